@@ -1,0 +1,66 @@
+"""Each contender as a function (draws, tolerance) -> outputs on the host."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import htjax as ht
+from benchmarks.workloads import BETA, GAMMA
+
+
+def model_of(workload):
+    if not workload.n:
+        return ht.Regression(lambda t: workload.features(t, None, jnp))
+    return ht.MRAC(
+        workload.a_m,
+        workload.b,
+        b_command=workload.b_command,
+        command=ht.signals.Constant(1),
+        features=lambda t, x: workload.features(t, x, jnp),
+    )
+
+
+def with_htjax(workload):
+    model, output = model_of(workload), "error_norm" if workload.n else "error"
+    tuner = ht.HighOrder(GAMMA, BETA)
+
+    def solve(draws, rtol):
+        run = ht.simulate(model, tuner, draws, workload.ts, save=output, rtol=rtol)
+        return np.asarray(run.outputs[output])
+
+    return solve
+
+
+def diffeqsolve(workload, rate, size, saveat, rtol):
+    return diffrax.diffeqsolve(
+        diffrax.ODETerm(rate),
+        diffrax.Tsit5(),
+        workload.ts[0],
+        workload.ts[-1],
+        None,
+        jnp.zeros(size),
+        saveat=saveat,
+        stepsize_controller=diffrax.PIDController(rtol, rtol / 100),
+    ).ys
+
+
+def with_diffrax(workload):
+    """`jit(vmap(diffeqsolve))`, or `jit(diffeqsolve)` for a single draw."""
+
+    def one(theta_star, rtol):
+        def rate(t, y, _):
+            return workload.rate(t, y, theta_star, workload.gains, jnp)
+
+        def output(t, y, _):
+            return workload.output(t, y, theta_star, jnp)
+
+        saveat = diffrax.SaveAt(ts=workload.ts, fn=output)
+        return diffeqsolve(workload, rate, workload.size, saveat, rtol)
+
+    single, batch = jax.jit(one), jax.jit(jax.vmap(one, (0, None)))
+    return lambda draws, rtol: np.asarray((single if draws.ndim == 1 else batch)(draws, rtol))
+
+
+def with_scipy(workload):
+    return lambda draws, rtol: np.array([workload.by_scipy(draw, rtol) for draw in draws])

@@ -1,0 +1,101 @@
+"""Match the contenders' accuracy, then time them in turns."""
+
+import dataclasses
+import functools
+import threading
+import time
+from collections.abc import Callable
+
+import numpy as np
+import psutil
+
+LIMIT, CHECKED = 1e-6, 32
+TOLERANCES = [float(10 ** (-k / 4)) for k in range(12, 45)]
+
+
+@dataclasses.dataclass
+class Entry:
+    """One contender on one workload."""
+
+    name: str
+    call: Callable
+    draws: int
+    tolerance: float = np.nan
+    error: float = np.nan
+    first_call: float = np.nan
+    memory: float = np.nan
+    seconds: list = dataclasses.field(default_factory=list)
+
+    @property
+    def rates(self):
+        return self.draws / np.array(self.seconds)
+
+
+def seconds(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+@functools.cache
+def _reference(workload):
+    return np.array([workload.by_scipy(draw, 1e-11) for draw in workload.draws(CHECKED)])
+
+
+def error_of(workload, outputs):
+    """The worst error on the first draws: absolute, or for regression relative to the largest."""
+    outputs = np.atleast_2d(outputs)[:CHECKED]
+    reference = _reference(workload)[: len(outputs)]
+    return np.abs(outputs - reference).max() / (1 if workload.n else np.abs(reference).max())
+
+
+def loosest(error_at, limit=LIMIT):
+    """The loosest tolerance that is accurate enough, by bisection, and its error."""
+    error_at = functools.cache(error_at)
+    low, high = -1, len(TOLERANCES) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if error_at(TOLERANCES[middle]) <= limit else (middle, high)
+    if error_at(TOLERANCES[high]) > limit:
+        raise RuntimeError(f"No tolerance reaches {limit:g}.")
+    return TOLERANCES[high], error_at(TOLERANCES[high])
+
+
+def calibrate(name, workload, solve, draws, probe=None):
+    """An entry at its loosest accurate tolerance. `probe` is a smaller batch to search with."""
+    first = seconds(lambda: solve(draws, 1e-6))
+    warm = seconds(lambda: solve(draws, 1e-6))
+    probe = draws if probe is None else probe
+    tolerance, error = loosest(lambda tolerance: error_of(workload, solve(probe, tolerance)))
+    count = len(np.atleast_2d(draws))
+    return Entry(name, lambda: solve(draws, tolerance), count, tolerance, error, max(first - warm, 0))
+
+
+def race(entries, rounds):
+    """Time the entries in turns, so that a busy machine slows them alike."""
+    for entry in entries:
+        entry.memory = peak_memory(entry.call)
+    for _ in range(rounds):
+        for entry in entries:
+            repeats = int(np.clip(0.3 / min(entry.seconds, default=1), 1, 200))
+            entry.seconds.append(np.median([seconds(entry.call) for _ in range(repeats)]))
+    return entries
+
+
+def peak_memory(function):
+    """The most that a call adds to this process's resident memory, in MiB."""
+    process, done = psutil.Process(), threading.Event()
+    samples = [process.memory_info().rss]
+
+    def watch():
+        while not done.wait(0.002):
+            samples.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    kept = function()
+    samples.append(process.memory_info().rss)
+    done.set()
+    watcher.join()
+    del kept
+    return (max(samples) - samples[0]) / 2**20

@@ -1,0 +1,146 @@
+"""Turn what callers pass into arrays, or say what is wrong with it.
+
+Concrete numbers are kept as float64 NumPy arrays, so that building a model neither starts a JAX
+backend nor fixes the precision. Traced numbers can only be checked for shape.
+"""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from htjax.errors import InputError
+
+_KINDS = ("a single number", "a vector", "a matrix")
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any number is being traced by `jit`, `vmap` or a derivative."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def real(name: str, value: Any) -> Any:
+    """`value` as an array of floats, which may be shared with the caller's."""
+    try:
+        try:
+            numbers = np.asarray(value)
+        except jax.errors.TracerArrayConversionError:
+            return jnp.asarray(value, float)
+        if numbers.dtype.kind in "biuf":
+            return numbers.astype(float, copy=False)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} must be real numbers in rows of equal length, not {value!r:.80}.")
+
+
+def array(name: str, value: Any, ndim: int | tuple[int, ...] | None = None) -> Array:
+    """`value` as a finite, non-empty array with one of the ranks `ndim`."""
+    numbers = real(name, value)
+    ranks = (ndim,) if isinstance(ndim, int) else ndim
+    if ranks is not None and numbers.ndim not in ranks:
+        wanted = " or ".join(_KINDS[rank] for rank in ranks)
+        raise InputError(f"{name} must be {wanted}, but it has shape {numbers.shape}.")
+    if numbers.size == 0:
+        raise InputError(f"{name} is empty. Give at least one value.")
+    if is_traced(numbers):
+        return numbers
+    _require(name, numbers, np.isfinite(numbers), "finite")
+    return numbers.copy()
+
+
+def shaped(name: str, value: Any, shape: tuple[int, ...], reason: str) -> Array:
+    """`value` as a finite array of exactly this shape."""
+    numbers = array(name, value)
+    if numbers.shape != shape:
+        raise InputError(f"{name} has shape {numbers.shape}, but it needs {shape}: {reason}.")
+    return numbers
+
+
+def positive(name: str, value: Any, ndim: int | tuple[int, ...] | None = 0) -> Array:
+    """`value` as an array of numbers above zero."""
+    numbers = array(name, value, ndim)
+    if not is_traced(numbers):
+        _require(name, numbers, numbers > 0, "positive")
+    return numbers
+
+
+def not_negative(name: str, value: Any, ndim: int | tuple[int, ...] | None = 0) -> Array:
+    """`value` as an array of numbers that are zero or more."""
+    numbers = array(name, value, ndim)
+    if not is_traced(numbers):
+        _require(name, numbers, numbers >= 0, "zero or positive")
+    return numbers
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """`value` as a whole number. A float such as 1e6 counts as one."""
+    try:
+        whole = isinstance(value, float) and value.is_integer()
+        number = int(value) if whole else operator.index(value)
+    except TypeError:
+        number = least - 1
+    if number < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return number
+
+
+def increasing(name: str, value: Any) -> Array:
+    """`value` as a vector of strictly increasing times."""
+    times = array(name, value, 1)
+    if not is_traced(times) and not (rises := times[1:] > times[:-1]).all():
+        i = int(np.argmin(rises)) + 1
+        raise InputError(
+            f"{name} must be increasing, but {name}[{i}] = {times[i]:g} follows "
+            f"{times[i - 1]:g}. Sort the times and remove repeats."
+        )
+    return times
+
+
+def square(name: str, value: Any) -> Array:
+    """`value` as a square matrix."""
+    matrix = array(name, value, 2)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"{name} must be square, but it has shape {matrix.shape}.")
+    return matrix
+
+
+def stable(name: str, value: Any) -> Array:
+    """`value` as a matrix whose eigenvalues all have negative real parts."""
+    matrix = square(name, value)
+    if not is_traced(matrix):
+        worst = max(np.linalg.eigvals(matrix), key=np.real)
+        if worst.real >= -1e-14 * np.abs(matrix).max():
+            raise InputError(
+                f"{name} is not stable: it has the eigenvalue {np.real_if_close(worst):.3g}. "
+                "Pass the closed-loop matrix A - b K."
+            )
+    return matrix
+
+
+def positive_definite(name: str, value: Any) -> Array:
+    """`value` as a symmetric matrix whose eigenvalues are all positive."""
+    matrix = square(name, value)
+    if is_traced(matrix):
+        return matrix
+    if np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max():
+        raise InputError(
+            f"{name} must be symmetric positive definite, but it is not symmetric. "
+            f"Pass ({name} + {name}.T) / 2."
+        )
+    if (lowest := np.linalg.eigvalsh(matrix)[0]) <= 0:
+        raise InputError(
+            f"{name} is not positive definite: it has the eigenvalue {lowest:.3g}. "
+            "Pass a matrix with positive eigenvalues, such as a multiple of the identity."
+        )
+    return matrix
+
+
+def _require(name: str, numbers: Any, holds: Any, quality: str) -> None:
+    if not holds.all():
+        index = np.unravel_index(np.argmin(holds), numbers.shape)
+        place = f"{name}[{', '.join(map(str, index))}]" if index else "it"
+        found = "NaN" if np.isnan(numbers[index]) else f"{numbers[index]:g}"
+        raise InputError(f"{name} must be {quality}, but {place} is {found}.")

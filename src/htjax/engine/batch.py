@@ -1,0 +1,130 @@
+"""Lay a batch of draws out in tiles, as JAX operations."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from htjax.engine.field import Field
+from htjax.engine.steppers import Limits, Stepper
+from htjax.engine.system import System
+from htjax.engine.tile import integrate_tile
+
+#: A tile this wide fills the vector units and stays in a CPU's cache.
+CPU_LANES = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """What decides the compiled code: a system, which operands vary by draw, and a solver."""
+
+    system: System
+    batched: tuple[bool, ...]
+    stepper: Stepper
+
+    @property
+    def lanes(self) -> int:
+        """The width of a tile on a CPU."""
+        return CPU_LANES if self.stepper.tiled else 4
+
+    def varying(self, operands: Sequence[Any]) -> list[Any]:
+        """The operands that have an axis of draws."""
+        return [x for x, varies in zip(operands, self.batched, strict=True) if varies]
+
+    def draws(self, operands: Sequence[Any]) -> tuple[int, ...]:
+        """The shape of the axis of draws, which is () for one draw."""
+        return next((x.shape[:1] for x in self.varying(operands)), ())
+
+    def take(self, operands: Sequence[Any], index: Any) -> list[Any]:
+        """The operands of the draws at `index`."""
+        return [x[index] if varies else x for x, varies in zip(operands, self.batched, strict=True)]
+
+    def result_types(self, times: int, draws: tuple[int, ...]) -> list[tuple[tuple[int, ...], Any]]:
+        """The shape and dtype of each output, then of the status."""
+        dtype = self.system.time.dtype
+        outputs = [((*draws, times, *shape), dtype) for shape in self.system.output_shapes]
+        return [*outputs, (draws, jnp.dtype("int32"))]
+
+
+@functools.lru_cache(maxsize=256)
+def field_of(system: System, batched: tuple[bool, ...]) -> Field:
+    """The analysed equations, kept for reuse."""
+    return Field(system, batched)
+
+
+def integrate_one(job: Job, ts: Array, limits: Limits, operands: Sequence[Array]) -> list[Array]:
+    """One draw's outputs and status."""
+    field = field_of(job.system, (False,) * len(operands))
+    results = integrate_tile(field, job.stepper, ts, limits, *field.prepare(operands, 1))
+    return [result[0] for result in results]
+
+
+def integrate_tiles(
+    job: Job, lanes: int, ts: Array, limits: Limits, operands: Sequence[Array], tiles: Array | int
+) -> list[Array]:
+    """The first `tiles` tiles of a batch, one after another. The other results are left zero."""
+    (draws,) = job.draws(operands)
+
+    def cut(x: Array, start: Array, axis: int) -> Array:
+        return jax.lax.dynamic_slice_in_dim(x, start, lanes, axis % x.ndim)
+
+    if job.stepper.tiled:
+        field = field_of(job.system, job.batched)
+        constants, y0 = field.prepare(operands, draws)
+
+        def tile(start: Array) -> list[Array]:
+            pairs = zip(constants, field.constant_varies, strict=True)
+            own = [cut(x, start, -1) if varies else x for x, varies in pairs]
+            y = y0._replace(own=cut(y0.own, start, -1))
+            return integrate_tile(field, job.stepper, ts, limits, own, y)
+    else:
+
+        def tile(start: Array) -> list[Array]:
+            return jax.vmap(lambda i: integrate_one(job, ts, limits, job.take(operands, i)))(
+                start + jnp.arange(lanes)
+            )
+
+    def store(i: Array, results: list[Array]) -> list[Array]:
+        pairs = zip(results, tile(i * lanes), strict=True)
+        return [jax.lax.dynamic_update_slice_in_dim(x, part, i * lanes, 0) for x, part in pairs]
+
+    blank = [jnp.zeros(*kind) for kind in job.result_types(len(ts), (draws,))]
+    return jax.lax.fori_loop(0, tiles, store, blank)
+
+
+def integrate_batch(
+    job: Job, ts: Array, limits: Limits, operands: Sequence[Array], *, wide: bool
+) -> list[Array]:
+    """A whole batch inside a compiled function: in a CPU's tiles, or as one wide tile."""
+    if not any(job.batched):
+        return integrate_one(job, ts, limits, operands)
+    (draws,) = job.draws(operands)
+    if wide or draws <= job.lanes:
+        return integrate_tiles(job, draws, ts, limits, operands, 1)
+    tiles = math.ceil(draws / job.lanes)
+    order = like_with_like(job.varying(operands), jnp)
+    padded = job.take(operands, jnp.pad(order, (0, tiles * job.lanes - draws), "edge"))
+    position = jnp.zeros_like(order).at[order].set(jnp.arange(draws, dtype=order.dtype))
+    return [x[position] for x in integrate_tiles(job, job.lanes, ts, limits, padded, tiles)]
+
+
+def like_with_like(operands: Sequence[Any], xp: Any) -> Any:
+    """An order in which neighbours have similar operands, and so need similar steps.
+
+    It follows a Z-order curve through the first few coordinates. `xp` is `numpy` or `jax.numpy`.
+    """
+    floats = [x.reshape(len(x), -1) for x in operands if x.dtype.kind == "f"]
+    if not floats:
+        return xp.arange(len(operands[0]))
+    points = xp.concatenate([x[:, :10].T for x in sorted(floats, key=lambda x: x.shape[1])])[:10]
+    low, high = points.min(1, keepdims=True) / 2, points.max(1, keepdims=True) / 2
+    bits = min(30 // len(points), 10)
+    unit = (points / 2 - low) / xp.where(high > low, high - low, 1)
+    cells = (unit * (2**bits - 0.5)).astype("int32")
+    spaced = sum(((xp.arange(2**bits) >> bit) & 1) << (bit * len(points)) for bit in range(bits))
+    return xp.argsort((spaced[cells] << xp.arange(len(points))[::-1, None]).sum(0), stable=True)

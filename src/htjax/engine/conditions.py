@@ -1,0 +1,55 @@
+"""Check the gains against the conditions of the tuner's proof."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from htjax.engine import tracing
+from htjax.engine.closed_loop import ClosedLoop
+from htjax.seam import Condition
+
+#: A gain that was rounded, or computed in float32, still counts as meeting its condition.
+SLACK = 1e-5
+
+
+def of(loop: ClosedLoop) -> list[Condition]:
+    """The conditions for one draw."""
+    passivity = loop.model.passivity()
+    return [] if passivity is None else loop.tuner.conditions(passivity)
+
+
+def unmet(structure: tracing.Structure, operands: Sequence[Any]) -> list[str]:
+    """A message for each condition that some draw breaks, with the worst draw's numbers."""
+    if not (texts := tracing.inspect(structure, _texts)):
+        return []
+    # θ*, θ₀ and the first time come last, and no condition involves them.
+    operands = [*operands[:-3], *(np.zeros(x.shape, x.dtype) for x in structure.types[-3:])]
+    with jax.ensure_compile_time_eval():
+        sides = _sides(structure, operands)
+    messages = []
+    for (gain, rule), pair in zip(texts, sides, strict=True):
+        value, least = np.broadcast_arrays(*pair)
+        worst = np.argmin(value - least * (1 - SLACK))
+        if value.flat[worst] < least.flat[worst] * (1 - SLACK):
+            messages.append(
+                f"{gain} = {value.flat[worst]:.6g} is below {least.flat[worst]:.6g}, the least for "
+                f"which stability is proven ({rule}). Raise {gain} to keep the guarantee."
+            )
+    return messages
+
+
+def _texts(loop: ClosedLoop) -> list[tuple[str, str]]:
+    return [(condition.gain, condition.rule) for condition in of(loop)]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _sides(structure: tracing.Structure, operands: list[Array]) -> list[tuple[Array, Array]]:
+    def one(numbers: list[Array]) -> list[tuple[Array, Array]]:
+        return [(condition.value, condition.least) for condition in of(structure.rebuild(numbers))]
+
+    axes = [0 if x.ndim > kind.ndim else None for x, kind in zip(operands, structure.types, strict=True)]
+    return jax.vmap(one, (axes,))(operands) if 0 in axes else one(operands)

@@ -1,0 +1,141 @@
+"""A traced function as a flat list of operations, which the engine can analyse and re-run."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Literal, Primitive
+
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+_LINEAR = {
+    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "pad", "rev", "tile"),
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "split"),
+    *("concatenate", "stack", "unstack"),
+    # Indices and conditions are not floats, and `degrees` counts those as non-polynomial.
+    *("select_n", "gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add"),
+}
+
+
+class Node(NamedTuple):
+    """One operation, on values that are known by number."""
+
+    primitive: Primitive
+    params: dict[str, Any]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+    def bind(self, *arrays: Any) -> list[Any]:
+        """Apply the operation."""
+        result = self.primitive.bind(*arrays, **self.params)
+        return list(result) if self.primitive.multiple_results else [result]
+
+
+class Graph:
+    """The operations of `function`, with calls inlined and repeated work merged.
+
+    Attributes:
+        inputs: The numbers of the arguments, in the arguments' tree.
+        outputs: The numbers of the results, in the results' tree.
+        types: The shape and dtype of each value.
+        constants: The values that are fixed in the function.
+    """
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self.types: list[Any] = []
+        self.constants: dict[int, Any] = {}
+        self.nodes: list[Node] = []
+        self._seen: dict[Any, tuple[int, ...]] = {}
+        jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        inputs = [self._new(aval) for aval in jaxpr.in_avals]
+        self.inputs = jax.tree.unflatten(jax.tree.structure(arguments), inputs)
+        self.outputs = jax.tree.unflatten(jax.tree.structure(results), self._add(jaxpr, inputs))
+
+    def needed(self, wanted: Iterable[int], given: Iterable[int] = ()) -> list[Node]:
+        """The operations, in order, that compute `wanted` from `given` and the inputs."""
+        known = set(given)
+        missing, nodes = set(wanted) - known, []
+        for node in reversed(self.nodes):
+            if missing.intersection(node.outputs):
+                nodes.append(node)
+                missing |= set(node.inputs) - known
+        return nodes[::-1]
+
+    def reach(self, sources: Iterable[int]) -> set[int]:
+        """Every value that depends on one of `sources`."""
+        reached = set(sources)
+        for node in self.nodes:
+            if reached.intersection(node.inputs):
+                reached.update(node.outputs)
+        return reached
+
+    def degrees(self, sources: Mapping[int, float]) -> list[float]:
+        """Each value's degree as a polynomial, given the degrees of some inputs.
+
+        It is an upper bound: whatever is not provably a polynomial gets infinity.
+        """
+        degree = [sources.get(value, 0) for value in range(len(self.types))]
+        for node in self.nodes:
+            found = [
+                degree[i] if degree[i] == 0 or self.types[i].dtype.kind == "f" else math.inf
+                for i in node.inputs
+            ]
+            for value in node.outputs:
+                degree[value] = _degree(node, found) if any(found) else 0
+        return degree
+
+    def _new(self, aval: Any) -> int:
+        self.types.append(aval)
+        return len(self.types) - 1
+
+    def _constant(self, value: Any, aval: Any) -> int:
+        is_numeric = isinstance(aval.dtype, np.dtype)
+        value = np.asarray(value, aval.dtype) if is_numeric else value
+        key = (aval.dtype, value.tobytes()) if is_numeric and not aval.shape else object()
+        if key not in self._seen:
+            self._seen[key] = (self._new(aval),)
+            self.constants[self._seen[key][0]] = value
+        return self._seen[key][0]
+
+    def _add(self, closed: Any, inputs: Sequence[int]) -> list[int]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        numbers = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+            numbers[variable] = self._constant(value, variable.aval)
+
+        def read(atom: Any) -> int:
+            is_literal = isinstance(atom, Literal)
+            return self._constant(atom.val, atom.aval) if is_literal else numbers[atom]
+
+        for equation in jaxpr.eqns:
+            primitive, params = equation.primitive, equation.params
+            operands = tuple(map(read, equation.invars))
+            if primitive.name in _CALLS:
+                inner = params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
+                results: Sequence[int] = self._add(inner, operands)
+            else:
+                key = (primitive, operands, tuple(params.items()))
+                if key not in self._seen:
+                    self._seen[key] = tuple(self._new(out.aval) for out in equation.outvars)
+                    self.nodes.append(Node(primitive, params, operands, self._seen[key]))
+                results = self._seen[key]
+            numbers.update(zip(equation.outvars, results, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+
+def _degree(node: Node, inputs: list[float]) -> float:
+    match node.primitive.name:
+        case name if name in _LINEAR:
+            return max(inputs)
+        case "mul" | "dot_general":
+            return sum(inputs)
+        case "div" if inputs[1] == 0:
+            return inputs[0]
+        case "square":
+            return 2 * inputs[0]
+        case "integer_pow" if node.params["y"] > 0:
+            return node.params["y"] * inputs[0]
+        case "convert_element_type" if np.dtype(node.params["new_dtype"]).kind == "f":
+            return inputs[0]
+    return math.inf

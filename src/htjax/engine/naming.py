@@ -1,0 +1,45 @@
+"""Find and replace the numbers inside a model or tuner by name, such as `gamma` or `a_m`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from htjax.errors import InputError, unknown
+
+
+def numbers(tree: Any) -> dict[str, Any]:
+    """Each number, and each field that is `None`, by its dotted path."""
+    pairs, _ = _flatten(tree)
+    return {path: x for path, x in pairs if x is None or isinstance(x, float) or eqx.is_array(x)}
+
+
+def resolve(tree: Any, name: str, kind: str = "number") -> str:
+    """The one path that ends in `name`."""
+    paths = list(numbers(tree))
+    matches = [path for path in paths if f".{path}".endswith(f".{name}")]
+    if name in paths:
+        return name
+    if len(matches) > 1:
+        raise InputError(f"{name!r} could mean {' or '.join(matches)}. Use one of those names.")
+    if not matches:
+        raise unknown(kind, name, [short_name(path, paths) for path in paths])
+    return matches[0]
+
+
+def short_name(path: str, paths: list[str]) -> str:
+    """The last part of a path, if that is enough to tell it from the others."""
+    last = path.rpartition(".")[2]
+    return last if sum(f".{other}".endswith(f".{last}") for other in paths) == 1 else path
+
+
+def replace(tree: Any, values: Mapping[str, Any]) -> Any:
+    """The tree with new values at these full paths."""
+    pairs, definition = _flatten(tree)
+    return definition.unflatten([values.get(path, leaf) for path, leaf in pairs])
+
+
+def _flatten(tree: Any) -> tuple[list[tuple[str, Any]], Any]:
+    pairs, definition = jax.tree.flatten_with_path(tree, is_leaf=lambda leaf: leaf is None)
+    return [(jax.tree_util.keystr(p, simple=True, separator="."), x) for p, x in pairs], definition

@@ -1,0 +1,151 @@
+"""Integration as one JAX primitive, so that each transformation gets the fast path.
+
+- Called on concrete arrays, it runs on threads (`host`), also below `vmap` and `grad`.
+- Under `jit` it becomes ordinary loops, in the layout that suits the platform.
+- `vmap` adds draws to the batch.
+- A derivative integrates the variational equations and multiplies by the Jacobian. That product
+  is linear and so runs in reverse too, with nothing stored for each step.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from htjax.engine import host
+from htjax.engine.batch import Job, integrate_batch
+from htjax.engine.sensitivity import with_tangents
+from htjax.engine.steppers import Limits
+from htjax.errors import InputError
+
+#: Up to this many derivatives share one system. More become further draws, one each.
+_MOST_DIRECTIONS_TOGETHER = 3
+
+_integrate = Primitive("htjax_integrate")
+_integrate.multiple_results = True
+
+
+def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[Array]:
+    """Each output as ([draws,] times, ...), then the status. `limits` is a `Limits` as a vector."""
+    return _integrate.bind(ts, limits, *operands, job=job)
+
+
+@_integrate.def_impl
+def _run(ts: Any, limits: Any, *operands: Any, job: Job) -> list[Array]:
+    return host.integrate(job, ts, Limits(*np.asarray(limits)), operands)
+
+
+@_integrate.def_abstract_eval
+def _describe(ts: Any, limits: Any, *operands: Any, job: Job) -> list[Any]:
+    kinds = job.result_types(ts.shape[0], job.draws(operands))
+    return [jax.core.ShapedArray(*kind) for kind in kinds]
+
+
+def _loops(ts: Array, limits: Array, *operands: Array, job: Job, wide: bool) -> list[Array]:
+    return integrate_batch(job, ts, Limits(*limits), operands, wide=wide)
+
+
+def _add_draws(arguments: Sequence[Any], axes: Sequence[Any], *, job: Job) -> tuple[Any, Any]:
+    mapped = [axis is not None for axis in axes]
+    arguments = [
+        x if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(arguments, axes, strict=True)
+    ]
+    size = len(arguments[mapped.index(True)])
+    if any(mapped[:2]):  # The draws of a batch share their times, so these go one by one.
+
+        def one(i: Array) -> list[Array]:
+            own = (x[i] if flag else x for x, flag in zip(arguments, mapped, strict=True))
+            return _integrate.bind(*own, job=job)
+
+        results = jax.lax.map(one, jnp.arange(size))
+        return results, [0] * len(results)
+
+    ts, limits, *operands = arguments
+    flags = list(zip(mapped[2:], job.batched, strict=True))
+    draws = next(
+        (x.shape[outer:][:1] for x, (outer, inner) in zip(operands, flags, strict=True) if inner), ()
+    )
+
+    def merged(x: Any, shape: tuple[int, ...], outer: bool, inner: bool) -> Any:
+        if not outer and not inner:
+            return x
+        x = jnp.reshape(x, (size if outer else 1, math.prod(draws) if inner else 1, *shape))
+        return jnp.broadcast_to(x, (size, math.prod(draws), *shape)).reshape(-1, *shape)
+
+    triples = zip(operands, job.system.operands, flags, strict=True)
+    operands = [merged(x, kind.shape, *flag) for x, kind, flag in triples]
+    wider = dataclasses.replace(job, batched=tuple(map(any, flags)))
+    results = [x.reshape(size, *draws, *x.shape[1:]) for x in integrate(wider, ts, limits, operands)]
+    return results, [0] * len(results)
+
+
+def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, job: Job) -> tuple[Any, Any]:
+    ts, limits, *operands = primals
+    moves = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    if any(moves[:2]):
+        raise InputError("simulate has no derivative in ts or the tolerances. Hold them fixed.")
+    if job.system.degrees(moves[2:])[job.system.graph.outputs.next_jump]:
+        raise InputError(
+            "simulate has no derivative in the time of a jump, such as the times of Steps or the "
+            "period of Square. Differentiate in the other numbers only, or pass these through "
+            "jax.lax.stop_gradient."
+        )
+    perturbed = tuple(i for i, flag in enumerate(moves[2:]) if flag)
+    outputs, jacobians, status = _jacobians(job, ts, limits, operands, perturbed)
+
+    draws = job.draws(operands)
+    sizes = [job.system.operands[i].size for i in perturbed]
+    direction = jnp.concatenate(
+        [
+            jnp.broadcast_to(tangents[2 + i].reshape(-1, size), (math.prod(draws), size))
+            for i, size in zip(perturbed, sizes, strict=True)
+        ],
+        axis=1,
+    ).T.reshape(-1, *draws)
+
+    def apply(jacobian: Array) -> Array:
+        trailing = tuple(range(len(draws) + 1 - jacobian.ndim, 0))
+        ok = jnp.expand_dims(status == 0, trailing)
+        # The inner mask keeps a failed draw's Jacobian out, and the outer one its cotangent.
+        product = jnp.where(ok[None], jacobian, 0) * jnp.expand_dims(direction, trailing)
+        return jnp.where(ok, product.sum(0), 0)
+
+    no_tangent = ad.Zero(jax.typeof(status).to_tangent_aval())
+    return [*outputs, status], [*map(apply, jacobians), no_tangent]
+
+
+def _jacobians(
+    job: Job, ts: Any, limits: Any, operands: list[Any], perturbed: tuple[int, ...]
+) -> tuple[list[Array], list[Array], Array]:
+    """The outputs, their derivatives in each perturbed number on a leading axis, and the status."""
+    kinds = [job.system.operands[i] for i in perturbed]
+    edges = np.cumsum([kind.size for kind in kinds])
+    parts = np.split(np.eye(edges[-1], dtype=job.system.time.dtype), edges[:-1], axis=1)
+    seeds = [part.reshape(-1, *kind.shape) for part, kind in zip(parts, kinds, strict=True)]
+    n = len(job.system.output_shapes)
+
+    def run(directions: int, *flat: Any) -> list[Array]:
+        system = with_tangents(job.system, perturbed, directions)
+        larger = Job(system, job.batched + (False,) * len(flat), job.stepper)
+        return integrate(larger, ts, limits, [*operands, *flat])
+
+    if edges[-1] <= _MOST_DIRECTIONS_TOGETHER:
+        *results, status = run(int(edges[-1]), *(x[d] for d in range(edges[-1]) for x in seeds))
+        return results[:n], [jnp.stack(results[n + i :: n]) for i in range(n)], status
+    *results, statuses = jax.vmap(functools.partial(run, 1))(*seeds)
+    return [x[0] for x in results[:n]], results[n:], statuses.max(0)
+
+
+mlir.register_lowering(_integrate, mlir.lower_fun(functools.partial(_loops, wide=True)))
+mlir.register_lowering(_integrate, mlir.lower_fun(functools.partial(_loops, wide=False)), "cpu")
+batching.primitive_batchers[_integrate] = _add_draws
+ad.primitive_jvps[_integrate] = _differentiate

@@ -1,0 +1,57 @@
+"""The result of `simulate`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from htjax import checks
+from htjax.engine.status import Status, explain
+from htjax.errors import unknown
+
+
+class Run(eqx.Module):
+    """Trajectories at the save times. Each saved output is an attribute, such as `run.theta`.
+
+    An output has the shape (draws, times, ...), or (times, ...) for a single draw.
+
+    Attributes:
+        ts: The save times.
+        outputs: The saved outputs by name.
+        status: Each draw's `Status`.
+    """
+
+    ts: Float[Array, " times"]
+    outputs: dict[str, Array]
+    status: Int[Array, "*draws"]
+
+    @property
+    def ok(self) -> Bool[Array, "*draws"]:
+        """Whether each draw reached the last time."""
+        if checks.is_traced(self.status):
+            return self.status == Status.OK
+        return jax.device_put(np.asarray(self.status) == Status.OK)
+
+    @property
+    def message(self) -> str:
+        """How many draws failed, why, and what to do about it."""
+        counts = np.bincount(np.ravel(self.status), minlength=len(Status))
+        return explain(self.status.size, counts[Status.DIVERGED], counts[Status.OUT_OF_STEPS])
+
+    def __getattr__(self, name: str) -> Any:
+        outputs = vars(self).get("outputs", {})
+        if name in outputs:
+            return outputs[name]
+        raise AttributeError(
+            f"{unknown('saved output', name, outputs)} To keep another, name it in save=."
+        )
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.outputs]
+
+    def __repr__(self) -> str:
+        lines = [f"  {name}: {np.shape(value)}" for name, value in self.outputs.items()]
+        is_known = eqx.is_array(self.status) and not checks.is_traced(self.status)
+        return "\n".join([f"Run: {self.message}" if is_known else "Run", *lines])

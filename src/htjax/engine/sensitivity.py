@@ -1,0 +1,37 @@
+"""The derivative of a system's solution, as the solution of a larger system."""
+
+import functools
+
+import jax
+from jaxtyping import Array
+
+from htjax.engine.system import Equations, System
+
+
+@functools.lru_cache(maxsize=256)
+def with_tangents(system: System, perturbed: tuple[int, ...], directions: int) -> System:
+    """The system together with its variational equations.
+
+    Each direction adds a tangent of every state, of every output and of the `perturbed` operands,
+    after the originals. The solver controls the tangents' error too, so a derivative is accurate
+    even where the solution itself stays at rest.
+    """
+    n, m, k = len(system.states), len(system.operands), len(perturbed)
+
+    def equations(t: Array, states: list[Array], operands: list[Array]) -> Equations:
+        def original(states: list[Array], moved: list[Array]) -> Equations:
+            replaced = dict(zip(perturbed, moved, strict=True))
+            return system.equations(t, states, [replaced.get(i, operands[i]) for i in range(m)])
+
+        point = states[:n], [operands[i] for i in perturbed]
+        # The graph merges the copies of the original equations that this repeats.
+        pairs = [
+            jax.jvp(original, point, (states[n * (d + 1) :][:n], operands[m + k * d :][:k]))
+            for d in range(directions)
+        ]
+        parts = [pairs[0][0], *(tangent for _, tangent in pairs)]
+        initial, rates, outputs = ([x for part in parts for x in part[i]] for i in range(3))
+        return Equations(initial, rates, outputs, parts[0].next_jump)
+
+    seeds = [system.operands[i] for i in perturbed] * directions
+    return System(equations, system.time, system.states * (1 + directions), system.operands + seeds)

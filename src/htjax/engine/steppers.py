@@ -1,0 +1,131 @@
+"""One trial step of a diffrax solver, with its error estimate."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeAlias
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from htjax.engine.field import State
+from htjax.errors import InputError
+
+Rate: TypeAlias = Callable[[Array, State], State]
+
+
+class Limits(NamedTuple):
+    """The tolerances, and a budget of `steps + steps_per_time · elapsed time` for each draw."""
+
+    rtol: Any
+    atol: Any
+    steps: Any
+    steps_per_time: Any
+
+
+class Trial(NamedTuple):
+    """The end of a step, its estimated error, and the rate there."""
+
+    y: State
+    error: State
+    slope: State
+
+
+@dataclasses.dataclass(frozen=True)
+class Tableau:
+    """An explicit Runge-Kutta solver whose last stage is the next step's first, on a whole tile."""
+
+    solver: type[diffrax.AbstractERK]
+    order: int
+    tiled: ClassVar[bool] = True
+
+    def step(self, rate: Rate, t: Array, h: Array, y: State, slope: State, limits: Limits) -> Trial:
+        """Step from `t` to `t + h`, given the rate `slope` at `t`."""
+        tableau: Any = self.solver.tableau
+        slopes = [slope]
+        for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
+            # Without the barriers XLA recomputes earlier stages inside each later one.
+            stage = jax.tree.map(operator.add, y, _increment(h, weights, slopes))
+            stage = jax.lax.optimization_barrier(stage)
+            slopes.append(jax.lax.optimization_barrier(rate(t + float(fraction) * h, stage)))
+        return Trial(stage, _increment(h, tableau.b_error, slopes), slopes[-1])
+
+
+@dataclasses.dataclass(frozen=True)
+class General:
+    """Any other solver, through its own `step`, for one draw."""
+
+    solver: diffrax.AbstractSolver
+    order: int
+    tiled: ClassVar[bool] = False
+
+    def step(self, rate: Rate, t: Array, h: Array, y: State, slope: State, limits: Limits) -> Trial:
+        """Step from `t` to `t + h`. The solver evaluates the first rate itself."""
+        solver = _with_tolerances(self.solver, limits)
+        terms = _terms(solver, lambda t, shared, _: rate(t, State(y.own, shared)).shared)
+        memory = solver.init(terms, t, t + h, y.shared, None)
+        end, error, _, _, result = solver.step(terms, t, t + h, y.shared, None, memory, False)
+        error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
+        return Trial(State(y.own, end), State(y.own, error), slope)
+
+
+Stepper: TypeAlias = Tableau | General
+
+
+def stepper(solver: diffrax.AbstractSolver | None) -> Stepper:
+    """How to take a step with this solver. The default is Tsit5."""
+    if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
+        raise InputError(
+            f"solver must be a diffrax solver, such as diffrax.Kvaerno5(), not {solver!r:.80}."
+        )
+    return _stepper(solver)
+
+
+@functools.lru_cache
+def _stepper(solver: Any) -> Stepper:
+    solver = diffrax.Tsit5() if solver is None else solver
+    terms = _terms(solver, lambda t, y, _: y)
+    if solver.term_structure is not diffrax.AbstractTerm and isinstance(terms, diffrax.ODETerm):
+        raise InputError(
+            f"{type(solver).__name__} does not solve a general first-order ODE. "
+            "Use a solver such as diffrax.Tsit5(), or diffrax.Kvaerno5() for stiff gains."
+        )
+    if isinstance(solver, diffrax.AbstractERK) and solver.tableau.fsal and solver.tableau.ssal:
+        return Tableau(type(solver), solver.error_order(terms))
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        solver = diffrax.HalfSolver(solver)
+    return General(solver, solver.error_order(terms))
+
+
+def _increment(h: Array, weights: Sequence[float], slopes: list[State]) -> State:
+    def combine(*parts: Array) -> Array:
+        terms = [float(w) * part for w, part in zip(weights, parts, strict=True) if w]
+        return h * functools.reduce(operator.add, terms)
+
+    return jax.tree.map(combine, *slopes)
+
+
+def _terms(solver: Any, function: Callable[..., Array]) -> Any:
+    """The ODE as the solver wants it. An implicit-explicit solver treats all of it as stiff."""
+    term = diffrax.ODETerm(function)
+    if isinstance(getattr(solver, "tableau", None), diffrax.MultiButcherTableau):
+        return diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, _: jnp.zeros_like(y)), term)
+    return term
+
+
+def _with_tolerances(solver: Any, limits: Limits) -> Any:
+    """Give an implicit solver's root finder the run's tolerances, as `diffeqsolve` would."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return eqx.tree_at(lambda s: s.solver, solver, _with_tolerances(solver.solver, limits))
+    finder = getattr(solver, "root_finder", None)
+    if finder is None or eqx.is_array_like(finder.rtol):
+        return solver
+    return eqx.tree_at(
+        lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm),
+        solver,
+        (limits.rtol, limits.atol, diffrax.PIDController.norm),
+    )

@@ -1,0 +1,143 @@
+"""Get every draw from a few runs, where the solution is a polynomial in what varies.
+
+Regression under a linear tuner is affine in θ* and θ₀, and its regret is quadratic. The traced
+equations prove this or not (`System.degrees`); no model or tuner has to declare it. The states
+are then interpolated exactly from runs at a few nodes, and the outputs follow from the states.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from htjax.engine import threads
+from htjax.engine.batch import Job, field_of
+from htjax.engine.lanes import Value
+from htjax.engine.steppers import Limits
+from htjax.engine.system import Equations, System
+
+_BYTES_PER_CALL = 2**20
+
+
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    """The states that the outputs read, their degrees, and a job that saves just those."""
+
+    states: tuple[int, ...]
+    degrees: tuple[int, ...]
+    job: Job
+
+
+def combine(
+    job: Job, ts: Any, limits: Limits, operands: Sequence[Any], integrate: Callable[..., Any]
+) -> list[Array] | None:
+    """Each output and the status, or `None` where superposition is not valid or does not pay."""
+    if (plan := _plan(job)) is None:
+        return None
+    varying = job.varying(operands)
+    points = np.concatenate([x.reshape(len(x), -1) for x in varying], axis=1)
+    (draws, dimension), degree = points.shape, max(plan.degrees, default=0)
+    if (count := math.comb(dimension + degree, degree)) > max(draws // 4, job.lanes) or count > 2000:
+        return None
+
+    # Nodes at the draws' typical size make the tolerances mean the same as in a direct run.
+    scale = np.median(np.abs(points[:: math.ceil(draws / 256)]), axis=0)
+    scale = np.exp2(np.round(np.log2(np.where(scale > 0, scale, 1))))
+    columns = np.split(
+        _nodes(dimension, degree).astype(scale.dtype) * scale,
+        np.cumsum([x[0].size for x in varying])[:-1],
+        axis=1,
+    )[::-1]
+    pairs = zip(operands, job.batched, strict=True)
+    at_nodes = [columns.pop().reshape(-1, *x.shape[1:]) if varies else x for x, varies in pairs]
+    *runs, status = map(np.asarray, integrate(plan.job, ts, limits, at_nodes))
+    points = points / scale
+    reach = math.log(np.abs(points).max() + 1) * degree
+    reach += max((math.log(np.abs(run).max() + 1) for run in runs), default=0)
+    if status.any() or not reach < math.log(np.finfo(scale.dtype).max) / 2:
+        return None  # Some draw may fail, and only its own run can say when and how.
+
+    tables = [_coefficients(run, dimension, d) for run, d in zip(runs, plan.degrees, strict=True)]
+    tables = jax.device_put(tables)
+    size = min(max(_BYTES_PER_CALL // max(job.system.bytes_per_draw(len(ts)), 1), 16), 1024)
+
+    def arguments(part: Any) -> tuple[Any, ...]:
+        padded = np.minimum(part[0] + np.arange(size), draws - 1)
+        return ts, tables, points[padded], job.take(operands, padded)
+
+    parts = np.split(np.arange(draws), range(size, draws, size))
+    kernel = threads.compiled(_evaluate, (job, plan), *arguments(parts[0]))
+    return threads.fill(job.result_types(len(ts), (draws,)), parts, lambda p: kernel(*arguments(p)))
+
+
+@functools.lru_cache(maxsize=256)
+def _plan(job: Job) -> _Plan | None:
+    system, field = job.system, field_of(job.system, job.batched)
+    if any(operand.dtype.kind != "f" for operand in job.varying(system.operands)):
+        return None
+    # Even a state that no output reads must be a polynomial: it could fail for some draws only.
+    if field.degree[system.graph.outputs.next_jump] or any(
+        field.degree[state] > 2 for state in field.states
+    ):
+        return None
+    reads = {*field.outputs}.union(*(node.inputs for node in system.graph.needed(field.outputs)))
+    read = [i for i, state in enumerate(field.states) if state in reads]
+
+    def equations(t: Array, states: list[Array], operands: list[Array]) -> Equations:
+        return system.equations(t, states, operands)._replace(outputs=[states[i] for i in read])
+
+    saving_states = dataclasses.replace(system, equations=equations)
+    return _Plan(
+        states=tuple(field.states[i] for i in read),
+        degrees=tuple(int(field.degree[field.states[i]]) for i in read),
+        job=dataclasses.replace(job, system=saving_states),
+    )
+
+
+def _nodes(dimension: int, degree: int) -> Any:
+    """0, then each eᵢ, then each -eᵢ, then eᵢ + eⱼ for i < j, as far as the degree needs."""
+    unit = np.eye(dimension)
+    i, j = np.triu_indices(dimension, 1)
+    nodes = itertools.chain(np.zeros((1, dimension)), unit, -unit, unit[i] + unit[j])
+    return np.array(list(itertools.islice(nodes, math.comb(dimension + degree, degree))))
+
+
+def _coefficients(values: Any, dimension: int, degree: int) -> Any:
+    """The coefficients of 1, zᵢ, zᵢ² and zᵢzⱼ, from the values at the nodes."""
+    origin, plus, minus, mixed = np.split(values, [1, 1 + dimension, 1 + 2 * dimension])
+    if degree < 2:
+        return np.concatenate([origin, plus - origin]) if degree else origin
+    i, j = np.triu_indices(dimension, 1)
+    squares = (plus + minus) / 2 - origin
+    return np.concatenate([origin, (plus - minus) / 2, squares, mixed - plus[i] - plus[j] + origin])
+
+
+def _evaluate(
+    job: Job, plan: _Plan, ts: Array, tables: list[Array], points: Array, operands: list[Array]
+) -> list[Array]:
+    field, (lanes, dimension) = field_of(job.system, job.batched), points.shape
+    constants, _ = field.prepare(operands, lanes)
+    z, (i, j) = points.T, np.triu_indices(dimension, 1)
+    monomials = jnp.concatenate([jnp.ones_like(z[:1]), z, z * z, z[i] * z[j]])
+
+    def state(table: Array) -> Value:
+        if len(table) == 1:
+            return Value(table[0])
+        if len(table) > 16 or not field.unrolled:
+            return Value(jnp.tensordot(table, monomials[: len(table)], (0, 0), "highest"), True)
+        terms = [jnp.tensordot(table[k], monomials[k], 0) for k in range(len(table))]
+        return Value(sum(terms[1:], terms[0]), True)
+
+    def observe(t: Array, tables: list[Array]) -> list[Array]:
+        states = dict(zip(plan.states, map(state, tables), strict=True))
+        outputs = field.evaluate(field.outputs, t, states, constants)
+        return [jnp.moveaxis(output.spread(lanes), -1, 0) for output in outputs]
+
+    return [*jax.vmap(observe, (0, 1), 1)(ts, tables), jnp.zeros(lanes, jnp.int32)]

@@ -1,0 +1,79 @@
+"""Compiled kernels, and the threads that run them on every core.
+
+A compiled loop runs on one core and releases the GIL, so plain threads supply the parallelism.
+"""
+
+import functools
+import math
+import os
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+_compiling = threading.Lock()
+
+
+def core_count() -> int:
+    """How many threads to use: `HTJAX_THREADS`, or the cores that this process may run on."""
+    if (chosen := os.environ.get("HTJAX_THREADS", "")).isdigit() and int(chosen):
+        return int(chosen)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def current_device() -> Any:
+    """The device that JAX would put a new array on."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    is_device = chosen is not None and not isinstance(chosen, str)
+    return chosen if is_device else jax.local_devices(backend=chosen)[0]
+
+
+def compiled(function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
+    """`function(*static, *arguments)`, compiled once for arguments of these shapes."""
+    leaves, tree = jax.tree.flatten(arguments)
+    kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    with _compiling:
+        return _compile(function, static, tree, kinds, current_device())
+
+
+@functools.lru_cache(maxsize=256)
+def _compile(function: Any, static: tuple[Any, ...], tree: Any, kinds: Any, device: Any) -> Any:
+    place = jax.sharding.SingleDeviceSharding(device)
+    arguments = tree.unflatten([jax.ShapeDtypeStruct(*kind, sharding=place) for kind in kinds])
+    options = {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else {}
+    return jax.jit(functools.partial(function, *static)).lower(*arguments).compile(options)
+
+
+def fill(
+    kinds: Sequence[tuple[tuple[int, ...], Any]],
+    parts: Iterable[Any],
+    compute: Callable[[Any], Sequence[Any]],
+) -> list[jax.Array]:
+    """Arrays of these shapes and dtypes, whose rows `part` are the first of `compute(part)`."""
+    results = [_aligned(*kind) for kind in kinds]
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def work(part: Any) -> None:
+        with jax.enable_x64(x64):  # The caller may have set it for its own thread only.
+            for result, rows in zip(results, compute(part), strict=True):
+                result[part] = np.asarray(rows)[: len(part)]
+
+    for _ in _pool(core_count()).map(work, parts):
+        pass
+    return jax.device_put(results, may_alias=True)
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, "htjax")
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> Any:
+    """An empty array on a 64-byte boundary, which JAX can adopt without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)

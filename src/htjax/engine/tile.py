@@ -1,0 +1,134 @@
+"""The adaptive time loop for one tile: a few draws that share each step.
+
+The worst lane sets the step size, so every lane meets the tolerance. A lane that fails is left
+out of that choice from then on. The loop holds no callback, so XLA compiles it to one kernel.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from htjax.engine.field import Field, State
+from htjax.engine.status import Status
+from htjax.engine.steppers import Limits, Stepper, Trial
+
+_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 10.0
+
+
+class _Progress(NamedTuple):
+    t: Array
+    step: Array
+    y: State
+    slope: State
+    #: The slope belongs to the other side of a jump. A step of length zero renews it.
+    stale: Array
+    status: Array
+    spent: Array
+
+
+def integrate_tile(
+    field: Field, stepper: Stepper, ts: Array, limits: Limits, constants: Sequence[Array], y0: State
+) -> list[Array]:
+    """Each output as (lanes, times, ...), then each lane's status."""
+    lanes, precision = y0.own.shape[1], jnp.finfo(field.dtype)
+    rate = jax.jit(field.rate)  # Traced once for all the stages.
+
+    def margin(t: Array) -> Array:
+        """A distance from a jump that rounding cannot cross."""
+        return 4 * precision.eps * jnp.minimum(jnp.abs(t), precision.max)
+
+    def attempt(save_time: Array, now: _Progress) -> _Progress:
+        t, earliest = now.t, now.t + margin(now.t)
+        jump = field.next_jump(earliest, constants)
+        stop = jnp.minimum(jump, save_time)
+        pieces = jnp.ceil((stop - t) / now.step)
+        end = jnp.where(now.stale, t, jnp.where(pieces > 1, t + (stop - t) / pieces, stop))
+        h = end - t
+
+        def one_sided(time: Array, y: State) -> State:
+            return rate(jnp.maximum(jnp.minimum(time, jump - margin(jump)), earliest), y, constants)
+
+        trial = stepper.step(one_sided, t, h, now.y, now.slope, limits)
+        alive = now.status == Status.OK
+        errors = jnp.where(alive, _squared_errors(now.y, trial, limits), 0)
+        worst = _largest(errors)
+
+        # Time cannot resolve a shorter step, so this one stands, and whatever it broke is lost.
+        shortest = 2 * margin(t) + precision.tiny**0.5
+        keep = (worst <= 1) | (h <= 2 * shortest)
+        size = _sum_rows(jnp.abs(trial.y.own)) + jnp.sum(jnp.abs(trial.y.shared))
+        diverged = keep & (jnp.isinf(errors) | (size > precision.max**0.75))
+
+        # Only lanes that need about this short a step pay for it, and reaching a stop is free.
+        landed = keep & (end == stop)
+        spent = now.spent + ((errors >= worst / 4**stepper.order) & ~landed & ~now.stale)
+        exhausted = spent > limits.steps + limits.steps_per_time * (t - ts[0])
+        status = jnp.where(exhausted, Status.OUT_OF_STEPS.value, now.status)
+        status = jnp.where(diverged, Status.DIVERGED.value, status)
+
+        factor = _SAFETY * worst ** (-0.5 / stepper.order)
+        step = h * jnp.clip(factor, _MOST_SHRINKING, _MOST_GROWTH)
+        # A step that a stop cut short says nothing against the longer one.
+        step = jnp.where(now.stale | (landed & (factor > 1)), jnp.maximum(step, now.step), step)
+        y, slope = jax.tree.map(
+            functools.partial(jnp.where, keep), (trial.y, trial.slope), (now.y, now.slope)
+        )
+        return _Progress(
+            t=jnp.where(keep, end, t),
+            step=jnp.maximum(step, shortest),
+            y=y,
+            slope=slope,
+            stale=stepper.tiled & keep & ~now.stale & (jump <= end + 2 * margin(end)),
+            status=jnp.where(alive, status, now.status),
+            spent=spent,
+        )
+
+    def advance(now: _Progress, save_time: Array) -> tuple[_Progress, list[Array]]:
+        now = jax.lax.while_loop(
+            lambda now: now.t < save_time, functools.partial(attempt, save_time), now
+        )
+        lost = jnp.where(now.status == Status.DIVERGED, jnp.inf, jnp.nan)
+        return now, [
+            jnp.where(*(jnp.broadcast_to(x, out.shape) for x in (now.status == 0, out, lost)))
+            for out in field.observe(save_time, now.y, constants)
+        ]
+
+    start = _Progress(
+        t=ts[0],
+        step=(ts[-1] - ts[0]) / 1000,
+        y=y0,
+        slope=jax.tree.map(jnp.zeros_like, y0),
+        stale=jnp.asarray(stepper.tiled),
+        status=jnp.zeros(lanes, jnp.int32),
+        spent=jnp.zeros(lanes, jnp.int32),
+    )
+    end, outputs = jax.lax.scan(advance, start, ts)
+    return [*(jnp.moveaxis(output, -1, 0) for output in outputs), end.status]
+
+
+def _squared_errors(y: State, trial: Trial, limits: Limits) -> Array:
+    """Each lane's mean square of error over tolerance, with infinity in place of NaN."""
+
+    def scaled(error: Array, before: Array, after: Array) -> Array:
+        scale = limits.atol + limits.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
+        return jnp.square(error / scale)
+
+    own, shared = jax.tree.map(scaled, trial.error, y, trial.y)
+    errors = (_sum_rows(own) + jnp.sum(shared)) / (len(own) + len(shared))
+    return jnp.where(jnp.isnan(errors), jnp.inf, errors)
+
+
+def _largest(x: Array) -> Array:
+    """The largest of numbers that are not negative. As integers, the comparison vectorises."""
+    bits = jax.lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}"))
+    return jax.lax.bitcast_convert_type(jnp.max(bits), x.dtype)
+
+
+def _sum_rows(x: Array) -> Array:
+    """The sum over axis 0. Written out, a short one vectorises across the lanes."""
+    return functools.reduce(operator.add, jnp.unstack(x)) if 0 < len(x) <= 64 else x.sum(0)

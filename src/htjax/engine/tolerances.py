@@ -1,0 +1,47 @@
+"""Choose and check the tolerances and the budget of steps."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from htjax import checks
+from htjax.engine.tracing import working_dtype
+from htjax.errors import InputError
+
+_DEFAULT_STEPS, _DEFAULT_STEPS_PER_TIME = 100_000, 2_000
+
+
+def limits(rtol: float | None, atol: float | None, max_steps: int | None) -> Any:
+    """The fields of `Limits`, as a vector."""
+    dtype = working_dtype()
+    is_single = dtype == np.float32
+    relative: Any = checks.positive("rtol", (1e-5 if is_single else 1e-7) if rtol is None else rtol)
+    absolute = checks.positive("atol", relative / 100 if atol is None else atol)
+    if not checks.is_traced(relative) and relative < (least := 4 * np.finfo(dtype).eps):
+        remedy = " or call htjax.configure() first for float64" if is_single else ""
+        raise InputError(
+            f"rtol = {relative:g} cannot be met in {dtype}. Use at least {least:.0e}{remedy}."
+        )
+    budget = [_DEFAULT_STEPS, _DEFAULT_STEPS_PER_TIME]
+    if max_steps is not None:
+        budget = [checks.count("max_steps", max_steps), 0]
+    xp: Any = jnp if checks.is_traced(relative, absolute) else np
+    return xp.asarray([relative, absolute, *budget], dtype)
+
+
+def save_times(ts: Any, earliest: float, tuner_name: str) -> Any:
+    """The save times in the working precision."""
+    times = checks.increasing("ts", ts)
+    if checks.is_traced(times):
+        return times
+    if times[0] < earliest:
+        raise InputError(
+            f"ts starts at {times[0]:g}, but {tuner_name} is defined from t = {earliest:g} on."
+        )
+    times = times.astype(working_dtype())
+    if not (times[1:] > times[:-1]).all():
+        raise InputError(
+            "Some times in ts are equal in float32. Call htjax.configure() first for float64."
+        )
+    return times

@@ -1,0 +1,21 @@
+"""What htjax raises and warns."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Something that the caller gave cannot be used. The message names it and the remedy."""
+
+
+class ProofWarning(UserWarning):
+    """The gains are outside the conditions under which the law is proven stable."""
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, suggesting the nearest one."""
+    by_lower_case = {option.lower(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    choices = ", ".join(by_lower_case.values()) or "none"
+    return InputError(f"Unknown {kind} {name!r}.{hint} The choices are: {choices}.")

@@ -1,0 +1,55 @@
+"""The little linear algebra that the laws need, differentiable and for any device."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from htjax.shapes import Matrix, Scalar
+
+
+def squared_norm(x: Array) -> Scalar:
+    """‖x‖², summed over every axis."""
+    return jnp.sum(x * x)
+
+
+def norm(x: Array) -> Scalar:
+    """‖x‖, with the derivative 0 at x = 0, where `jnp.linalg.norm` has NaN."""
+    if x.size == 1:
+        return jnp.abs(x.reshape(()))
+    square = squared_norm(x)
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def spectral_norm(x: Array) -> Scalar:
+    """The largest singular value of a matrix, or the length of a vector."""
+    return norm(x) if x.ndim < 2 else jnp.sqrt(jnp.linalg.eigvalsh(x.T @ x)[-1])
+
+
+def outer(x: Array, y: Array) -> Array:
+    """x yᵀ, where y is a vector or a scalar."""
+    return jnp.tensordot(x, y, axes=0)
+
+
+@jax.jit
+def solve_lyapunov(a: Matrix, q: Matrix) -> Matrix:
+    """The P with AᵀP + PA = -Q, for a stable A.
+
+    SciPy's solver cannot be traced, and JAX's Schur form has neither a derivative nor a GPU
+    kernel. Smith's method has both: a Cayley transform turns the equation into P = FᵀPF + P₀,
+    and each squaring of F doubles the number of terms summed.
+    """
+    identity = jnp.eye(len(a))
+    shift = jax.lax.stop_gradient(2 * jnp.sqrt(squared_norm(a)))
+
+    def neumann(_: int, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        power, total = carry
+        return power @ power, total + power @ total
+
+    def smith(_: int, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        f, p = carry
+        return f @ f, p + f.T @ p @ f
+
+    # (I - A/shift)⁻¹ as 64 terms of a series with a ratio below ½. It compiles faster than LU.
+    _, inverse = jax.lax.fori_loop(0, 6, neumann, (a / shift, identity))
+    start = 2 * inverse - identity, 2 / shift * inverse.T @ q @ inverse
+    return jax.lax.fori_loop(0, jnp.finfo(shift.dtype).nmant, smith, start)[1]

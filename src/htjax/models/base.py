@@ -1,0 +1,40 @@
+"""What an error model is."""
+
+import abc
+
+import equinox as eqx
+from jaxtyping import PyTree
+
+from htjax.seam import Passivity, Response
+from htjax.shapes import Parameters, Scalar
+
+
+class AbstractModel(eqx.Module):
+    """An error model, written for one draw in ordinary `jax.numpy`.
+
+    Keep numbers and signals in fields: the numbers can then be differentiated and varied by
+    draw, and the solver lands on the signals' jumps.
+    """
+
+    @property
+    @abc.abstractmethod
+    def parameter_shape(self) -> tuple[int, ...]:
+        """The shape of θ and θ*."""
+
+    def initial_state(self) -> PyTree:
+        """The model's own state at the start: any tree of arrays."""
+        return ()
+
+    @abc.abstractmethod
+    def respond(
+        self, t: Scalar, state: PyTree, theta: Parameters, theta_star: Parameters
+    ) -> Response:
+        """The feedback for the tuner and the rate of the state."""
+
+    def passivity(self) -> Passivity | None:
+        """The constants that the proofs need, or `None` if the model has no such property."""
+        return None
+
+    def caveats(self) -> list[str]:
+        """The parts of this model that the proofs do not cover."""
+        return []

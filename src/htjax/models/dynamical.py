@@ -1,0 +1,90 @@
+"""What adaptive control and identification share: the error model ė = A e + B (θ - θ*)ᵀφ."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from htjax import checks
+from htjax.errors import InputError
+from htjax.linalg import outer, spectral_norm
+from htjax.models.base import AbstractModel
+from htjax.models.functions import evaluate, feature_vector
+from htjax.seam import Feedback, Passivity
+from htjax.shapes import Features, Matrix, Numbers, Scalar, StateFunction, Vector
+from htjax.signals.base import AbstractSignal, as_signal
+
+
+class AbstractDynamical(AbstractModel):
+    """A model whose error passes through stable linear dynamics."""
+
+    b: eqx.AbstractVar[Array]
+    q: eqx.AbstractVar[Matrix]
+    x0: eqx.AbstractVar[Vector]
+    p: eqx.AbstractVar[Matrix]
+    features: eqx.AbstractVar[StateFunction | AbstractSignal | None]
+
+    @property
+    def parameter_shape(self) -> tuple[int, ...]:
+        return self.phi(jnp.zeros(()), jnp.asarray(self.x0)).shape + self.b.shape[1:]
+
+    def phi(self, t: Scalar, x: Vector) -> Features:
+        """The features at one time and state."""
+        if self.features is None:
+            return x
+        if isinstance(self.features, AbstractSignal):
+            return feature_vector(self.features, t=t)
+        return feature_vector(self.features, t=t, x=x)
+
+    def feedback(self, phi: Features, error: Vector) -> Feedback:
+        """g = φ eᵀPB."""
+        return Feedback(phi, error, gradient=outer(phi, error @ (self.p @ self.b)))
+
+    def passivity(self) -> Passivity:
+        return Passivity(jnp.linalg.eigvalsh(self.q)[0], spectral_norm(self.p @ self.b))
+
+
+def input_matrix(name: str, value: Numbers, states: int) -> Array:
+    """A vector for one input, or a matrix with a column for each."""
+    matrix = checks.array(name, value, (1, 2))
+    if len(matrix) != states:
+        raise InputError(
+            f"{name} has shape {matrix.shape}, but the plant has {states} states. "
+            f"Give shape ({states},) for one input, or ({states}, m) for several."
+        )
+    return matrix
+
+
+def weight(q: Numbers | None, states: int) -> Matrix:
+    """Q from a matrix, from a multiple of the identity, or 2I from `None`."""
+    matrix = checks.array("q", 2 if q is None else q, (0, 2))
+    matrix = matrix if matrix.ndim else matrix * np.eye(states)
+    matrix = checks.shaped("q", matrix, (states, states), "a row and a column for each state")
+    return checks.positive_definite("q", matrix)
+
+
+def start(name: str, value: Numbers | None, states: int) -> Vector:
+    """An initial state, zero by default."""
+    value = np.zeros(states) if value is None else value
+    return checks.shaped(name, value, (states,), "one value for each state")
+
+
+def state_function(features: object) -> StateFunction | AbstractSignal | None:
+    """Features as given, with numbers and lists of signals made into a signal."""
+    return features if features is None or callable(features) else as_signal("features", features)
+
+
+def drive(name: str, signal: AbstractSignal | None, t: Scalar, matrix: Array) -> Array:
+    """A signal's value, with one entry for each column of the `matrix` that it enters through."""
+    shape = matrix.shape[1:]
+    if signal is None:
+        return jnp.zeros(shape)
+    value = evaluate(name, signal, t=t)
+    if value.size != np.prod(shape) or value.ndim > 1:
+        raise InputError(
+            f"{name} gives shape {value.shape}, but it enters through a matrix of shape "
+            f"{matrix.shape}. It must give {f'{shape[0]} values' if shape else 'one number'}."
+        )
+    return value.reshape(shape)
+
+

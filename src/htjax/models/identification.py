@@ -1,0 +1,81 @@
+"""Adaptive identification with a state estimator."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from htjax import checks
+from htjax.linalg import solve_lyapunov
+from htjax.models import dynamical
+from htjax.seam import Response
+from htjax.shapes import Matrix, Numbers, Parameters, Scalar, StateFunction, Vector
+from htjax.signals.base import AbstractSignal, SignalLike, as_signal
+
+
+class Identification(dynamical.AbstractDynamical):
+    """An estimator that learns θ* by following a plant under a known input.
+
+    ẋ = a x + b (u + θ*ᵀφ),   x̂̇ = a x̂ + b (u + θᵀφ)
+
+    e = x̂ - x,   g = φ eᵀPb,   aᵀP + P a = -q
+
+    Nothing controls the plant, so a θ* that makes it unstable makes the run grow.
+    A run can also save `state` (x), `estimate` (x̂) and `input` (u).
+
+    Args:
+        a: The known, stable dynamics, (n, n).
+        b: (n,) for one input and θ of shape (N,), or (n, m) for θ of shape (N, m).
+        input: u, as a signal or a function of t. Zero by default.
+        features: φ, as a `jax.numpy` function (t, x) -> (N,) or a signal. By default x.
+        q: A positive definite matrix, or a multiple of the identity. By default 2I.
+        x0: The plant's initial state, zero by default. The estimator starts at zero.
+    """
+
+    a: Matrix
+    b: Array
+    input: AbstractSignal | None
+    features: StateFunction | AbstractSignal | None
+    q: Matrix
+    x0: Vector
+
+    def __init__(
+        self,
+        a: Numbers,
+        b: Numbers,
+        *,
+        input: SignalLike | None = None,
+        features: StateFunction | AbstractSignal | None = None,
+        q: Numbers | None = None,
+        x0: Numbers | None = None,
+    ) -> None:
+        self.a = checks.stable("a", a)
+        n = len(self.a)
+        self.b = dynamical.input_matrix("b", b, n)
+        self.input = None if input is None else as_signal("input", input)
+        self.features = dynamical.state_function(features)
+        self.q = dynamical.weight(q, n)
+        self.x0 = dynamical.start("x0", x0, n)
+
+    @property
+    def p(self) -> Matrix:
+        """The solution P of the Lyapunov equation."""
+        return solve_lyapunov(self.a, self.q)
+
+    def initial_state(self) -> tuple[Vector, Vector]:
+        return self.x0, jnp.zeros_like(self.x0)
+
+    def respond(
+        self, t: Scalar, state: tuple[Vector, Vector], theta: Parameters, theta_star: Parameters
+    ) -> Response:
+        x, x_hat = state
+        u = dynamical.drive("input", self.input, t, self.b)
+        phi = self.phi(t, x)
+        e = x_hat - x
+        return Response(
+            self.feedback(phi, e),
+            rate=(
+                self.a @ x + jnp.dot(self.b, u + phi @ theta_star),
+                self.a @ x_hat + jnp.dot(self.b, u + phi @ theta),
+            ),
+            outputs={"state": x, "estimate": x_hat, "input": u},
+            storage=e @ self.p @ e,
+        )

@@ -1,0 +1,83 @@
+"""What passes between an error model and a tuner. Neither knows the other's class."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from jaxtyping import Array, PyTree
+
+from htjax.shapes import Error, Features, Parameters, Scalar
+
+
+class Feedback(NamedTuple):
+    """What a tuner can measure.
+
+    Attributes:
+        features: φ.
+        error: e, a scalar or a vector.
+        gradient: g, shaped like θ: φ e for regression, and φ eᵀPB for a dynamical model.
+    """
+
+    features: Features
+    error: Error
+    gradient: Parameters
+
+
+class Response(NamedTuple):
+    """What a model does at one instant.
+
+    Attributes:
+        feedback: What the tuner sees.
+        rate: The time derivative of the model's state.
+        outputs: Further named values that a run can save. The name `control` marks the plant's
+            input, and `error` and `theta_star` replace the measured error and the constant θ*
+            in the results.
+        storage: The model's part W of a Lyapunov function, or `None` if it has no dynamics.
+    """
+
+    feedback: Feedback
+    rate: PyTree = ()
+    outputs: Mapping[str, Array] = {}
+    storage: Scalar | None = None
+
+
+class Passivity(NamedTuple):
+    """The two constants through which a model enters the stability proofs.
+
+    Ẇ ≤ -λ‖e‖² + 2(θ - θ*)·g   and   ‖g‖ ≤ c ‖φ‖ ‖e‖
+
+    Attributes:
+        dissipation: λ. It is λ_min(Q) for a dynamical model, and 2 for regression.
+        coupling: c. It is ‖PB‖ for a dynamical model, and 1 for regression.
+    """
+
+    dissipation: Scalar | float
+    coupling: Scalar | float
+
+
+class Condition(NamedTuple):
+    """A condition of a proof on a gain: `value` must be at least `least`.
+
+    Attributes:
+        gain: The gain's name.
+        rule: The condition in symbols, for messages.
+    """
+
+    gain: str
+    value: Scalar
+    least: Scalar
+    rule: str
+
+
+class Certificate(NamedTuple):
+    """What a stability proof says at one instant.
+
+    Attributes:
+        lyapunov: V.
+        rate_bound: An upper bound on V̇.
+        dissipated: For each name, a pair (w, f) with V̇ ≤ -w f, so that ∫f ≤ V(0)/w. A run can
+            save the integral under that name, and its bound as `<name>_bound`.
+    """
+
+    lyapunov: Scalar
+    rate_bound: Scalar | float = 0.0
+    dissipated: Mapping[str, tuple[Scalar | float, Scalar]] = {}

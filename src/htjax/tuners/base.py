@@ -1,0 +1,67 @@
+"""What a tuner is."""
+
+import abc
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+from jaxtyping import Array, PyTree
+
+from htjax.seam import Certificate, Condition, Feedback, Passivity
+from htjax.shapes import Parameters, Scalar
+
+
+class Pair(NamedTuple):
+    """The state of a second-order law: the estimate θ, and the ϑ that the gradient moves."""
+
+    theta: Parameters
+    vartheta: Parameters
+
+
+class AbstractTuner(eqx.Module):
+    """A learning law, written for one draw in ordinary `jax.numpy`.
+
+    Only `rate` is required. The state is then θ itself.
+    """
+
+    #: The law is not defined before this time.
+    earliest_time: ClassVar[float] = -float("inf")
+
+    def initial_state(self, theta0: Parameters) -> PyTree:
+        """The state at the start: θ itself, or a named tuple with the field `theta`."""
+        return theta0
+
+    def estimate(self, state: PyTree) -> Parameters:
+        """The θ that the model uses."""
+        return getattr(state, "theta", state)
+
+    @abc.abstractmethod
+    def rate(self, t: Scalar, state: PyTree, feedback: Feedback) -> PyTree:
+        """The time derivative of the state."""
+
+    def outputs(self, state: PyTree) -> Mapping[str, Array]:
+        """Named values that a run can save. By default, the fields of the state."""
+        return state._asdict() if hasattr(state, "_asdict") else {}
+
+    def complete(self, passivity: Passivity | None) -> Self:
+        """This tuner with the gains that depend on the model filled in."""
+        return self
+
+    def certificate(
+        self,
+        state: PyTree,
+        feedback: Feedback,
+        theta_star: Parameters,
+        storage: Scalar | None,
+        passivity: Passivity,
+    ) -> Certificate | None:
+        """The Lyapunov function and the bounds that go with it, or `None` without a proof."""
+        return None
+
+    def conditions(self, passivity: Passivity) -> list[Condition]:
+        """What the proof asks of the gains."""
+        return []
+
+    def caveats(self) -> list[str]:
+        """The parts of this tuner that its proof does not cover."""
+        return []

@@ -1,0 +1,40 @@
+"""The first-order law."""
+
+from htjax import checks
+from htjax.linalg import squared_norm
+from htjax.seam import Certificate, Feedback, Passivity
+from htjax.shapes import Numbers, Parameters, Scalar
+from htjax.tuners.base import AbstractTuner
+
+
+class Gradient(AbstractTuner):
+    """Gradient flow, the classical adaptive law.
+
+    θ̇ = -γ g
+
+    Args:
+        gamma: The learning rate γ > 0.
+    """
+
+    gamma: Scalar
+
+    def __init__(self, gamma: Numbers) -> None:
+        self.gamma = checks.positive("gamma", gamma)
+
+    def rate(self, t: Scalar, state: Parameters, feedback: Feedback) -> Parameters:
+        return -self.gamma * feedback.gradient
+
+    def certificate(
+        self,
+        state: Parameters,
+        feedback: Feedback,
+        theta_star: Parameters,
+        storage: Scalar | None,
+        passivity: Passivity,
+    ) -> Certificate:
+        """V = W + ‖θ - θ*‖²/γ and V̇ ≤ -λ‖e‖². For regression the paper halves both."""
+        distance = squared_norm(state - theta_star) / self.gamma
+        lyapunov = distance / 2 if storage is None else distance + storage
+        weight = passivity.dissipation / 2 if storage is None else passivity.dissipation
+        loss = squared_norm(feedback.error)
+        return Certificate(lyapunov, -weight * loss, {"regret": (weight, loss)})
