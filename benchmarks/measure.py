@@ -56,7 +56,7 @@ def loosest(error_at, limit=LIMIT):
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if error_at(TOLERANCES[middle]) <= limit else (middle, high)
-    if error_at(TOLERANCES[high]) > limit:
+    if not error_at(TOLERANCES[high]) <= limit:
         raise RuntimeError(f"No tolerance reaches {limit:g}.")
     return TOLERANCES[high], error_at(TOLERANCES[high])
 

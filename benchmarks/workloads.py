@@ -115,7 +115,8 @@ _STRETCH = np.array([1.0, 0, -1, 0])
 
 
 def _polynomial(t, x, xp):
-    return xp.stack([x[0], x[1], x[0] * x[1], (x @ _STRETCH) ** 3, x[2] * x[3]])
+    stretch = x @ _STRETCH
+    return xp.stack([x[0], x[1], x[0] * x[1], stretch * stretch * stretch, x[2] * x[3]])
 
 
 def _rough(t, x, xp):

@@ -28,6 +28,8 @@ def configure(*, float64: bool = True, cache: bool | str | Path = True) -> None:
     added = [f"{flag}={value}" for flag, value in _CPU_FLAGS.items() if flag not in flags]
     os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
     jax.config.update("jax_enable_x64", float64)
+    # The engine has its own threads, so a further hand-over between threads only costs time.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     if cache is False:
         return
     if cache is not True:

@@ -11,12 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from htjax.engine.field import Field
-from htjax.engine.steppers import Limits, Stepper
+from htjax.engine.steppers import Stepper
 from htjax.engine.system import System
 from htjax.engine.tile import integrate_tile
-
-#: A tile this wide fills the vector units and stays in a CPU's cache.
-CPU_LANES = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,8 +26,10 @@ class Job:
 
     @property
     def lanes(self) -> int:
-        """The width of a tile on a CPU."""
-        return CPU_LANES if self.stepper.tiled else 4
+        """The width of a tile on a CPU: enough for the vector units, and little for the cache."""
+        if not self.stepper.tiled:
+            return 4
+        return 64 if sum(state.size for state in self.system.states) <= 32 else 32
 
     def varying(self, operands: Sequence[Any]) -> list[Any]:
         """The operands that have an axis of draws."""
@@ -57,31 +56,29 @@ def field_of(system: System, batched: tuple[bool, ...]) -> Field:
     return Field(system, batched)
 
 
-def integrate_one(job: Job, ts: Array, limits: Limits, operands: Sequence[Array]) -> list[Array]:
+def integrate_one(job: Job, ts: Array, limits: Array, operands: Sequence[Array]) -> list[Array]:
     """One draw's outputs and status."""
     field = field_of(job.system, (False,) * len(operands))
-    results = integrate_tile(field, job.stepper, ts, limits, *field.prepare(operands, 1))
+    results = integrate_tile(field, job.stepper, 1, ts, limits, *field.prepare(operands, 1))
     return [result[0] for result in results]
 
 
 def integrate_tiles(
-    job: Job, lanes: int, ts: Array, limits: Limits, operands: Sequence[Array], tiles: Array | int
+    job: Job, lanes: int, ts: Array, limits: Array, operands: Sequence[Array], tiles: Array | int
 ) -> list[Array]:
     """The first `tiles` tiles of a batch, one after another. The other results are left zero."""
     (draws,) = job.draws(operands)
 
-    def cut(x: Array, start: Array, axis: int) -> Array:
-        return jax.lax.dynamic_slice_in_dim(x, start, lanes, axis % x.ndim)
-
     if job.stepper.tiled:
         field = field_of(job.system, job.batched)
-        constants, y0 = field.prepare(operands, draws)
+        prepared = field.prepare(operands, draws)
 
         def tile(start: Array) -> list[Array]:
-            pairs = zip(constants, field.constant_varies, strict=True)
-            own = [cut(x, start, -1) if varies else x for x, varies in pairs]
-            y = y0._replace(own=cut(y0.own, start, -1))
-            return integrate_tile(field, job.stepper, ts, limits, own, y)
+            def cut(x: Array) -> Array:
+                return jax.lax.dynamic_slice_in_dim(x, start, lanes, x.ndim - 1)
+
+            constants, y0 = (part._replace(own=jax.tree.map(cut, part.own)) for part in prepared)
+            return integrate_tile(field, job.stepper, lanes, ts, limits, constants, y0)
     else:
 
         def tile(start: Array) -> list[Array]:
@@ -98,7 +95,7 @@ def integrate_tiles(
 
 
 def integrate_batch(
-    job: Job, ts: Array, limits: Limits, operands: Sequence[Array], *, wide: bool
+    job: Job, ts: Array, limits: Array, operands: Sequence[Array], *, wide: bool
 ) -> list[Array]:
     """A whole batch inside a compiled function: in a CPU's tiles, or as one wide tile."""
     if not any(job.batched):

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from htjax import checks
 from htjax.engine import tracing
 from htjax.engine.closed_loop import ClosedLoop
 from htjax.seam import Condition
@@ -28,6 +29,8 @@ def unmet(structure: tracing.Structure, operands: Sequence[Any]) -> list[str]:
         return []
     # θ*, θ₀ and the first time come last, and no condition involves them.
     operands = [*operands[:-3], *(np.zeros(x.shape, x.dtype) for x in structure.types[-3:])]
+    if checks.is_traced(operands):
+        return []
     with jax.ensure_compile_time_eval():
         sides = _sides(structure, operands)
     messages = []

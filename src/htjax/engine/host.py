@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -13,15 +14,19 @@ from htjax.engine.batch import Job
 from htjax.engine.steppers import Limits
 
 #: One call of the kernel takes up to this many tiles, and returns up to this many bytes.
-_TILES_PER_CALL, _BYTES_PER_CALL = 32, 2**21
+_TILES_PER_CALL, _BYTES_PER_CALL = 16, 2**21
 
 
-def integrate(job: Job, ts: Any, limits: Limits, operands: Sequence[Any]) -> list[Array]:
+def integrate(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) -> list[Array]:
     """Each output, then the status, by the fastest route that applies."""
-    ts, limits, operands = jax.tree.map(np.asarray, (ts, limits, list(operands)))
+    ts, limits, *operands = (
+        x if type(x) is np.ndarray else _to_host(x) for x in (ts, limits, *operands)
+    )
     if not any(job.batched):
-        kernel = threads.compiled(batch.integrate_one, (job,), ts, limits, operands)
-        return kernel(ts, limits, operands)
+        # Each argument of a kernel costs as much as thirty steps, so the floats travel as one.
+        floats = np.concatenate([limits, *(x for x in operands if x.dtype == ts.dtype), ts], None)
+        others = [x for x in operands if x.dtype != ts.dtype]
+        return threads.compiled(_one_packed, (job,), floats, others)(floats, others)
     if threads.current_device().platform != "cpu":
         return integrate_wide(job, ts, limits, operands)
     return superposition.combine(job, ts, limits, operands, integrate_tiled) or integrate_tiled(
@@ -29,7 +34,20 @@ def integrate(job: Job, ts: Any, limits: Limits, operands: Sequence[Any]) -> lis
     )
 
 
-def integrate_tiled(job: Job, ts: Any, limits: Limits, operands: Sequence[Any]) -> list[Array]:
+def _to_host(x: Any) -> Any:
+    return x if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else np.asarray(x)
+
+
+def _one_packed(job: Job, floats: Array, others: list[Array]) -> list[Array]:
+    kinds, supply = job.system.operands, iter(others)
+    sizes = [kind.size if kind.dtype == floats.dtype else 0 for kind in kinds]
+    limits, *parts, ts = jnp.split(floats, np.cumsum([len(Limits._fields), *sizes]))
+    pairs = zip(parts, kinds, strict=True)
+    operands = [x.reshape(k.shape) if k.dtype == floats.dtype else next(supply) for x, k in pairs]
+    return batch.integrate_one(job, ts, limits, operands)
+
+
+def integrate_tiled(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) -> list[Array]:
     """The CPU's layout: sort the draws into tiles, and hand the tiles to threads."""
     (draws,), lanes = job.draws(operands), job.lanes
     tile_bytes = lanes * max(job.system.bytes_per_draw(len(ts)), 1)
@@ -49,7 +67,7 @@ def integrate_tiled(job: Job, ts: Any, limits: Limits, operands: Sequence[Any]) 
     return threads.fill(job.result_types(len(ts), (draws,)), parts, lambda p: kernel(*arguments(p)))
 
 
-def integrate_wide(job: Job, ts: Any, limits: Limits, operands: Sequence[Any]) -> list[Array]:
+def integrate_wide(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) -> list[Array]:
     """A GPU's layout: one wide tile, padded to a power of two, whose results stay on the device."""
     (draws,) = job.draws(operands)
     lanes = 2 ** max((draws - 1).bit_length(), 10)

@@ -3,16 +3,21 @@
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
+import numpy as np
 
 from htjax.errors import InputError, unknown
+
+
+def is_number(leaf: Any) -> bool:
+    """Whether a leaf is data. Whole Python numbers are not: they may be sizes or exponents."""
+    return isinstance(leaf, np.ndarray | float | np.number | jax.Array)
 
 
 def numbers(tree: Any) -> dict[str, Any]:
     """Each number, and each field that is `None`, by its dotted path."""
     pairs, _ = _flatten(tree)
-    return {path: x for path, x in pairs if x is None or isinstance(x, float) or eqx.is_array(x)}
+    return {path: x for path, x in pairs if x is None or is_number(x)}
 
 
 def resolve(tree: Any, name: str, kind: str = "number") -> str:

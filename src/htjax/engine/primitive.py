@@ -20,10 +20,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from htjax import checks
 from htjax.engine import host
 from htjax.engine.batch import Job, integrate_batch
 from htjax.engine.sensitivity import with_tangents
-from htjax.engine.steppers import Limits
 from htjax.errors import InputError
 
 #: Up to this many derivatives share one system. More become further draws, one each.
@@ -35,12 +35,15 @@ _integrate.multiple_results = True
 
 def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[Array]:
     """Each output as ([draws,] times, ...), then the status. `limits` is a `Limits` as a vector."""
-    return _integrate.bind(ts, limits, *operands, job=job)
+    if checks.is_traced(ts, limits, operands):
+        return _integrate.bind(ts, limits, *operands, job=job)
+    with jax.core.eval_context():  # Binding would take as long as one draw does.
+        return host.integrate(job, ts, limits, operands)
 
 
 @_integrate.def_impl
 def _run(ts: Any, limits: Any, *operands: Any, job: Job) -> list[Array]:
-    return host.integrate(job, ts, Limits(*np.asarray(limits)), operands)
+    return host.integrate(job, ts, limits, operands)
 
 
 @_integrate.def_abstract_eval
@@ -50,7 +53,7 @@ def _describe(ts: Any, limits: Any, *operands: Any, job: Job) -> list[Any]:
 
 
 def _loops(ts: Array, limits: Array, *operands: Array, job: Job, wide: bool) -> list[Array]:
-    return integrate_batch(job, ts, Limits(*limits), operands, wide=wide)
+    return integrate_batch(job, ts, limits, operands, wide=wide)
 
 
 def _add_draws(arguments: Sequence[Any], axes: Sequence[Any], *, job: Job) -> tuple[Any, Any]:

@@ -1,5 +1,6 @@
 """The result of `simulate`."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,9 @@ from htjax.engine.status import Status, explain
 from htjax.errors import unknown
 
 
-class Run(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Run:
     """Trajectories at the save times. Each saved output is an attribute, such as `run.theta`.
 
     An output has the shape (draws, times, ...), or (times, ...) for a single draw.

@@ -7,6 +7,9 @@ from jaxtyping import Array
 
 from htjax.engine.system import Equations, System
 
+#: Tangents are held to ten times the tolerance of the solution.
+_TANGENT_WEIGHT = 0.1**2
+
 
 @functools.lru_cache(maxsize=256)
 def with_tangents(system: System, perturbed: tuple[int, ...], directions: int) -> System:
@@ -34,4 +37,5 @@ def with_tangents(system: System, perturbed: tuple[int, ...], directions: int) -
         return Equations(initial, rates, outputs, parts[0].next_jump)
 
     seeds = [system.operands[i] for i in perturbed] * directions
-    return System(equations, system.time, system.states * (1 + directions), system.operands + seeds)
+    states, weights = system.states * (1 + directions), [_TANGENT_WEIGHT] * (n * directions)
+    return System(equations, system.time, states, system.operands + seeds, system.weights + weights)

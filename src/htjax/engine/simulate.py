@@ -14,6 +14,7 @@ from htjax.engine.batch import Job
 from htjax.engine.closed_loop import ClosedLoop
 from htjax.engine.run import Run
 from htjax.engine.steppers import stepper
+from htjax.engine.tracing import Structure
 from htjax.errors import InputError, ProofWarning
 from htjax.models.base import AbstractModel
 from htjax.shapes import Numbers
@@ -61,73 +62,87 @@ def simulate(
     Returns:
         The saved outputs and each draw's status.
     """
-    loop = template(model, tuner)
+    structure, operands = _take_apart(model, tuner)
     ts = tolerances.save_times(ts, tuner.earliest_time, type(tuner).__name__)
     limits = tolerances.limits(rtol, atol, max_steps)
     if save is None:
-        save = [*DEFAULT_OUTPUTS, *{"lyapunov"}.intersection(available_outputs(model, tuner))]
+        save = DEFAULT_OUTPUTS
+        if "lyapunov" in tracing.inspect(structure, _output_names):
+            save += ("lyapunov",)
     names = tuple(dict.fromkeys([save] if isinstance(save, str) else save))
 
-    given = {"theta_star": theta_star, "theta0": loop.theta0 if theta0 is None else theta0}
-    values, shapes = _gather(loop, given, vary or {})
-    draws = _count_draws(values, shapes)
-    one_draw = naming.replace(loop, {path: np.zeros(shape) for path, shape in shapes.items()})
-    structure, nominal = tracing.Structure.of(one_draw)
+    given = {"theta_star": theta_star} | ({} if theta0 is None else {"theta0": theta0})
+    if vary:
+        structure, operands = _take_apart(*_make_room(model, tuner, vary))
+        given |= _by_path(model, tuner, vary)
     system, captured = tracing.trace(structure, names)
+    positions = tracing.inspect(structure, _positions)
+    values = {path: checks.real(path, x) for path, x in given.items()}
+    draws = _count_draws(values, {path: system.operands[positions[path]].shape for path in values})
     _check_memory(draws, system.bytes_per_draw(len(ts)))
 
-    values = {path: checks.array(path, x) for path, x in values.items()}
-    loop = naming.replace(loop, values | {"t0": ts[0]})
-    _, operands = tracing.Structure.of(loop)
-    batched = [x.ndim > one.ndim for x, one in zip(operands, nominal, strict=True)]
-    if not checks.is_traced(operands, captured):
-        for message in conditions.unmet(structure, operands):
-            warnings.warn(message, ProofWarning, stacklevel=2)
-    job = Job(system, (*batched, *[False] * len(captured)), stepper(solver))
-    *outputs, status = primitive.integrate(job, ts, limits, operands + captured)
+    operands[positions["t0"]] = ts[0]
+    for path, x in values.items():
+        operands[positions[path]] = tracing.in_working_precision(checks.array(path, x))
+    for message in conditions.unmet(structure, operands):
+        warnings.warn(message, ProofWarning, stacklevel=2)
+    operands += captured
+    batched = tuple(x.ndim > one.ndim for x, one in zip(operands, system.operands, strict=True))
+    job = Job(system, batched, stepper(solver))
+    *outputs, status = primitive.integrate(job, ts, limits, operands)
     return Run(ts, dict(zip(names, outputs, strict=True)), status)
-
-
-def template(model: AbstractModel, tuner: AbstractTuner) -> ClosedLoop:
-    """The closed loop with zeros for θ*, θ₀ and the first time."""
-    if not isinstance(model, AbstractModel):
-        raise InputError(f"model must be a model, such as Regression(...), not {model!r:.80}.")
-    if not isinstance(tuner, AbstractTuner):
-        raise InputError(f"tuner must be a tuner, such as Gradient(0.1), not {tuner!r:.80}.")
-    zeros: Any = np.zeros(tracing.inspect(model, _parameter_shape))
-    return ClosedLoop(model, tuner, zeros, zeros, zeros.sum())
 
 
 def available_outputs(model: AbstractModel, tuner: AbstractTuner) -> tuple[str, ...]:
     """The names that `save` accepts for this model and tuner."""
-    return tracing.inspect(template(model, tuner), _output_names)
+    return tracing.inspect(_take_apart(model, tuner)[0], _output_names)
 
 
-def _parameter_shape(model: AbstractModel) -> tuple[int, ...]:
-    return tuple(model.parameter_shape)
+def _take_apart(model: AbstractModel, tuner: AbstractTuner) -> tuple[Structure, list[Any]]:
+    """The closed loop's structure and numbers, with zeros for θ*, θ₀ and the first time."""
+    if not isinstance(model, AbstractModel):
+        raise InputError(f"model must be a model, such as Regression(...), not {model!r:.80}.")
+    if not isinstance(tuner, AbstractTuner):
+        raise InputError(f"tuner must be a tuner, such as Gradient(0.1), not {tuner!r:.80}.")
+    parts, numbers = Structure.of((model, tuner))
+    structure, zeros = tracing.inspect(parts, _close_loop)
+    return structure, numbers + zeros
+
+
+def _close_loop(parts: tuple[AbstractModel, AbstractTuner]) -> tuple[Structure, list[Any]]:
+    zeros: Any = np.zeros(parts[0].parameter_shape)
+    structure, numbers = Structure.of(ClosedLoop(*parts, zeros, zeros, zeros.sum()))
+    return structure, numbers[-3:]
 
 
 def _output_names(loop: ClosedLoop) -> tuple[str, ...]:
     return tuple(loop.start().outputs())
 
 
-def _gather(
-    loop: ClosedLoop, given: dict[str, Any], vary: Mapping[str, Any]
-) -> tuple[dict[str, Any], dict[str, tuple[int, ...]]]:
-    """The numbers that may differ by draw, and their shapes for one draw, each by path."""
-    values = {name: checks.real(name, x) for name, x in given.items()}
-    shapes = dict.fromkeys(given, loop.theta0.shape)
-    parts = {"model": loop.model, "tuner": loop.tuner}
-    for name, value in vary.items():
-        path = naming.resolve(parts, name)
-        nominal = naming.numbers(parts)[path]
-        is_gain = path.startswith("tuner.") and np.ndim(nominal) == 0
-        if nominal is None and not is_gain:
-            raise InputError(f"{name} cannot vary, because it is not set. Give it a value first.")
-        is_positive = is_gain and not checks.is_traced(nominal) and (nominal is None or nominal > 0)
-        values[path] = checks.positive(name, value, None) if is_positive else checks.real(name, value)
-        shapes[path] = np.shape(nominal)
-    return values, shapes
+def _positions(loop: ClosedLoop) -> dict[str, int]:
+    paths = [path for path, x in naming.numbers(loop).items() if x is not None]
+    return {path: position for position, path in enumerate(paths)}
+
+
+def _make_room(model: AbstractModel, tuner: AbstractTuner, vary: Mapping[str, Any]) -> list[Any]:
+    """The model and the tuner, with a number for each varied gain that was left as `None`."""
+    parts = {"model": model, "tuner": tuner}
+    nominal = naming.numbers(parts)
+    unset = [path for name in vary if nominal[path := naming.resolve(parts, name)] is None]
+    if any(path.startswith("model.") for path in unset):
+        raise InputError(f"{unset[0]} cannot vary, because it is not set. Give it a value first.")
+    return list(naming.replace(parts, dict.fromkeys(unset, 1.0)).values())
+
+
+def _by_path(model: AbstractModel, tuner: AbstractTuner, vary: Mapping[str, Any]) -> dict[str, Any]:
+    """The varied numbers under their full names. A positive gain has to stay positive."""
+    parts = {"model": model, "tuner": tuner}
+    values = {naming.resolve(parts, name): x for name, x in vary.items()}
+    for path, nominal in naming.numbers(parts).items():
+        is_gain = path in values and path.startswith("tuner.") and not checks.is_traced(nominal)
+        if is_gain and (nominal is None or (np.ndim(nominal) < 2 and np.all(nominal > 0))):
+            checks.positive(path, values[path], None)
+    return values
 
 
 def _count_draws(values: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> int:

@@ -10,12 +10,13 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from htjax.engine.field import State
+from htjax.engine.field import Lanes
 from htjax.errors import InputError
 
-Rate: TypeAlias = Callable[[Array, State], State]
+Rate: TypeAlias = Callable[[Array, Lanes], Lanes]
 
 
 class Limits(NamedTuple):
@@ -30,9 +31,9 @@ class Limits(NamedTuple):
 class Trial(NamedTuple):
     """The end of a step, its estimated error, and the rate there."""
 
-    y: State
-    error: State
-    slope: State
+    y: Lanes
+    error: Lanes
+    slope: Lanes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Tableau:
     order: int
     tiled: ClassVar[bool] = True
 
-    def step(self, rate: Rate, t: Array, h: Array, y: State, slope: State, limits: Limits) -> Trial:
+    def step(self, rate: Rate, t: Array, h: Array, y: Lanes, slope: Lanes, limits: Limits) -> Trial:
         """Step from `t` to `t + h`, given the rate `slope` at `t`."""
         tableau: Any = self.solver.tableau
         slopes = [slope]
@@ -63,14 +64,15 @@ class General:
     order: int
     tiled: ClassVar[bool] = False
 
-    def step(self, rate: Rate, t: Array, h: Array, y: State, slope: State, limits: Limits) -> Trial:
+    def step(self, rate: Rate, t: Array, h: Array, y: Lanes, slope: Lanes, limits: Limits) -> Trial:
         """Step from `t` to `t + h`. The solver evaluates the first rate itself."""
         solver = _with_tolerances(self.solver, limits)
-        terms = _terms(solver, lambda t, shared, _: rate(t, State(y.own, shared)).shared)
-        memory = solver.init(terms, t, t + h, y.shared, None)
-        end, error, _, _, result = solver.step(terms, t, t + h, y.shared, None, memory, False)
+        flat, unflatten = ravel_pytree(y)
+        terms = _terms(solver, lambda t, y, _: ravel_pytree(rate(t, unflatten(y)))[0])
+        memory = solver.init(terms, t, t + h, flat, None)
+        end, error, _, _, result = solver.step(terms, t, t + h, flat, None, memory, False)
         error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
-        return Trial(State(y.own, end), State(y.own, error), slope)
+        return Trial(unflatten(end), unflatten(error), slope)
 
 
 Stepper: TypeAlias = Tableau | General
@@ -101,7 +103,7 @@ def _stepper(solver: Any) -> Stepper:
     return General(solver, solver.error_order(terms))
 
 
-def _increment(h: Array, weights: Sequence[float], slopes: list[State]) -> State:
+def _increment(h: Array, weights: Sequence[float], slopes: list[Lanes]) -> Lanes:
     def combine(*parts: Array) -> Array:
         terms = [float(w) * part for w, part in zip(weights, parts, strict=True) if w]
         return h * functools.reduce(operator.add, terms)

@@ -20,10 +20,9 @@ from jaxtyping import Array
 from htjax.engine import threads
 from htjax.engine.batch import Job, field_of
 from htjax.engine.lanes import Value
-from htjax.engine.steppers import Limits
 from htjax.engine.system import Equations, System
 
-_BYTES_PER_CALL = 2**20
+_BYTES_PER_CALL = 2**22
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +35,7 @@ class _Plan:
 
 
 def combine(
-    job: Job, ts: Any, limits: Limits, operands: Sequence[Any], integrate: Callable[..., Any]
+    job: Job, ts: Any, limits: Array, operands: Sequence[Any], integrate: Callable[..., Any]
 ) -> list[Array] | None:
     """Each output and the status, or `None` where superposition is not valid or does not pay."""
     if (plan := _plan(job)) is None:
@@ -130,14 +129,13 @@ def _evaluate(
     def state(table: Array) -> Value:
         if len(table) == 1:
             return Value(table[0])
-        if len(table) > 16 or not field.unrolled:
+        if len(table) > 16:
             return Value(jnp.tensordot(table, monomials[: len(table)], (0, 0), "highest"), True)
         terms = [jnp.tensordot(table[k], monomials[k], 0) for k in range(len(table))]
         return Value(sum(terms[1:], terms[0]), True)
 
     def observe(t: Array, tables: list[Array]) -> list[Array]:
         states = dict(zip(plan.states, map(state, tables), strict=True))
-        outputs = field.evaluate(field.outputs, t, states, constants)
-        return [jnp.moveaxis(output.spread(lanes), -1, 0) for output in outputs]
+        return [jnp.moveaxis(x, -1, 0) for x in field.observe(lanes, t, states, constants)]
 
     return [*jax.vmap(observe, (0, 1), 1)(ts, tables), jnp.zeros(lanes, jnp.int32)]

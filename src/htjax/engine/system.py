@@ -23,12 +23,16 @@ class Equations(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class System:
-    """`equations(t, states, operands)`, and the shapes and dtypes of those arguments."""
+    """`equations(t, states, operands)`, and the shapes and dtypes of those arguments.
+
+    `weights` says how much each state's squared error counts in the choice of a step.
+    """
 
     equations: Callable[[Array, list[Array], list[Array]], Equations]
     time: jax.ShapeDtypeStruct
     states: list[jax.ShapeDtypeStruct]
     operands: list[jax.ShapeDtypeStruct]
+    weights: list[float]
 
     @functools.cached_property
     def graph(self) -> Graph:

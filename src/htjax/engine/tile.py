@@ -5,15 +5,16 @@ out of that choice from then on. The loop holds no callback, so XLA compiles it 
 """
 
 import functools
+import math
 import operator
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from htjax.engine.field import Field, State
+from htjax.engine.field import Field, Lanes
+from htjax.engine.packing import pack, unpack
 from htjax.engine.status import Status
 from htjax.engine.steppers import Limits, Stepper, Trial
 
@@ -23,8 +24,8 @@ _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 10.0
 class _Progress(NamedTuple):
     t: Array
     step: Array
-    y: State
-    slope: State
+    y: Lanes
+    slope: Lanes
     #: The slope belongs to the other side of a jump. A step of length zero renews it.
     stale: Array
     status: Array
@@ -32,11 +33,14 @@ class _Progress(NamedTuple):
 
 
 def integrate_tile(
-    field: Field, stepper: Stepper, ts: Array, limits: Limits, constants: Sequence[Array], y0: State
+    field: Field, stepper: Stepper, lanes: int, ts: Array, bounds: Array, constants: Lanes, y0: Lanes
 ) -> list[Array]:
-    """Each output as (lanes, times, ...), then each lane's status."""
-    lanes, precision = y0.own.shape[1], jnp.finfo(field.dtype)
-    rate = jax.jit(field.rate)  # Traced once for all the stages.
+    """Each output as (lanes, times, ...), then each lane's status. `bounds` holds the `Limits`."""
+    precision, limits = jnp.finfo(ts.dtype), Limits(*bounds)
+
+    @jax.jit  # Traced once for all the stages.
+    def rate(t: Array, y: Lanes, constants: Lanes) -> Lanes:
+        return pack(field.rate(lanes, t, unpack(y, y0), constants))
 
     def margin(t: Array) -> Array:
         """A distance from a jump that rounding cannot cross."""
@@ -50,18 +54,19 @@ def integrate_tile(
         end = jnp.where(now.stale, t, jnp.where(pieces > 1, t + (stop - t) / pieces, stop))
         h = end - t
 
-        def one_sided(time: Array, y: State) -> State:
+        def one_sided(time: Array, y: Lanes) -> Lanes:
             return rate(jnp.maximum(jnp.minimum(time, jump - margin(jump)), earliest), y, constants)
 
         trial = stepper.step(one_sided, t, h, now.y, now.slope, limits)
         alive = now.status == Status.OK
-        errors = jnp.where(alive, _squared_errors(now.y, trial, limits), 0)
+        ratios = unpack(_error_ratios(now.y, trial, limits), y0)
+        errors = jnp.where(alive, _mean_square(ratios, field.weights), 0)
         worst = _largest(errors)
 
         # Time cannot resolve a shorter step, so this one stands, and whatever it broke is lost.
         shortest = 2 * margin(t) + precision.tiny**0.5
         keep = (worst <= 1) | (h <= 2 * shortest)
-        size = _sum_rows(jnp.abs(trial.y.own)) + jnp.sum(jnp.abs(trial.y.shared))
+        size = _sum_by_lane(jax.tree.map(jnp.abs, trial.y))
         diverged = keep & (jnp.isinf(errors) | (size > precision.max**0.75))
 
         # Only lanes that need about this short a step pay for it, and reaching a stop is free.
@@ -95,14 +100,14 @@ def integrate_tile(
         lost = jnp.where(now.status == Status.DIVERGED, jnp.inf, jnp.nan)
         return now, [
             jnp.where(*(jnp.broadcast_to(x, out.shape) for x in (now.status == 0, out, lost)))
-            for out in field.observe(save_time, now.y, constants)
+            for out in field.observe(lanes, save_time, unpack(now.y, y0).values(), constants)
         ]
 
     start = _Progress(
         t=ts[0],
         step=(ts[-1] - ts[0]) / 1000,
-        y=y0,
-        slope=jax.tree.map(jnp.zeros_like, y0),
+        y=pack(y0),
+        slope=jax.tree.map(jnp.zeros_like, pack(y0)),
         stale=jnp.asarray(stepper.tiled),
         status=jnp.zeros(lanes, jnp.int32),
         spent=jnp.zeros(lanes, jnp.int32),
@@ -111,16 +116,19 @@ def integrate_tile(
     return [*(jnp.moveaxis(output, -1, 0) for output in outputs), end.status]
 
 
-def _squared_errors(y: State, trial: Trial, limits: Limits) -> Array:
-    """Each lane's mean square of error over tolerance, with infinity in place of NaN."""
+def _error_ratios(y: Lanes, trial: Trial, limits: Limits) -> Lanes:
+    def ratio(error: Array, before: Array, after: Array) -> Array:
+        return error / (limits.atol + limits.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after)))
 
-    def scaled(error: Array, before: Array, after: Array) -> Array:
-        scale = limits.atol + limits.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
-        return jnp.square(error / scale)
+    return jax.tree.map(ratio, trial.error, y, trial.y)
 
-    own, shared = jax.tree.map(scaled, trial.error, y, trial.y)
-    errors = (_sum_rows(own) + jnp.sum(shared)) / (len(own) + len(shared))
-    return jnp.where(jnp.isnan(errors), jnp.inf, errors)
+
+def _mean_square(y: Lanes, weights: dict[int, float]) -> Array:
+    """Each lane's weighted mean square over the states, with infinity in place of NaN."""
+    total = sum(weights[number] * math.prod(value.shape) for number, value in y.values().items())
+    squares = ({n: weights[n] / total * x * x for n, x in part.items()} for part in y)
+    mean = _sum_by_lane(Lanes(*squares))
+    return jnp.where(jnp.isnan(mean), jnp.inf, mean)
 
 
 def _largest(x: Array) -> Array:
@@ -129,6 +137,6 @@ def _largest(x: Array) -> Array:
     return jax.lax.bitcast_convert_type(jnp.max(bits), x.dtype)
 
 
-def _sum_rows(x: Array) -> Array:
-    """The sum over axis 0. Written out, a short one vectorises across the lanes."""
-    return functools.reduce(operator.add, jnp.unstack(x)) if 0 < len(x) <= 64 else x.sum(0)
+def _sum_by_lane(y: Lanes) -> Array:
+    own = [x.sum(tuple(range(x.ndim - 1))) for x in y.own.values()]
+    return functools.reduce(operator.add, [*map(jnp.sum, y.shared.values()), *own])

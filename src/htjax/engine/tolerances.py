@@ -1,5 +1,6 @@
 """Choose and check the tolerances and the budget of steps."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +15,11 @@ _DEFAULT_STEPS, _DEFAULT_STEPS_PER_TIME = 100_000, 2_000
 
 def limits(rtol: float | None, atol: float | None, max_steps: int | None) -> Any:
     """The fields of `Limits`, as a vector."""
-    dtype = working_dtype()
+    is_plain = all(x is None or isinstance(x, float | int) for x in (rtol, atol, max_steps))
+    return (_remembered if is_plain else _limits)(rtol, atol, max_steps, working_dtype())
+
+
+def _limits(rtol: float | None, atol: float | None, max_steps: int | None, dtype: Any) -> Any:
     is_single = dtype == np.float32
     relative: Any = checks.positive("rtol", (1e-5 if is_single else 1e-7) if rtol is None else rtol)
     absolute = checks.positive("atol", relative / 100 if atol is None else atol)
@@ -30,6 +35,9 @@ def limits(rtol: float | None, atol: float | None, max_steps: int | None) -> Any
     return xp.asarray([relative, absolute, *budget], dtype)
 
 
+_remembered = functools.lru_cache(_limits)
+
+
 def save_times(ts: Any, earliest: float, tuner_name: str) -> Any:
     """The save times in the working precision."""
     times = checks.increasing("ts", ts)
@@ -39,8 +47,8 @@ def save_times(ts: Any, earliest: float, tuner_name: str) -> Any:
         raise InputError(
             f"ts starts at {times[0]:g}, but {tuner_name} is defined from t = {earliest:g} on."
         )
-    times = times.astype(working_dtype())
-    if not (times[1:] > times[:-1]).all():
+    times = times.astype(working_dtype(), copy=False)
+    if times.dtype == np.float32 and not (times[1:] > times[:-1]).all():
         raise InputError(
             "Some times in ts are equal in float32. Call htjax.configure() first for float64."
         )

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxtyping import Array
 
 from htjax import checks
 from htjax.engine.closed_loop import ClosedLoop, Instant, LoopState
+from htjax.engine.naming import is_number
 from htjax.engine.system import Equations, System
 from htjax.signals.base import next_jump
 
@@ -50,14 +50,15 @@ class Structure:
         """The structure, and the numbers with every float in the working precision."""
         leaves, definition = jax.tree.flatten(tree)
         kinds: list[Any] = []
-        numbers = []
+        numbers, dtype = [], working_dtype()
         for leaf in leaves:
-            if isinstance(leaf, float) or eqx.is_array(leaf):
-                numbers.append(in_working_precision(leaf))
+            if is_number(leaf):
+                is_ready = type(leaf) is np.ndarray and leaf.dtype == dtype
+                numbers.append(leaf if is_ready else in_working_precision(leaf))
                 kinds.append((numbers[-1].shape, numbers[-1].dtype))
             else:
                 kinds.append(_Fixed(leaf))
-        return cls(definition, tuple(kinds), working_dtype()), numbers
+        return cls(definition, tuple(kinds), dtype), numbers
 
     @property
     def types(self) -> list[jax.ShapeDtypeStruct]:
@@ -80,14 +81,15 @@ def in_working_precision(x: Any) -> Any:
     """A float array as the working dtype, and any other as JAX would hold it."""
     if isinstance(x, jax.core.Tracer):
         return jnp.asarray(x, working_dtype()) if jnp.issubdtype(x.dtype, jnp.floating) else x
+    if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+        return x
     x = np.asarray(x)
     dtype = working_dtype() if x.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(x.dtype)
     return x.astype(dtype, copy=False)
 
 
-def inspect(tree: Any, question: Callable[[Any], _T]) -> _T:
-    """`question(tree)` on abstract numbers, remembered. `tree` may be given as its structure."""
-    structure = tree if isinstance(tree, Structure) else Structure.of(tree)[0]
+def inspect(structure: Structure, question: Callable[[Any], _T]) -> _T:
+    """`question(tree)` on abstract numbers, for an answer that depends on the structure alone."""
 
     def ask() -> _T:
         answer = []
@@ -140,4 +142,5 @@ def _trace(structure: Structure, save: tuple[str, ...]) -> tuple[System, list[An
         return [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays]
 
     operands = structure.types + plain(captured)
-    return System(replay, time, plain(jax.tree.leaves(state)), operands), captured
+    states = plain(jax.tree.leaves(state))
+    return System(replay, time, states, operands, [1.0] * len(states)), captured
