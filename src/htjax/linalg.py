@@ -1,10 +1,18 @@
 """The little linear algebra that the laws need, differentiable and for any device."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from htjax.shapes import Matrix, Scalar
+
+
+def namespace(x: Any) -> Any:
+    """`jax.numpy` for a JAX array, and `numpy`, which compiles nothing, for any other."""
+    return jnp if isinstance(x, jax.Array) else np
 
 
 def squared_norm(x: Array) -> Scalar:

@@ -1,7 +1,7 @@
 """A model and a tuner joined, for one draw: the vector field and everything a run can save."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -85,9 +85,9 @@ class Instant:
         integrals = {name: self.integrands()[name] for name in self.state.integrals}
         return jax.tree.map(_floats, LoopState(model, tuner, integrals))
 
-    def outputs(self) -> dict[str, Callable[[], Any]]:
-        """How to compute each value that a run can save."""
-        known = {
+    def outputs(self) -> dict[str, Any]:
+        """Each value that a run can save, by name. An integral that is not kept is `None`."""
+        outputs = {
             "theta": self.theta,
             "theta_star": self.theta_star,
             "error": self.error,
@@ -95,46 +95,39 @@ class Instant:
             "parameter_error": norm(self.theta - self.theta_star),
             "features": self.feedback.features,
             **self.response.outputs,
-            **self.tuner.outputs(self.state.tuner),
+            **self.tuner.outputs(self.state.tuner, self.feedback, self.theta_star),
+            **{name: self.state.integrals.get(name) for name in self.integrands()},
         }
-        outputs: dict[str, Callable[[], Any]] = {
-            name: functools.partial(_floats, x) for name, x in known.items()
-        }
-        for name in self.integrands():
-            outputs[name] = functools.partial(self.state.integrals.get, name)
-        if (certificate := self.certificate) is not None:
-            outputs["lyapunov"] = self._lyapunov
-            outputs["lyapunov_rate"] = self._lyapunov_rate
-            outputs["lyapunov_rate_bound"] = lambda: certificate.rate_bound
-            for name, (weight, _) in certificate.dissipated.items():
-                outputs[f"{name}_bound"] = functools.partial(self._integral_bound, weight)
+        if self.certificate and (first := self.loop.start().certificate):
+            outputs["lyapunov"] = self.certificate.lyapunov
+            outputs["lyapunov_rate_bound"] = self.certificate.rate_bound
+            for name, (weight, _) in self.certificate.dissipated.items():
+                outputs[f"{name}_bound"] = first.lyapunov / weight
         return outputs
 
     def observe(self, save: Sequence[str]) -> list[Array]:
-        """The values with these names."""
+        """The outputs with these names. `<name>_rate` is an output's exact time derivative."""
         outputs = self.outputs()
-        for name in save:
-            if name not in outputs:
-                if self.certificate is None and str(name).startswith("lyapunov"):
-                    raise InputError(
-                        f"{name} cannot be saved: {type(self.tuner).__name__} has no Lyapunov "
-                        f"function on {type(self.loop.model).__name__}. Leave it out of save."
-                    )
-                raise unknown("output", name, outputs)
-        return [_floats(outputs[name]()) for name in save]
 
-    def _lyapunov(self) -> Scalar:
-        assert self.certificate is not None
-        return self.certificate.lyapunov
+        def value(name: str) -> Any:
+            if name in outputs:
+                return outputs[name]
+            if outputs.get(base := str(name).removesuffix("_rate")) is not None:
+                return self._rate_of(base)
+            if self.certificate is None and base.startswith("lyapunov"):
+                raise InputError(
+                    f"{name} cannot be saved: {type(self.tuner).__name__} has no Lyapunov "
+                    f"function on {type(self.loop.model).__name__}. Leave it out of save."
+                )
+            raise unknown("output", name, outputs)
 
-    def _lyapunov_rate(self) -> Scalar:
-        def lyapunov(t: Scalar, state: LoopState) -> Scalar:
-            return Instant(self.loop, t, state)._lyapunov()
+        return [_floats(value(name)) for name in save]
 
-        return jax.jvp(lyapunov, (self.t, self.state), (jnp.ones_like(self.t), self.rate()))[1]
+    def _rate_of(self, name: str) -> Array:
+        def output(t: Scalar, state: LoopState) -> Array:
+            return _floats(Instant(self.loop, t, state).outputs()[name])
 
-    def _integral_bound(self, weight: Scalar | float) -> Scalar:
-        return self.loop.start()._lyapunov() / weight
+        return jax.jvp(output, (self.t, self.state), (jnp.ones_like(self.t), self.rate()))[1]
 
 
 def _floats(x: Any) -> Array:
@@ -144,4 +137,6 @@ def _floats(x: Any) -> Array:
 def _match(name: str, value: PyTree, other: str, expected: PyTree) -> None:
     found, wanted = (jax.tree.map(lambda x: str(jnp.shape(x)), tree) for tree in (value, expected))
     if jax.tree.flatten(found) != jax.tree.flatten(wanted):
-        raise InputError(f"{name} has the shape {found}, but {other} has {wanted}. They must match.")
+        raise InputError(
+            f"{name} has the shape {found}, but {other} has {wanted}. They must match."
+        )

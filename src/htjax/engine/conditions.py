@@ -35,7 +35,7 @@ def unmet(structure: tracing.Structure, operands: Sequence[Any]) -> list[str]:
         sides = _sides(structure, operands)
     messages = []
     for (gain, rule), pair in zip(texts, sides, strict=True):
-        value, least = np.broadcast_arrays(*pair)
+        value, least = np.broadcast_arrays(*map(np.asarray, pair))
         worst = np.argmin(value - least * (1 - SLACK))
         if value.flat[worst] < least.flat[worst] * (1 - SLACK):
             messages.append(
@@ -54,5 +54,7 @@ def _sides(structure: tracing.Structure, operands: list[Array]) -> list[tuple[Ar
     def one(numbers: list[Array]) -> list[tuple[Array, Array]]:
         return [(condition.value, condition.least) for condition in of(structure.rebuild(numbers))]
 
-    axes = [0 if x.ndim > kind.ndim else None for x, kind in zip(operands, structure.types, strict=True)]
+    axes = [
+        0 if x.ndim > kind.ndim else None for x, kind in zip(operands, structure.types, strict=True)
+    ]
     return jax.vmap(one, (axes,))(operands) if 0 in axes else one(operands)

@@ -56,7 +56,9 @@ class Field:
         }
         values = evaluate(self.graph, given, self._constants + self._initial)
         constants, initial = values[: len(self._constants)], values[len(self._constants) :]
-        return self._sort(self._constants, constants, lanes), self._sort(self.states, initial, lanes)
+        return self._sort(self._constants, constants, lanes), self._sort(
+            self.states, initial, lanes
+        )
 
     def rate(self, lanes: int, t: Array, y: Lanes, constants: Lanes) -> Lanes:
         """The time derivative of the state."""

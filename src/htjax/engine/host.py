@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from htjax.engine import batch, superposition, threads
 from htjax.engine.batch import Job
+from htjax.engine.naming import is_key
 from htjax.engine.steppers import Limits
 
 #: One call of the kernel takes up to this many tiles, and returns up to this many bytes.
@@ -20,7 +21,7 @@ _TILES_PER_CALL, _BYTES_PER_CALL = 16, 2**21
 def integrate(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) -> list[Array]:
     """Each output, then the status, by the fastest route that applies."""
     ts, limits, *operands = (
-        x if type(x) is np.ndarray else _to_host(x) for x in (ts, limits, *operands)
+        x if type(x) is np.ndarray or is_key(x) else np.asarray(x) for x in (ts, limits, *operands)
     )
     if not any(job.batched):
         # Each argument of a kernel costs as much as thirty steps, so the floats travel as one.
@@ -32,10 +33,6 @@ def integrate(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) -> list
     return superposition.combine(job, ts, limits, operands, integrate_tiled) or integrate_tiled(
         job, ts, limits, operands
     )
-
-
-def _to_host(x: Any) -> Any:
-    return x if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else np.asarray(x)
 
 
 def _one_packed(job: Job, floats: Array, others: list[Array]) -> list[Array]:

@@ -14,23 +14,31 @@ def is_number(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray | float | np.number | jax.Array)
 
 
+def is_key(x: Any) -> bool:
+    """Whether this is one of JAX's random keys, which NumPy cannot hold."""
+    return isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
 def numbers(tree: Any) -> dict[str, Any]:
     """Each number, and each field that is `None`, by its dotted path."""
     pairs, _ = _flatten(tree)
     return {path: x for path, x in pairs if x is None or is_number(x)}
 
 
+def matches(tree: Any, name: str) -> list[str]:
+    """The paths that `name` can mean: itself, or else those that end in it."""
+    paths = numbers(tree)
+    return [name] if name in paths else [path for path in paths if path.endswith(f".{name}")]
+
+
 def resolve(tree: Any, name: str, kind: str = "number") -> str:
-    """The one path that ends in `name`."""
-    paths = list(numbers(tree))
-    matches = [path for path in paths if f".{path}".endswith(f".{name}")]
-    if name in paths:
-        return name
-    if len(matches) > 1:
-        raise InputError(f"{name!r} could mean {' or '.join(matches)}. Use one of those names.")
-    if not matches:
+    """The one path that `name` means."""
+    found, paths = matches(tree, name), list(numbers(tree))
+    if len(found) > 1:
+        raise InputError(f"{name!r} could mean {' or '.join(found)}. Use one of those names.")
+    if not found:
         raise unknown(kind, name, [short_name(path, paths) for path in paths])
-    return matches[0]
+    return found[0]
 
 
 def short_name(path: str, paths: list[str]) -> str:

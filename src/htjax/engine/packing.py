@@ -31,7 +31,9 @@ def unpack(y: Lanes, like: Lanes) -> Lanes:
 
     def split(packed: dict[int, Array], arrays: dict[int, Array], kept: int) -> dict[int, Array]:
         shapes = {number: x.shape for number, x in sorted(arrays.items())}
-        edges = np.cumsum([0, *(math.prod(shape[: len(shape) - kept]) for shape in shapes.values())])
+        edges = np.cumsum(
+            [0, *(math.prod(shape[: len(shape) - kept]) for shape in shapes.values())]
+        )
         rows = zip(shapes.items(), edges, edges[1:], strict=False)
         return {number: packed[0][a:b].reshape(shape) for (number, shape), a, b in rows}
 

@@ -75,7 +75,8 @@ def _add_draws(arguments: Sequence[Any], axes: Sequence[Any], *, job: Job) -> tu
     ts, limits, *operands = arguments
     flags = list(zip(mapped[2:], job.batched, strict=True))
     draws = next(
-        (x.shape[outer:][:1] for x, (outer, inner) in zip(operands, flags, strict=True) if inner), ()
+        (x.shape[outer:][:1] for x, (outer, inner) in zip(operands, flags, strict=True) if inner),
+        (),
     )
 
     def merged(x: Any, shape: tuple[int, ...], outer: bool, inner: bool) -> Any:
@@ -87,7 +88,9 @@ def _add_draws(arguments: Sequence[Any], axes: Sequence[Any], *, job: Job) -> tu
     triples = zip(operands, job.system.operands, flags, strict=True)
     operands = [merged(x, kind.shape, *flag) for x, kind, flag in triples]
     wider = dataclasses.replace(job, batched=tuple(map(any, flags)))
-    results = [x.reshape(size, *draws, *x.shape[1:]) for x in integrate(wider, ts, limits, operands)]
+    results = [
+        x.reshape(size, *draws, *x.shape[1:]) for x in integrate(wider, ts, limits, operands)
+    ]
     return results, [0] * len(results)
 
 

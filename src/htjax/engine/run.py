@@ -1,7 +1,7 @@
 """The result of `simulate`."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -11,6 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from htjax import checks
 from htjax.engine.status import Status, explain
 from htjax.errors import unknown
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @jax.tree_util.register_dataclass
@@ -42,6 +45,12 @@ class Run:
         """How many draws failed, why, and what to do about it."""
         counts = np.bincount(np.ravel(self.status), minlength=len(Status))
         return explain(self.status.size, counts[Status.DIVERGED], counts[Status.OUT_OF_STEPS])
+
+    def plot(self, name: str = "error_norm", *, ax: "Axes | None" = None) -> "Axes":
+        """Draw one output against time, for up to 20 draws."""
+        from htjax.plots.trajectories import plot_run
+
+        return plot_run(self, name, ax)
 
     def __getattr__(self, name: str) -> Any:
         outputs = vars(self).get("outputs", {})

@@ -14,6 +14,7 @@ from htjax.engine.batch import Job
 from htjax.engine.closed_loop import ClosedLoop
 from htjax.engine.run import Run
 from htjax.engine.steppers import stepper
+from htjax.engine.system import System
 from htjax.engine.tracing import Structure
 from htjax.errors import InputError, ProofWarning
 from htjax.models.base import AbstractModel
@@ -83,7 +84,8 @@ def simulate(
 
     operands[positions["t0"]] = ts[0]
     for path, x in values.items():
-        operands[positions[path]] = tracing.in_working_precision(checks.array(path, x))
+        position = positions[path]
+        operands[position] = checks.array(path, x).astype(operands[position].dtype)
     for message in conditions.unmet(structure, operands):
         warnings.warn(message, ProofWarning, stacklevel=2)
     operands += captured
@@ -96,6 +98,24 @@ def simulate(
 def available_outputs(model: AbstractModel, tuner: AbstractTuner) -> tuple[str, ...]:
     """The names that `save` accepts for this model and tuner."""
     return tracing.inspect(_take_apart(model, tuner)[0], _output_names)
+
+
+def parameter_shape(model: AbstractModel, tuner: AbstractTuner) -> tuple[int, ...]:
+    """The shape of θ, found without evaluating the model."""
+    return _take_apart(model, tuner)[1][-2].shape
+
+
+def describe(
+    model: AbstractModel, tuner: AbstractTuner, save: Sequence[str]
+) -> tuple[System, list[Any]]:
+    """The traced equations for one draw and their numbers, without running anything."""
+    structure, operands = _take_apart(model, tuner)
+    return tracing.trace(structure, tuple(save))[0], operands
+
+
+def unmet_conditions(model: AbstractModel, tuner: AbstractTuner) -> list[str]:
+    """The conditions of the tuner's proof that its gains break on this model."""
+    return conditions.unmet(*_take_apart(model, tuner))
 
 
 def _take_apart(model: AbstractModel, tuner: AbstractTuner) -> tuple[Structure, list[Any]]:

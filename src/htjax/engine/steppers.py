@@ -14,8 +14,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from htjax.engine.field import Lanes
-from htjax.errors import InputError
+from htjax.errors import InputError, unknown
 
+_SOLVERS = (
+    *("Tsit5", "Dopri5", "Dopri8", "Bosh3", "Heun"),
+    *("Kvaerno3", "Kvaerno4", "Kvaerno5", "KenCarp3", "KenCarp4", "KenCarp5", "ImplicitEuler"),
+)
 Rate: TypeAlias = Callable[[Array, Lanes], Lanes]
 
 
@@ -85,6 +89,14 @@ def stepper(solver: diffrax.AbstractSolver | None) -> Stepper:
             f"solver must be a diffrax solver, such as diffrax.Kvaerno5(), not {solver!r:.80}."
         )
     return _stepper(solver)
+
+
+def solver_named(name: str) -> diffrax.AbstractSolver:
+    """One of diffrax's ODE solvers, by its name in any letter case."""
+    by_lower_case = {known.lower(): known for known in _SOLVERS}
+    if name.lower() not in by_lower_case:
+        raise unknown("solver", name, _SOLVERS)
+    return getattr(diffrax, by_lower_case[name.lower()])()
 
 
 @functools.lru_cache

@@ -20,7 +20,7 @@ from jaxtyping import Array
 from htjax.engine import threads
 from htjax.engine.batch import Job, field_of
 from htjax.engine.lanes import Value
-from htjax.engine.system import Equations, System
+from htjax.engine.system import Equations
 
 _BYTES_PER_CALL = 2**22
 
@@ -43,7 +43,9 @@ def combine(
     varying = job.varying(operands)
     points = np.concatenate([x.reshape(len(x), -1) for x in varying], axis=1)
     (draws, dimension), degree = points.shape, max(plan.degrees, default=0)
-    if (count := math.comb(dimension + degree, degree)) > max(draws // 4, job.lanes) or count > 2000:
+    if (count := math.comb(dimension + degree, degree)) > max(
+        draws // 4, job.lanes
+    ) or count > 2000:
         return None
 
     # Nodes at the draws' typical size make the tolerances mean the same as in a direct run.
@@ -130,7 +132,9 @@ def _evaluate(
         if len(table) == 1:
             return Value(table[0])
         if len(table) > 16:
-            return Value(jnp.tensordot(table, monomials[: len(table)], (0, 0), "highest"), True)
+            return Value(
+                jnp.tensordot(table, monomials[: len(table)], (0, 0), precision="highest"), True
+            )
         terms = [jnp.tensordot(table[k], monomials[k], 0) for k in range(len(table))]
         return Value(sum(terms[1:], terms[0]), True)
 

@@ -14,7 +14,8 @@ from typing import Any
 import jax
 import numpy as np
 
-_compiling = threading.Lock()
+#: Threads that want the same kernel wait for one compilation. Other kernels compile alongside.
+_LOCKS = [threading.Lock() for _ in range(61)]
 
 
 def core_count() -> int:
@@ -35,8 +36,9 @@ def compiled(function: Callable[..., Any], static: tuple[Any, ...], *arguments: 
     """`function(*static, *arguments)`, compiled once for arguments of these shapes."""
     leaves, tree = jax.tree.flatten(arguments)
     kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    with _compiling:
-        return _compile(function, static, tree, kinds, current_device())
+    key = function, static, tree, kinds, current_device()
+    with _LOCKS[hash(key) % len(_LOCKS)]:
+        return _compile(*key)
 
 
 @functools.lru_cache(maxsize=256)

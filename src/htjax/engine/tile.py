@@ -33,7 +33,13 @@ class _Progress(NamedTuple):
 
 
 def integrate_tile(
-    field: Field, stepper: Stepper, lanes: int, ts: Array, bounds: Array, constants: Lanes, y0: Lanes
+    field: Field,
+    stepper: Stepper,
+    lanes: int,
+    ts: Array,
+    bounds: Array,
+    constants: Lanes,
+    y0: Lanes,
 ) -> list[Array]:
     """Each output as (lanes, times, ...), then each lane's status. `bounds` holds the `Limits`."""
     precision, limits = jnp.finfo(ts.dtype), Limits(*bounds)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from htjax import checks
 from htjax.engine.closed_loop import ClosedLoop, Instant, LoopState
-from htjax.engine.naming import is_number
+from htjax.engine.naming import is_key, is_number
 from htjax.engine.system import Equations, System
 from htjax.signals.base import next_jump
 
@@ -81,7 +81,7 @@ def in_working_precision(x: Any) -> Any:
     """A float array as the working dtype, and any other as JAX would hold it."""
     if isinstance(x, jax.core.Tracer):
         return jnp.asarray(x, working_dtype()) if jnp.issubdtype(x.dtype, jnp.floating) else x
-    if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+    if is_key(x):
         return x
     x = np.asarray(x)
     dtype = working_dtype() if x.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(x.dtype)

@@ -39,7 +39,9 @@ class AbstractTuner(eqx.Module):
     def rate(self, t: Scalar, state: PyTree, feedback: Feedback) -> PyTree:
         """The time derivative of the state."""
 
-    def outputs(self, state: PyTree) -> Mapping[str, Array]:
+    def outputs(
+        self, state: PyTree, feedback: Feedback, theta_star: Parameters
+    ) -> Mapping[str, Array]:
         """Named values that a run can save. By default, the fields of the state."""
         return state._asdict() if hasattr(state, "_asdict") else {}
 

@@ -4,6 +4,7 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from htjax import checks
 from htjax.errors import InputError
@@ -83,6 +84,14 @@ class HighOrder(AbstractTuner):
             rate_bound=-sum(weight * term for weight, term in dissipated.values()) - square,
             dissipated=dissipated,
         )
+
+    def outputs(self, state: Pair, feedback: Feedback, theta_star: Parameters) -> dict[str, Array]:
+        """ϑ, and the candidate Lyapunov function of Wibisono et al. from the paper's Table 2."""
+        potential = (
+            self.gamma / (self.beta * self.normalizer(feedback)) * squared_norm(feedback.error)
+        )
+        candidate = (squared_norm(state.vartheta - theta_star) + potential) / 2
+        return {"vartheta": state.vartheta, "wibisono_candidate": candidate}
 
     def conditions(self, passivity: Passivity) -> list[Condition]:
         rule = "μ ≥ 4γ‖PB‖²/(β λ_min(Q)), or μ ≥ 2γ/β for regression"

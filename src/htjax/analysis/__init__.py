@@ -1,0 +1,1 @@
+"""Numbers from trajectories: metrics, certificates, excitation and mergeable statistics."""

@@ -1,0 +1,123 @@
+"""Check runs against the stability proof."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from htjax.engine import tolerances
+from htjax.engine.run import Run
+from htjax.engine.simulate import available_outputs, simulate, unmet_conditions
+from htjax.linalg import namespace
+from htjax.models.base import AbstractModel
+from htjax.shapes import Numbers
+from htjax.tuners.base import AbstractTuner
+
+#: The error over a whole run may be this many times the tolerance of one step.
+_ALLOWANCE = 100
+
+
+class Check(NamedTuple):
+    """One inequality, over all draws.
+
+    Attributes:
+        margin: The least room left, as a share of the bound's size. Below zero it is exceeded.
+        draw: The draw with that margin.
+        violations: How many draws exceed it by more than the solver's error can explain.
+    """
+
+    margin: float
+    draw: int
+    violations: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """What the proof says about some runs.
+
+    Attributes:
+        checks: `rate` (V̇ is within its bound), `decrease` (V never rises between save times), and
+            one for each integral that V(0) bounds: `regret` and, for the high-order law, `lag`.
+        reasons: Why the theorem does not apply. Gains outside its conditions are still checked.
+    """
+
+    checks: Mapping[str, Check]
+    reasons: tuple[str, ...]
+
+    @property
+    def applies(self) -> bool:
+        """Whether the model, the tuner and its gains meet the theorem's conditions."""
+        return not self.reasons
+
+    @property
+    def holds(self) -> bool | None:
+        """Whether every draw passed every check, or `None` if there was nothing to check."""
+        return not any(check.violations for check in self.checks.values()) if self.checks else None
+
+    def __repr__(self) -> str:
+        lines = [f"The theorem does not apply: {reason}" for reason in self.reasons]
+        if self.checks:
+            lines.append(
+                f"The inequalities {'hold on every draw' if self.holds else 'are violated'}:"
+            )
+        lines += [
+            f"  {name}: worst margin {margin:.3g} at draw {draw}, {violations:,} violations"
+            for name, (margin, draw, violations) in self.checks.items()
+        ]
+        return "\n".join(lines)
+
+
+def certify(
+    model: AbstractModel, tuner: AbstractTuner, theta_star: Numbers, ts: Numbers, **options: Any
+) -> Report:
+    """Simulate, and check every draw at every save time. The options are those of `simulate`."""
+    save, checks = outputs_for(model, tuner), {}
+    if save:
+        run = jax.device_get(simulate(model, tuner, theta_star, ts, save=save, **options))
+        for name, (excess, broken) in excesses(
+            run, options.get("rtol"), options.get("atol")
+        ).items():
+            checks[name] = Check(0.0 - float(excess.max()), int(excess.argmax()), int(broken.sum()))
+    return Report(checks, reasons(model, tuner))
+
+
+def reasons(model: AbstractModel, tuner: AbstractTuner) -> tuple[str, ...]:
+    """Why the theorem does not cover this tuner on this model."""
+    if parts := [*model.caveats(), *tuner.caveats()]:
+        return (f"it does not cover {', '.join(parts)}.",)
+    if "lyapunov" not in available_outputs(model, tuner):
+        return (f"{type(tuner).__name__} has no proof of stability on {type(model).__name__}.",)
+    return tuple(unmet_conditions(model, tuner))
+
+
+def outputs_for(model: AbstractModel, tuner: AbstractTuner) -> list[str]:
+    """What a run has to save to be checked. It is nothing if there is no theorem to check."""
+    offered = available_outputs(model, tuner)
+    if model.caveats() or tuner.caveats() or "lyapunov" not in offered:
+        return []
+    bounds = [name for name in offered if name.endswith("_bound")]
+    return ["lyapunov", *(name.removesuffix("_bound") for name in bounds), *bounds]
+
+
+def excesses(run: Run, rtol: float | None, atol: float | None) -> dict[str, tuple[Any, Any]]:
+    """For each check, every draw's relative excess over the bound, and whether that breaks it."""
+    relative, absolute, *_ = tolerances.limits(rtol, atol, None)
+    xp, lyapunov = namespace(run.lyapunov), run.lyapunov
+    with np.errstate(invalid="ignore"):
+        before = xp.concatenate([lyapunov[..., :1], lyapunov[..., :-1]], -1)
+        pairs = {"decrease": (lyapunov, before)}
+        for name, bound in run.outputs.items():
+            if name.endswith("_bound") and (base := name.removesuffix("_bound")) in run.outputs:
+                pairs[base.removeprefix("lyapunov_")] = run.outputs[base], bound
+        results = {}
+        for name, (value, bound) in pairs.items():
+            # Nothing shows that a failed draw kept to the bounds.
+            excess, size = (value - bound).max(-1), xp.maximum(bound.max(-1), -bound.min(-1))
+            known = (run.status == 0) & xp.isfinite(excess)
+            results[name] = (
+                xp.where(known, excess / (size + absolute), np.inf),
+                ~known | (excess > _ALLOWANCE * (absolute + relative * size)),
+            )
+    return results

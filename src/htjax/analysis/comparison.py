@@ -1,0 +1,84 @@
+"""The result of a Monte Carlo study of several tuners on the same draws."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from htjax.analysis.statistics import binomial_bounds, check_confidence
+from htjax.analysis.summary import Summary
+from htjax.engine.run import Run
+from htjax.errors import unknown
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.axes import Axes
+
+
+class Share(NamedTuple):
+    """A share of the draws, with an exact confidence interval."""
+
+    share: float
+    low: float
+    high: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Comparison(Mapping[str, Summary]):
+    """A `Summary` for each tuner, by name.
+
+    Attributes:
+        settings: What was run, with the seed and the versions.
+        examples: One run of each tuner, all on the same θ*.
+    """
+
+    summaries: dict[str, Summary]
+    settings: dict[str, Any]
+    examples: dict[str, Run]
+
+    def wins(self, tuner: str, other: str, metric: str, *, confidence: float = 0.95) -> Share:
+        """The share of draws on which `tuner` has the smaller metric. A tie is a win for neither."""
+        summary, rival = self.named(tuner), self.named(other)
+        if metric not in rival.metrics:
+            raise unknown("metric", metric, rival.metrics)
+        count, draws = summary.tally.counts[f"wins/{metric}/{other}"], summary.draws
+        return Share(
+            count / draws, *binomial_bounds(count, draws, check_confidence(confidence) / 2)
+        )
+
+    def named(self, tuner: str) -> Summary:
+        """One tuner's summary, or an error that suggests the nearest name."""
+        if tuner not in self.summaries:
+            raise unknown("tuner", tuner, self.summaries)
+        return self.summaries[tuner]
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The summaries' statistics along a `tuner` dimension."""
+        import xarray
+
+        parts = [summary.to_xarray() for summary in self.values()]
+        return xarray.concat(parts, "tuner").assign_coords(tuner=list(self))
+
+    def plot(self, name: str = "error_norm", *, ax: "Axes | None" = None) -> "Axes":
+        """Draw each tuner's median and 95% band of an output against time."""
+        from htjax.plots.trajectories import plot_bands
+
+        return plot_bands(list(self.values()), name, ax)
+
+    def save(self, path: str | Path) -> None:
+        """Write a netCDF file that `htjax.load` reopens."""
+        from htjax.storage.results import save
+
+        save(self, Path(path))
+
+    def __getitem__(self, tuner: str) -> Summary:
+        return self.summaries[tuner]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.summaries)
+
+    def __len__(self) -> int:
+        return len(self.summaries)
+
+    def __repr__(self) -> str:
+        return "\n".join(map(repr, self.values()))

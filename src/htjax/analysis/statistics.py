@@ -1,0 +1,197 @@
+"""Statistics over draws that merge, so that any number of draws fits in bounded memory."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, Self
+
+import numpy as np
+import scipy.special
+
+from htjax.analysis import histogram
+from htjax.errors import InputError
+from htjax.linalg import namespace
+
+#: The quantiles that tables show, and that a saved result keeps exactly.
+LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
+_WORST_KEPT = 10
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Statistics:
+    """The distribution over draws of one number, or of each cell of an array such as ‖e‖(t).
+
+    A failed draw counts as +∞ in every statistic, from the time that it failed.
+
+    Attributes:
+        draws: How many draws there are, failed ones included.
+        finite: How many of them are finite, in each cell.
+        min: The smallest value.
+        max: The largest value.
+        worst_draws: For a single number, the draws with the largest values, worst first.
+        worst_values: Their values.
+    """
+
+    draws: int
+    finite: Any
+    min: Any
+    max: Any
+    worst_draws: Any
+    worst_values: Any
+    # The mean of the finite values and the sum of their squared deviations from it.
+    center: Any
+    deviation: Any
+    # The sum over each independent scramble of Sobol points. Random draws have none.
+    scramble_sums: Any
+    # Either every value, or their histogram and perhaps the exact quantiles at `LEVELS`.
+    samples: Any = None
+    histogram: Any = None
+    pinned: Any = None
+
+    @classmethod
+    def of(cls, values: Any, *, first: int = 0, exact: bool = True, scrambles: int = 0) -> Self:
+        """The statistics of the draws `first`, `first + 1`, ... on the leading axis."""
+        xp, draws = namespace(values), len(values)
+        finite, usable = np.full(values.shape[1:], draws), values
+        low, high = np.asarray(values.min(0)), np.asarray(values.max(0))
+        with np.errstate(over="ignore", invalid="ignore"):
+            if np.isfinite([low, high]).all():
+                center = values.mean(0, float)
+                offsets = values - center[None]
+            else:
+                good = xp.isfinite(values)
+                values, usable = xp.where(good, values, xp.inf), xp.where(good, values, 0)
+                low, high, finite = map(np.asarray, (values.min(0), values.max(0), good.sum(0)))
+                center = usable.sum(0, float) / np.maximum(finite, 1)
+                offsets = xp.where(good, usable - center[None], 0)
+            deviation = xp.einsum("i...,i...->...", offsets, offsets)
+            sums = [usable[(k - first) % scrambles :: scrambles].sum(0) for k in range(scrambles)]
+        ranked = np.asarray(values) if values.ndim == 1 else np.empty(0)
+        worst = np.argsort(-ranked, stable=True)[:_WORST_KEPT]
+        return cls(
+            draws,
+            finite,
+            low,
+            high,
+            first + worst,
+            ranked[worst],
+            *(np.asarray(x, float) for x in (center, deviation, sums)),
+            samples=np.asarray(values) if exact else None,
+            histogram=None if exact else histogram.count(values.reshape(draws, -1)),
+        )
+
+    def merge(self, later: Self) -> Self:
+        """The statistics of these draws and the `later` ones together."""
+        finite, shift = self.finite + later.finite, later.center - self.center
+        share = later.finite / np.maximum(finite, 1)
+        values = np.concatenate([self.worst_values, later.worst_values])
+        worst = np.argsort(-values, stable=True)[:_WORST_KEPT]
+        is_exact = self.samples is not None
+        with np.errstate(over="ignore", invalid="ignore"):
+            return type(self)(
+                self.draws + later.draws,
+                finite,
+                np.minimum(self.min, later.min),
+                np.maximum(self.max, later.max),
+                np.concatenate([self.worst_draws, later.worst_draws])[worst],
+                values[worst],
+                self.center + share * shift,
+                self.deviation + later.deviation + share * self.finite * shift * shift,
+                self.scramble_sums + later.scramble_sums,
+                samples=np.concatenate([self.samples, later.samples]) if is_exact else None,
+                histogram=None if is_exact else self.histogram + later.histogram,
+            )
+
+    def compact(self) -> Self:
+        """These statistics with a histogram in place of an array's every value."""
+        if self.samples is None or self.samples.ndim == 1:
+            return self
+        counts = histogram.count(self.samples.reshape(self.draws, -1))
+        return dataclasses.replace(
+            self, samples=None, histogram=counts, pinned=self.quantile(LEVELS)
+        )
+
+    def mean(self, *, finite_only: bool = False) -> Any:
+        """The mean. It is infinite where a draw has failed, unless those are left out."""
+        if finite_only:
+            return np.where(self.finite > 0, self.center, np.nan)[()]
+        return self._unless_failed(self.center)
+
+    def std(self) -> Any:
+        """The sample standard deviation, which is NaN for a single draw."""
+        return self._unless_failed(np.sqrt(self.deviation / (self.draws - 1 or np.nan)))
+
+    def standard_error(self) -> Any:
+        """The standard error of the mean: for Sobol draws, from the spread between scrambles."""
+        scrambles = len(self.scramble_sums)
+        if not scrambles or self.draws <= scrambles:
+            return self.std() / math.sqrt(self.draws)
+        sizes = np.array([len(range(k, self.draws, scrambles)) for k in range(scrambles)])
+        means = self.scramble_sums.T / sizes
+        return self._unless_failed(means.std(-1, ddof=1).T / math.sqrt(scrambles))
+
+    def quantile(self, level: Any) -> Any:
+        """The quantile at a level between 0 and 1, or at each of a list of levels."""
+        if np.ndim(level):
+            return np.stack([self.quantile(one) for one in level])
+        _check_level("A quantile's level", level)
+        if self.pinned is not None and level in LEVELS:
+            return self.pinned[LEVELS.index(level)]
+        fraction, rank = math.modf(level * (self.draws - 1))
+        low = self._ranked(int(rank))
+        return (1 - fraction) * low + fraction * self._ranked(int(rank) + 1) if fraction else low
+
+    def quantile_interval(self, level: float, *, confidence: float = 0.95) -> tuple[Any, Any]:
+        """Two order statistics that enclose the true quantile with at least this confidence.
+
+        An end is infinite where there are too few draws to give one.
+        """
+        from scipy.stats import binom
+
+        _check_level("A quantile's level", level)
+        _check_level("confidence", confidence)
+        low, high = binom.interval(confidence, self.draws, level)
+        return self._ranked(int(low) - 1), self._ranked(int(high))
+
+    def __repr__(self) -> str:
+        if np.ndim(self.center):
+            return f"Statistics of {self.draws:,} draws of shape {self.center.shape}"
+        return (
+            f"Statistics of {self.draws:,} draws: mean {self.mean():.4g} ± "
+            f"{self.standard_error():.2g}, median {self.quantile(0.5):.4g}, largest {self.max:.4g}"
+        )
+
+    @functools.cached_property
+    def _sorted(self) -> Any:
+        return histogram.sorted_columns(self.samples.reshape(self.draws, -1))
+
+    def _ranked(self, rank: int) -> Any:
+        if not 0 <= rank < self.draws:
+            return np.full(self.center.shape, math.copysign(math.inf, rank))[()]
+        if rank in (0, self.draws - 1):
+            return (self.max if rank else self.min)[()]
+        if self.samples is not None:
+            return self._sorted[:, rank].astype(float).reshape(self.center.shape)[()]
+        estimate = histogram.order_statistic(self.histogram, rank).reshape(self.center.shape)
+        return np.clip(estimate, self.min, self.max)
+
+    def _unless_failed(self, value: Any) -> Any:
+        return np.where(self.finite < self.draws, np.inf, value)[()]
+
+
+def binomial_bounds(count: float, draws: int, tail: float) -> tuple[float, float]:
+    """Exact (Clopper-Pearson) bounds on a probability, each wrong with at most chance `tail`."""
+    low = scipy.special.betaincinv(count, draws - count + 1, tail) if count else 0
+    high = scipy.special.betaincinv(count + 1, draws - count, 1 - tail) if count < draws else 1
+    return float(low), float(high)
+
+
+def check_confidence(confidence: float) -> float:
+    """The chance of error that this confidence leaves."""
+    _check_level("confidence", confidence)
+    return 1 - confidence
+
+
+def _check_level(name: str, level: float) -> None:
+    if not 0 <= level <= 1:
+        raise InputError(f"{name} must be between 0 and 1, such as 0.95, but it is {level}.")

@@ -1,0 +1,162 @@
+"""The result of a Monte Carlo study of one tuner."""
+
+import dataclasses
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+
+from htjax.analysis.certificates import Check, Report
+from htjax.analysis.statistics import LEVELS, Statistics, binomial_bounds, check_confidence
+from htjax.engine.status import explain
+from htjax.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.axes import Axes
+
+
+@dataclasses.dataclass(frozen=True)
+class Tally:
+    """All that is kept of some draws. Keys are `kind/name`, such as `metric/regret`."""
+
+    statistics: dict[str, Statistics]
+    counts: Counter[str]
+
+    def merge(self, later: Self) -> Self:
+        """The tally of these draws and the `later` ones together."""
+        merged = {key: x.merge(later.statistics[key]) for key, x in self.statistics.items()}
+        return type(self)(merged, self.counts + later.counts)
+
+
+class Risk(NamedTuple):
+    """How often a metric broke its limit.
+
+    Attributes:
+        limit: The limit.
+        count: The draws above it, failed ones included.
+        upper_bound: An exact upper confidence bound on the probability of breaking it.
+    """
+
+    limit: float
+    count: int  # type: ignore[assignment]
+    upper_bound: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Summary:
+    """Statistics over the draws, of each saved output at each time and of each metric.
+
+    A failed draw counts as +∞ from the time that it failed, so it is never silently left out.
+
+    Attributes:
+        name: The tuner's name.
+        ts: The save times.
+        settings: What was run, with the seed and the versions.
+    """
+
+    name: str
+    ts: Any
+    settings: dict[str, Any]
+    tally: Tally
+
+    @property
+    def draws(self) -> int:
+        """The number of draws."""
+        return self.tally.counts["draws"]
+
+    @property
+    def failed(self) -> int:
+        """How many draws diverged or ran out of steps."""
+        return self.tally.counts["diverged"] + self.tally.counts["out_of_steps"]
+
+    @property
+    def message(self) -> str:
+        """How many draws failed, why, and what to do about it."""
+        return explain(self.draws, self.tally.counts["diverged"], self.tally.counts["out_of_steps"])
+
+    @property
+    def outputs(self) -> dict[str, Statistics]:
+        """The statistics of each saved output, over time."""
+        return self._of_kind("output")
+
+    @property
+    def metrics(self) -> dict[str, Statistics]:
+        """The statistics of each metric, with its worst draws."""
+        return self._of_kind("metric")
+
+    @property
+    def certificate(self) -> Report | None:
+        """The checks against the proof, or `None` if the study was run without `certify`."""
+        if not self.settings["certify"]:
+            return None
+        checks = {
+            name: Check(
+                0.0 - float(x.max), int(x.worst_draws[0]), self.tally.counts[f"check/{name}"]
+            )
+            for name, x in self._of_kind("check").items()
+        }
+        return Report(checks, tuple(self.settings["tuners"][self.name]["outside_proof"]))
+
+    def __getitem__(self, name: str) -> Statistics:
+        """The statistics of the output with this name, or else of the metric."""
+        known = self.metrics | self.outputs
+        if name not in known:
+            raise unknown("saved output or metric", name, known)
+        return known[name]
+
+    def mean(self, name: str, *, finite_only: bool = False) -> Any:
+        """The mean. It is infinite once a draw has failed, unless those are left out."""
+        return self[name].mean(finite_only=finite_only)
+
+    def quantile(self, name: str, level: Any) -> Any:
+        """A quantile: exact up to 10,000 draws, and within 1% of its value beyond."""
+        return self[name].quantile(level)
+
+    def risk(self, metric: str, *, confidence: float = 0.95) -> Risk:
+        """How often the metric broke the limit that the study was given for it."""
+        if metric not in (limits := self.settings["limits"]):
+            raise InputError(f"No limit was set on {metric}. Run with limits={{{metric!r}: ...}}.")
+        count = self.tally.counts[f"limit/{metric}"]
+        _, upper = binomial_bounds(count, self.draws, check_confidence(confidence))
+        return Risk(limits[metric], count, upper)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The statistics, labelled. Metrics have the prefix `metric_` and no time."""
+        import xarray
+
+        variables: dict[str, Any] = {"failed": self.failed}
+        metrics = {f"metric_{name}": x for name, x in self.metrics.items()}
+        for name, x in (self.outputs | metrics).items():
+            axes = ("time", *(f"{name}_{i}" for i in range(1, x.center.ndim)))[: x.center.ndim]
+            variables[name] = ("quantile", *axes), x.quantile(LEVELS)
+            moments = {"mean": x.mean(), "standard_error": x.standard_error(), "std": x.std()}
+            for statistic, value in (moments | {"min": x.min, "max": x.max}).items():
+                variables[f"{name}_{statistic}"] = axes, value
+        attributes = {"draws": self.draws, "seed": self.settings["seed"]}
+        return xarray.Dataset(variables, {"time": self.ts, "quantile": list(LEVELS)}, attributes)
+
+    def plot(self, name: str = "error_norm", *, ax: "Axes | None" = None) -> "Axes":
+        """Draw an output's median and 95% band against time."""
+        from htjax.plots.trajectories import plot_bands
+
+        return plot_bands([self], name, ax)
+
+    def save(self, path: str | Path) -> None:
+        """Write a netCDF file that `htjax.load` reopens."""
+        from htjax.storage.results import save
+
+        save(self, Path(path))
+
+    def __repr__(self) -> str:
+        lines = [f"Summary of {self.name}: {self.message}"]
+        for name, x in self.metrics.items():
+            low, median, high = x.quantile([0.025, 0.5, 0.975])
+            lines.append(f"  {name}: median {median:.4g}, 95% between {low:.4g} and {high:.4g}")
+        lines.append(f"  over {np.size(self.ts)} times: {', '.join(self.outputs)}")
+        return "\n".join(lines if self.certificate is None else [*lines, repr(self.certificate)])
+
+    def _of_kind(self, kind: str) -> dict[str, Statistics]:
+        keys = [key for key in self.tally.statistics if key.startswith(f"{kind}/")]
+        return {key.removeprefix(f"{kind}/"): self.tally.statistics[key] for key in keys}

@@ -1,0 +1,26 @@
+"""Keep names that come from users' files plain text, wherever they are written."""
+
+import re
+import unicodedata
+
+
+def printable(text: object) -> str:
+    """The text without control characters, which a terminal would obey."""
+    return "".join(" " if unicodedata.category(c) in ("Cc", "Cf") else c for c in str(text))
+
+
+def for_figure(text: object) -> str:
+    """The text as matplotlib will show it unchanged: no mathematics, and no hidden label."""
+    plain = printable(text).replace("$", r"\$")
+    return f" {plain}" if plain.startswith("_") else plain
+
+
+def for_cell(text: object) -> str:
+    """The text as a spreadsheet will show it, and not run it as a formula."""
+    plain = printable(text)
+    return f"'{plain}" if plain.lstrip().startswith(("=", "+", "-", "@")) else plain
+
+
+def for_file(text: str) -> str:
+    """A file name without directories in it."""
+    return re.sub(r"[^\w-]+", "-", text).strip("-")[:80] or "study"
