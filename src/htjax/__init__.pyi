@@ -1,4 +1,9 @@
 from . import signals as signals
+from .analysis.certificates import certify as certify
+from .analysis.comparison import Comparison as Comparison
+from .analysis.excitation import excitation as excitation
+from .analysis.metrics import metrics as metrics
+from .analysis.summary import Summary as Summary
 from .config import configure as configure
 from .engine.run import Run as Run
 from .engine.simulate import simulate as simulate
@@ -13,13 +18,21 @@ from .priors import AbstractPrior as AbstractPrior
 from .priors import Normal as Normal
 from .priors import Scaled as Scaled
 from .priors import Uniform as Uniform
+from .scenarios.catalogue import scenario as scenario
 from .seam import Certificate as Certificate
 from .seam import Feedback as Feedback
 from .seam import Passivity as Passivity
 from .seam import Response as Response
+from .storage.results import load as load
+from .studies.monte_carlo import compare as compare
+from .studies.monte_carlo import monte_carlo as monte_carlo
+from .studies.problem import Labels as Labels
+from .studies.problem import Problem as Problem
 from .tuners.base import AbstractTuner as AbstractTuner
 from .tuners.gradient import Gradient as Gradient
 from .tuners.high_order import HighOrder as HighOrder
+from .tuners.lagrangian import Lagrangian as Lagrangian
+from .tuners.lagrangian import PNorm as PNorm
 from .tuners.wibisono import Wibisono as Wibisono
 
 __version__: str

@@ -9,9 +9,7 @@ import platformdirs
 _CPU_FLAGS = {"--xla_cpu_prefer_vector_width": "512"}
 if jax.__version_info__ < (0, 12):
     # Older XLA compiles a loop into one kernel only below this size.
-    _CPU_FLAGS["--xla_backend_extra_options"] = (
-        "xla_cpu_small_while_loop_byte_threshold=1000000000"
-    )
+    _CPU_FLAGS["--xla_backend_extra_options"] = "xla_cpu_small_while_loop_byte_threshold=1000000000"
 
 
 def configure(*, float64: bool = True, cache: bool | str | Path = True) -> None:

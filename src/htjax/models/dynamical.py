@@ -86,5 +86,3 @@ def drive(name: str, signal: AbstractSignal | None, t: Scalar, matrix: Array) ->
             f"{matrix.shape}. It must give {f'{shape[0]} values' if shape else 'one number'}."
         )
     return value.reshape(shape)
-
-

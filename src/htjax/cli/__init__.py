@@ -1,0 +1,1 @@
+"""The `htjax` command: arguments in; tables, progress and exit codes out."""

@@ -1,0 +1,65 @@
+"""The entry point. A command's module, and JAX with it, is imported only when it is run."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import cyclopts
+
+import htjax
+from htjax.errors import InputError
+from htjax.text import printable
+
+_COMMANDS = {
+    "paper": "Run the paper's experiments, draw its figures and judge its claims.",
+    "list": "List the scenarios.",
+    "run": "Compare a problem's tuners in a Monte Carlo study.",
+    "plot": "Draw the figures of a saved result again.",
+}
+
+
+def _version() -> str:
+    import jax
+
+    devices = ", ".join(f"{device.platform}:{device.id}" for device in jax.devices())
+    return f"htjax {htjax.__version__}, JAX {jax.__version__}, devices: {devices}"
+
+
+def _application() -> cyclopts.App:
+    app = cyclopts.App(
+        name="htjax",
+        help="Adaptive control and online learning over many random plants.",
+        help_format="plaintext",
+        version=_version,
+        default_parameter=cyclopts.Parameter(negative=()),
+        result_action="return_value",
+    )
+    for position, (name, summary) in enumerate(_COMMANDS.items()):
+        app.command(f"htjax.cli.{name}:command", name=name, help=summary, sort_key=position)
+    return app
+
+
+def _say(kind: str, message: object, *_: Any) -> None:
+    lines = "\n".join(map(printable, str(message).splitlines()))
+    print(f"{kind}: {lines}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command. The exit code is 2 for bad input, 1 for a failed write, 130 for Ctrl-C."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("Warning", message)
+            app = _application()
+            command, bound, _ = app.parse_args(arguments, print_error=False, exit_on_error=False)
+            command(*bound.args, **bound.kwargs)
+    except (InputError, cyclopts.CycloptsError) as error:
+        _say("Error", error)
+        return 2
+    except OSError as error:
+        _say("Error", f"{error}. Mend that and give the same command: saved progress is kept.")
+        return 1
+    except KeyboardInterrupt:
+        _say("Interrupted", "with --out, the same command goes on from the saved progress.")
+        return 130
+    return 0

@@ -1,0 +1,53 @@
+"""`htjax paper`."""
+
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from htjax.analysis.comparison import Comparison
+from htjax.cli import options, printing, reports
+from htjax.io import export
+from htjax.progress import track
+from htjax.scenarios import claims
+from htjax.scenarios.catalogue import PAPER
+from htjax.studies.monte_carlo import compare
+
+
+def command(*, setup: options.Setup | None = None, output: options.Output | None = None) -> None:
+    """Run the paper's experiments, draw its figures and judge its claims.
+
+    The files go to the directory `results`, unless --out names another.
+    """
+    setup, output = setup or options.Setup(), output or options.Output()
+    out = output.out or Path("results")
+    problems = {name: setup.problem(name) for name in PAPER}
+
+    def run(name: str) -> Comparison:
+        return compare(
+            problems[name], certify=True, out=out / name, force=output.force, progress=False
+        )
+
+    # Most of the time goes to compiling, so scenarios with different equations run side by side.
+    order = "exciting", "f16", *(name for name in PAPER if name not in ("exciting", "f16"))
+    results, pool = {}, ThreadPoolExecutor(2)
+    try:
+        with track("scenarios", len(order), True) as advance:
+            for name, result in zip(order, pool.map(run, order), strict=True):
+                results[name] = result
+                export.write_comparison(result, out / name)
+                reports.write_figures(result, out / name)
+                advance(1)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    results = {name: results[name] for name in PAPER}
+
+    rows = [{"scenario": name} | row for name in PAPER for row in reports.medians(results[name])]
+    verdicts = [verdict._asdict() for verdict in claims.verdicts(problems, results)]
+    export.write_csv(out / "comparison.csv", rows)
+    export.write_csv(out / "verdicts.csv", verdicts)
+    printing.wrote(out)
+    if output.json:
+        scenarios = {name: reports.as_tree(result) for name, result in results.items()}
+        printing.as_json({"scenarios": scenarios, "verdicts": verdicts})
+    else:
+        printing.table(f"Medians over {problems['f16'].draws:,} draws", rows)
+        printing.table("The paper's claims, at its example gains", verdicts)

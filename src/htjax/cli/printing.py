@@ -1,0 +1,63 @@
+"""Tables for people and JSON for programs, on standard output."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from htjax.text import printable
+
+
+def table(title: str, rows: Iterable[Mapping[str, Any]]) -> None:
+    """Print rows under their keys. Numbers get four digits, and text is never read as markup."""
+    rows = list(rows)
+    shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for key, value in rows[0].items():
+        is_text = isinstance(value, str)
+        header = Text(printable(key.replace("_", " ")))
+        shown.add_column(header, justify="left" if is_text else "right", overflow="fold")
+    for row in rows:
+        shown.add_row(*(Text(cell(value)) for value in row.values()))
+    note(f"\n{title}")
+    Console(width=None if sys.stdout.isatty() else 120).print(shown)
+
+
+def cell(value: Any) -> str:
+    """A value as a table shows it."""
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
+    return printable(value) if isinstance(value, str) else f"{value:.4g}"
+
+
+def note(text: str) -> None:
+    """Print lines of plain text."""
+    print("\n".join(map(printable, text.split("\n"))))
+
+
+def as_json(tree: Any) -> None:
+    """Print strict JSON, in which a number that is not finite is `null`."""
+    print(json.dumps(_plain(tree), indent=2, allow_nan=False))
+
+
+def _plain(node: Any) -> Any:
+    if hasattr(node, "_asdict"):
+        node = node._asdict()
+    elif hasattr(node, "tolist"):
+        node = node.tolist()
+    if isinstance(node, Mapping):
+        return {key: _plain(value) for key, value in node.items()}
+    if isinstance(node, list | tuple):
+        return [_plain(value) for value in node]
+    return None if isinstance(node, float) and not math.isfinite(node) else node
+
+
+def wrote(place: object) -> None:
+    """Say on standard error where the files went."""
+    print(f"Wrote {printable(place)}", file=sys.stderr)

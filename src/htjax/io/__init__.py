@@ -1,0 +1,1 @@
+"""Users' files: study files and data tables in, tables of numbers out."""

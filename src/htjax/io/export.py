@@ -1,0 +1,49 @@
+"""Results as CSV."""
+
+import csv
+import io
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from htjax.analysis.comparison import Comparison
+from htjax.analysis.statistics import LEVELS, Statistics
+from htjax.files import write_atomically
+from htjax.text import for_cell
+
+
+def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
+    """Write rows that all have the first one's keys. Text stays text in a spreadsheet."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    for number, row in enumerate(rows):
+        if not number:
+            writer.writerow(map(for_cell, row))
+        writer.writerow(for_cell(x) if isinstance(x, str) else x for x in row.values())
+    write_atomically(path, buffer.getvalue().encode())
+
+
+def describe(x: Statistics) -> dict[str, Any]:
+    """The statistics that tables give, by column name."""
+    quantiles = {f"q{100 * level:g}": x.quantile(level) for level in LEVELS}
+    moments = {"mean": x.mean(), "standard_error": x.standard_error(), "std": x.std()}
+    return moments | {"min": x.min[()], **quantiles, "max": x.max[()]}
+
+
+def write_comparison(result: Comparison, directory: Path) -> None:
+    """Write `metrics.csv`, and `trajectories.csv` for the outputs that are one number at a time."""
+    metrics, trajectories = [], []
+    for tuner, summary in result.items():
+        for name, x in summary.metrics.items():
+            row = {"tuner": tuner, "metric": name, "draws": x.draws, "failed": summary.failed}
+            metrics.append(row | describe(x) | {"worst_draw": x.worst_draws[0]})
+        outputs = {name: describe(x) for name, x in summary.outputs.items() if x.center.ndim == 1}
+        columns = {
+            f"{name}_{key}": x for name, table in outputs.items() for key, x in table.items()
+        }
+        trajectories += [
+            {"tuner": tuner, "time": t} | {key: x[i] for key, x in columns.items()}
+            for i, t in enumerate(summary.ts)
+        ]
+    write_csv(directory / "metrics.csv", metrics)
+    write_csv(directory / "trajectories.csv", trajectories)

@@ -1,0 +1,95 @@
+"""One look for every figure."""
+
+import io
+import itertools
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from htjax.files import write_atomically
+from htjax.text import for_figure
+
+# The Okabe-Ito colours, which readers with any common colour blindness can tell apart.
+_FIXED = {"gradient": "#0072B2", "high-order": "#D55E00", "wibisono": "#009E73"}
+_FIXED |= {"nlms": "#0072B2", "rls": "#CC79A7"}
+_OTHERS = "#CC79A7", "#E69F00", "#56B4E9", "#009E73", "#666666"
+DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
+NAMES = {
+    "error_norm": "error ‖e‖",
+    "regret": "regret ∫‖e‖² dt",
+    "theta": "estimate θ",
+    "lyapunov": "Lyapunov function V",
+    "gamma": "γ",
+    "beta": "β",
+    "mu": "μ",
+}
+
+
+def colours(tuners: Iterable[str]) -> dict[str, str]:
+    """A colour for each tuner. The built-in ones always get the same."""
+    names = list(tuners)
+    taken = {_FIXED.get(name) for name in names}
+    spare = itertools.cycle([colour for colour in _OTHERS if colour not in taken])
+    return {name: _FIXED.get(name) or next(spare) for name in names}
+
+
+def label(name: str) -> str:
+    """The words for an output, a metric or a gain."""
+    return NAMES.get(name, for_figure(name.replace("_", " ")))
+
+
+def axes(ax: Axes | None) -> Axes:
+    """The axes given, or new ones that a notebook will show."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(6.4, 4), layout="constrained")[1]
+    return tidy(ax)
+
+
+def tidy(ax: Axes) -> Axes:
+    """A faint grid and an open frame."""
+    ax.grid(alpha=0.25, linewidth=0.5)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def grid(rows: int, columns: int, title: str, size: tuple[float, float] = (5.4, 3.9)) -> Any:
+    """A figure that needs no window, and its axes as a flat list."""
+    figure = Figure((size[0] * columns, size[1] * rows + 0.3), layout="constrained")
+    figure.suptitle(for_figure(title))
+    return figure, [tidy(ax) for ax in figure.subplots(rows, columns, squeeze=False).flat]
+
+
+def key(text: str, colour: str = "0.25", dash: Any = "-", **style: Any) -> Line2D:
+    """An entry for a legend."""
+    return Line2D([], [], color=colour, linestyle=dash, label=for_figure(text), **style)
+
+
+def legend(ax: Axes, handles: Sequence[Any]) -> None:
+    """A legend above the axes, where it can hide nothing."""
+    if handles:
+        width = max(len(handle.get_label()) for handle in handles) + 8
+        columns = max(min(len(handles), 88 // width), 1)
+        options: dict[str, Any] = {"fontsize": "small", "frameon": False, "columnspacing": 1.2}
+        ax.legend(
+            handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, **options
+        )
+
+
+def drawable(values: Any, *, log: bool = False) -> Any:
+    """The values with gaps in place of what the axis cannot show."""
+    values = np.asarray(values, float)
+    return np.where((np.abs(values) < 1e200) & ((values > 0) | (not log)), values, np.nan)
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a PNG."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110, pil_kwargs={"compress_level": 3})
+    write_atomically(path, buffer.getbuffer())

@@ -1,0 +1,69 @@
+"""Outputs against time: single runs, and bands over draws."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+
+from htjax.analysis.summary import Summary
+from htjax.engine.run import Run
+from htjax.plots import style
+from htjax.text import for_figure
+
+_LOGARITHMIC = ("error_norm", "parameter_error")
+_MOST_DRAWS, _MOST_DECADES_BELOW_THE_LOWEST_PEAK = 20, 10
+
+
+def plot_run(run: Run, name: str, ax: Axes | None) -> Axes:
+    """One output of the first draws, with a dash pattern for each of its entries."""
+    ax, log = style.axes(ax), name in _LOGARITHMIC
+    values = np.asarray(getattr(run, name)).reshape(run.status.size, len(run.ts), -1)[:_MOST_DRAWS]
+    dashes = [style.DASHES[i % len(style.DASHES)] for i in range(values.shape[2])]
+    colour = f"C{len({line.get_color() for line in ax.lines})}"
+    for entry, dash in zip(values.T, dashes, strict=True):
+        lines = style.drawable(entry, log=log)
+        ax.plot(run.ts, lines, color=colour, linestyle=dash, alpha=1 if len(values) == 1 else 0.5)
+    if 1 < len(dashes) <= len(style.DASHES):
+        style.legend(ax, [style.key(f"{name}[{i}]", dash=dash) for i, dash in enumerate(dashes)])
+    ax.set(xlabel="time (s)", ylabel=style.label(name), yscale="log" if log else "linear")
+    return ax
+
+
+def plot_bands(
+    summaries: Sequence[Summary],
+    name: str,
+    ax: Axes | None,
+    examples: Mapping[str, Run] | None = None,
+) -> Axes:
+    """Each tuner's 95% band, with its example run or else its median."""
+    ax, log = style.axes(ax), name in _LOGARITHMIC
+    colours, keys, peaks, floors = style.colours(x.name for x in summaries), [], [], []
+    for summary in summaries:
+        ts, colour = summary.ts, colours[summary.name]
+        quantiles = summary.quantile(name, [0.025, 0.5, 0.975]).reshape(3, len(ts), -1)
+        # Where failed draws make the band's top infinite, it reaches past the top of the axes.
+        top = np.max(quantiles, where=np.abs(quantiles) < 1e200, initial=0)
+        quantiles[2] = np.minimum(quantiles[2], 10 * top)
+        for low, median, high in style.drawable(quantiles, log=log).transpose(2, 0, 1):
+            line = (
+                style.drawable(examples[summary.name].outputs[name], log=log)
+                if examples
+                else median
+            )
+            ax.fill_between(ts, low, high, color=colour, alpha=0.2, linewidth=0)
+            ax.plot(ts, line, color=colour, linewidth=1.1)
+        peaks.append(top)
+        floors.append(np.min(quantiles[0], where=quantiles[0] > 0, initial=np.inf))
+        failed = f" ({summary.failed:,} failed)" if summary.failed else ""
+        keys.append(style.key(summary.name + failed, colour))
+    if log and min(peaks) > 0 and np.isfinite(min(floors)):
+        ax.set_yscale("log")
+        floor = max(min(floors), min(peaks) / 10**_MOST_DECADES_BELOW_THE_LOWEST_PEAK)
+        ax.set_ylim(floor / 2, 3 * max(peaks))
+    kinds = [style.key("example run" if examples else "median")]
+    style.legend(
+        ax, [*keys, *kinds, Patch(color="0.25", alpha=0.2, linewidth=0, label="95% of draws")]
+    )
+    ax.set(xlabel=for_figure(summaries[0].settings["labels"]["time"]), ylabel=style.label(name))
+    return ax

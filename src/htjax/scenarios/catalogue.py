@@ -1,0 +1,38 @@
+"""The scenarios by name."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from htjax.errors import unknown
+from htjax.scenarios import paper
+from htjax.studies.problem import Problem
+
+
+class Entry(NamedTuple):
+    """How to build a scenario, and a line about it."""
+
+    build: Callable[[], Problem]
+    description: str
+
+
+_WAVES = "Regression, φ = [1, 1 + 3 sin ωt, 1 + 3 cos ωt]"
+PAPER = {
+    "one-step": Entry(
+        lambda: paper.steps([1, 1, 1]), "Regression, φ steps to [1, 1, 1] at t = 0.1"
+    ),
+    "two-steps": Entry(lambda: paper.steps([2, -1, -2]), "The same, then to [2, -1, -2] at t = 25"),
+    "one-period": Entry(lambda: paper.waves(2 * math.pi / 50), f"{_WAVES}, ω = 2π/50"),
+    "slow": Entry(lambda: paper.waves(1 / 3), f"{_WAVES}, ω = 1/3"),
+    "exciting": Entry(lambda: paper.waves(1), f"{_WAVES}, ω = 1"),
+    "one-sine": Entry(lambda: paper.waves(1, cosine=0), "Regression, φ = [1, 1 + 3 sin t, 1]"),
+    "f16": Entry(paper.f16, "Adaptive control of an F-16's pitch rate"),
+}
+SCENARIOS = PAPER
+
+
+def scenario(name: str) -> Problem:
+    """The problem with this name. `htjax list` shows them all."""
+    if name not in SCENARIOS:
+        raise unknown("scenario", name, SCENARIOS)
+    return SCENARIOS[name].build().replace(name=name)

@@ -1,0 +1,49 @@
+"""The experiments of Gaudio, Gibson, Annaswamy and Bolender."""
+
+import numpy as np
+
+from htjax.models.mrac import MRAC
+from htjax.models.regression import Regression
+from htjax.priors import Scaled, Uniform
+from htjax.signals import AbstractSignal, Sinusoid, Steps
+from htjax.studies.problem import Labels, Problem
+from htjax.tuners.gradient import Gradient
+from htjax.tuners.high_order import HighOrder
+from htjax.tuners.wibisono import Wibisono
+
+GAMMA, BETA = 0.1, 1.0
+TS = np.linspace(0, 50, 501)
+
+
+def regression(features: AbstractSignal) -> Problem:
+    """Three parameters, θ* = [1, -2, 5] + Unif([-10, 10]³), under the three laws."""
+    nominal = np.array([1.0, -2, 5])
+    tuners = [Gradient(GAMMA), HighOrder(GAMMA, BETA), Wibisono(GAMMA * BETA / 4)]
+    prior = Uniform(nominal - 10, nominal + 10)
+    return Problem(Regression(features), tuners, prior, TS, example=nominal)
+
+
+def steps(second: list[float]) -> Problem:
+    """φ steps to [1, 1, 1] at t = 0.1, and to `second` at t = 25."""
+    return regression(Steps([0.1, 25], [[1, 1, 1], second]))
+
+
+def waves(frequency: float, cosine: float = 3) -> Problem:
+    """φ = [1, 1 + 3 sin ωt, 1 + `cosine` cos ωt]."""
+    return regression(1 + Sinusoid([0, 3, cosine], frequency, phase=[0, 0, np.pi / 2]))
+
+
+def f16() -> Problem:
+    """Pitch-rate tracking, where the reference model has the nominal gain and the plant W times it."""
+    a = np.array([[-0.6398, 0.9378, 0], [-1.5679, -0.8791, 0], [0, 1, 0]])
+    b, gain = np.array([-0.0777, -6.5121, 0]), np.array([0.1965, -0.3835, -1])
+    model = MRAC(a - np.outer(b, gain), b, b_command=[0, 0, -1], command=Steps([5], [1]))
+    states = "angle of attack (deg)", "pitch rate (deg/s)", "integral error (deg)"
+    return Problem(
+        model,
+        [Gradient(GAMMA), HighOrder(GAMMA, BETA)],
+        Scaled(gain, Uniform(-0.5, 2)),
+        TS,
+        example=gain,
+        labels=Labels(states, control="elevator (deg)"),
+    )

@@ -1,0 +1,141 @@
+"""Reduce one block of draws to tallies. This is the unit of work for a thread or a worker."""
+
+import dataclasses
+import functools
+import itertools
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from htjax.analysis import certificates, metrics
+from htjax.analysis.statistics import Statistics
+from htjax.analysis.summary import Tally
+from htjax.engine.run import Run
+from htjax.engine.simulate import available_outputs, describe
+from htjax.engine.status import Status
+from htjax.engine.threads import current_device
+from htjax.storage import results
+from htjax.studies.problem import Problem
+from htjax.studies.sampling import SCRAMBLES
+from htjax.text import for_cell
+
+#: Up to this many draws, and this many bytes of them, every value is kept for exact quantiles.
+_MOST_EXACT_DRAWS, _MOST_EXACT_BYTES = 10_000, 2**30
+_CPU_BLOCK_BYTES = 2**26
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """A problem, and what to keep of its runs."""
+
+    problem: Problem
+    save: tuple[str, ...]
+    metrics: tuple[str, ...]
+    certify: bool = False
+    limits: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    per_draw: bool = False
+
+    def outputs(self, name: str) -> list[str]:
+        """All that this tuner's runs have to save."""
+        pair = self.problem.model, self.problem.tuners[name]
+        for_metrics = metrics.outputs_for(self.metrics, available_outputs(*pair))
+        for_checks = certificates.outputs_for(*pair) if self.certify else []
+        return list(dict.fromkeys([*self.save, *for_metrics, *for_checks]))
+
+    @functools.cached_property
+    def size(self) -> int:
+        """The draws in a block. It depends on the kind of device, never on how many there are."""
+        largest = max(
+            self._bytes_per_draw(name, self.outputs(name)) for name in self.problem.tuners
+        )
+        budget, most = _CPU_BLOCK_BYTES, 2**13
+        if (device := current_device()).platform != "cpu":
+            # The reductions need several copies of a block's outputs.
+            budget, most = (device.memory_stats() or {}).get("bytes_limit", 2**32) // 8, 2**20
+        return min(max(2 ** (budget // max(largest, 1)).bit_length() // 2, 64), most)
+
+    @functools.cached_property
+    def is_exact(self) -> bool:
+        """Whether the study is small enough to keep every value."""
+        size = sum(self._bytes_per_draw(name, self.save) for name in self.problem.tuners)
+        return self.problem.draws <= min(_MOST_EXACT_DRAWS, _MOST_EXACT_BYTES / max(size, 1))
+
+    @property
+    def count(self) -> int:
+        """The number of blocks."""
+        return -(-self.problem.draws // self.size)
+
+    def draws(self, block: int) -> range:
+        """The indices of a block's draws."""
+        return range(block * self.size, min((block + 1) * self.size, self.problem.draws))
+
+    def __call__(self, block: int) -> tuple[dict[str, Tally], str]:
+        """Each tuner's tally of one block, and the rows of the per-draw table if one is kept."""
+        indices = self.draws(block)
+        draws = self.problem.sample(indices)
+        tallies, scores, rows = {}, {}, ""
+        for name in self.problem.tuners:
+            run = self.problem.simulate(name, draws, save=self.outputs(name))
+            if current_device().platform == "cpu":
+                run = jax.tree.map(np.asarray, run)
+            scores[name] = jax.tree.map(np.asarray, metrics.metrics(run, self.metrics))
+            tallies[name] = self._tally(run, scores[name], indices)
+            if self.per_draw:
+                rows += self._rows(name, indices, np.asarray(run.status), scores[name])
+            del run  # The next run needs the memory.
+        for (name, other), metric in itertools.product(
+            itertools.permutations(scores, 2), self.metrics
+        ):
+            wins = np.count_nonzero(scores[name][metric] < scores[other][metric])
+            tallies[name].counts[f"wins/{metric}/{other}"] = int(wins)
+        header = ",".join(["draw", "tuner", "status", *self.metrics]) + "\n"
+        return tallies, header + rows if rows and not block else rows
+
+    def weight(self, block: int) -> int:
+        """How many draws there are in this block and those before it."""
+        return self.draws(block).stop
+
+    def merge(self, earlier: dict[str, Tally], later: dict[str, Tally]) -> dict[str, Tally]:
+        """The tallies of two stretches of blocks together."""
+        return {name: tally.merge(later[name]) for name, tally in earlier.items()}
+
+    def to_tree(self, state: dict[str, Tally]) -> Any:
+        """Tallies as plain values and arrays."""
+        return {name: results.tally_to_tree(tally, compact=False) for name, tally in state.items()}
+
+    def from_tree(self, tree: Any) -> dict[str, Tally]:
+        """The tallies that `to_tree` was given."""
+        return {name: results.tally_from_tree(part) for name, part in tree.items()}
+
+    def _tally(self, run: Run, scores: dict[str, Any], indices: range) -> Tally:
+        values = {f"output/{name}": run.outputs[name] for name in self.save}
+        values |= {f"metric/{name}": scores[name] for name in self.metrics}
+        flags = {"diverged": run.status == Status.DIVERGED}
+        flags["out_of_steps"] = run.status == Status.OUT_OF_STEPS
+        flags |= {f"limit/{name}": scores[name] > limit for name, limit in self.limits.items()}
+        if self.certify and "lyapunov_rate_bound" in run.outputs:
+            found = certificates.excesses(run, self.problem.rtol, self.problem.atol)
+            for name, (excess, broken) in found.items():
+                values[f"check/{name}"], flags[f"check/{name}"] = excess, broken
+        scrambles = SCRAMBLES if self.problem.sampling == "sobol" else 0
+        summarise = functools.partial(
+            Statistics.of, first=indices.start, exact=self.is_exact, scrambles=scrambles
+        )
+        return Tally(
+            {key: summarise(x) for key, x in values.items()},
+            Counter({key: int(x.sum()) for key, x in flags.items()}, draws=len(indices)),
+        )
+
+    def _rows(self, name: str, indices: range, status: Any, scores: dict[str, Any]) -> str:
+        quoted = '"' + for_cell(name).replace('"', '""') + '"'
+        words = np.array([member.name.lower() for member in Status])[status].tolist()
+        columns = (map(repr, scores[metric].tolist()) for metric in self.metrics)
+        rows = zip(map(str, indices), itertools.repeat(quoted), words, *columns, strict=False)
+        return "".join(",".join(row) + "\n" for row in rows)
+
+    def _bytes_per_draw(self, name: str, save: Any) -> int:
+        system, _ = describe(self.problem.model, self.problem.tuners[name], save)
+        return system.bytes_per_draw(len(self.problem.ts))

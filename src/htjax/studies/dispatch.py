@@ -1,0 +1,135 @@
+"""Run a study's blocks on local devices or on a Dask cluster, and give the results in order."""
+
+import collections
+import contextlib
+import functools
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from htjax import checks
+from htjax.config import configure
+from htjax.engine.threads import core_count, current_device
+from htjax.engine.tracing import working_dtype
+from htjax.errors import InputError
+
+if TYPE_CHECKING:
+    import distributed
+
+_T = TypeVar("_T")
+_MOST_CPU_BLOCKS_AT_ONCE, _SECONDS_TO_CONNECT = 8, 4
+
+
+def in_order(
+    work: Callable[[int], _T], blocks: range, client: "distributed.Client | None"
+) -> Generator[_T, None, None]:
+    """`work(block)` for each block. Only a few are in flight or waiting at any time."""
+    float64 = working_dtype() == np.float64
+    with _locally(work, float64) if client is None else _remotely(work, float64, client) as pool:
+        flying: collections.deque[Any] = collections.deque()
+        try:
+            for block in blocks:
+                flying.append(pool.submit(block))
+                if len(flying) >= pool.capacity():
+                    yield flying.popleft().result()
+            while flying:
+                yield flying.popleft().result()
+        finally:
+            for future in flying:
+                future.cancel()
+
+
+class _Pool(NamedTuple):
+    submit: Callable[[int], Any]
+    capacity: Callable[[], int]
+
+
+@contextlib.contextmanager
+def _locally(work: Callable[[int], Any], float64: bool) -> Iterator[_Pool]:
+    """Each device gets whole blocks. Sharding one adaptive loop across them is far slower."""
+    devices = jax.local_devices(backend=current_device().platform)
+    threads = len(devices)
+    if devices[0].platform == "cpu":  # One block is summarised while the next is integrated.
+        threads = max(threads, min(core_count(), _MOST_CPU_BLOCKS_AT_ONCE))
+
+    def run(block: int) -> Any:
+        with jax.enable_x64(float64), jax.default_device(devices[block % len(devices)]):
+            return work(block)
+
+    with contextlib.ExitStack() as stack:
+        lanes = [stack.enter_context(ThreadPoolExecutor(1)) for _ in range(threads)]
+        yield _Pool(lambda block: lanes[block % threads].submit(run, block), lambda: 2 * threads)
+
+
+@contextlib.contextmanager
+def _remotely(work: Callable[[int], Any], float64: bool, client: Any) -> Iterator[_Pool]:
+    import cloudpickle
+
+    # As a task's result, the work reaches each worker once and survives the loss of any of them.
+    parcel = client.submit(bytes, cloudpickle.dumps(work))
+    yield _Pool(
+        lambda block: client.submit(
+            _on_worker, parcel, float64, block, pure=False, priority=-block
+        ),
+        lambda: 2 * max(sum(client.nthreads().values()), 1),
+    )
+
+
+def _on_worker(parcel: bytes, float64: bool, block: int) -> Any:
+    work = _unwrap(parcel, float64)
+    with jax.enable_x64(float64):
+        return work(block)
+
+
+@functools.lru_cache(maxsize=4)
+def _unwrap(parcel: bytes, float64: bool) -> Any:
+    """Unpickled once, the user's functions keep their identity and so their compiled code."""
+    import cloudpickle
+
+    configure(float64=float64)
+    return cloudpickle.loads(parcel)
+
+
+@contextlib.contextmanager
+def cluster(workers: int | None, scheduler: str | None) -> Iterator["distributed.Client | None"]:
+    """A client of a new local cluster or of a running scheduler, or `None` with neither."""
+    if workers is None and scheduler is None:
+        yield None
+        return
+    if workers is not None and scheduler is not None:
+        raise InputError("Give --workers to start a cluster or --scheduler to join one, not both.")
+    try:
+        import dask
+        import distributed
+    except ImportError:
+        raise InputError(
+            "A cluster needs Dask. Install htjax with its extra: htjax[cluster]."
+        ) from None
+    with contextlib.ExitStack() as stack:
+        # Dask otherwise waits half a minute for a worker that has died.
+        stack.enter_context(
+            dask.config.set({"distributed.comm.timeouts.connect": _SECONDS_TO_CONNECT})
+        )
+        if workers is not None:
+            threads = str(max(core_count() // checks.count("--workers", workers), 1))
+            local = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                worker_dashboard_address=None,
+                env={"HTJAX_THREADS": threads},
+            )
+            scheduler = stack.enter_context(local).scheduler_address
+        try:
+            client = distributed.Client(scheduler, timeout=_SECONDS_TO_CONNECT)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"No Dask scheduler answers at {scheduler} ({error}). Check that it is running, "
+                "and that the address has the form tcp://host:8786."
+            ) from error
+        yield stack.enter_context(client)

@@ -1,0 +1,70 @@
+"""Fold a study's blocks into one state, saving progress so that it can go on after any stop."""
+
+import contextlib
+from typing import Any, Protocol, TypeVar
+
+from htjax.progress import track
+from htjax.storage.checkpoint import Checkpoint
+from htjax.studies.dispatch import in_order
+
+_State = TypeVar("_State")
+
+
+class Blocks(Protocol[_State]):
+    """Work that comes in numbered blocks. A block gives a state and rows of a per-draw table."""
+
+    @property
+    def count(self) -> int:
+        """The number of blocks."""
+
+    def __call__(self, block: int) -> tuple[_State, str]:
+        """Run one block."""
+
+    def weight(self, block: int) -> int:
+        """How many draws there are in this block and those before it."""
+
+    def merge(self, earlier: _State, later: _State) -> _State:
+        """The state of two stretches of blocks together."""
+
+    def to_tree(self, state: _State) -> Any:
+        """A state as plain values and arrays."""
+
+    def from_tree(self, tree: Any) -> _State:
+        """The state that `to_tree` was given."""
+
+
+def fold(
+    work: Blocks[_State],
+    label: str,
+    checkpoint: Checkpoint | None,
+    client: Any,
+    progress: bool | None,
+) -> _State:
+    """The merged state of all blocks. They merge in order, so it is the same however they ran."""
+    # One tuple, so that an interrupt cannot come between the updates of its parts.
+    done: tuple[int, Any, int] = 0, None, 0
+    if checkpoint is not None and checkpoint.blocks:
+        done = checkpoint.blocks, work.from_tree(checkpoint.state), checkpoint.rows_size
+    remaining = range(done[0], work.count)
+
+    def save() -> None:
+        if checkpoint is not None and done[0] > remaining.start:
+            checkpoint.save(done[0], work.to_tree(done[1]), done[2])
+
+    with (
+        track(label, work.weight(work.count - 1), progress) as advance,
+        contextlib.closing(in_order(work, remaining, client)) as results,
+    ):
+        advance(work.weight(remaining.start - 1))
+        try:
+            for block, (state, rows) in zip(remaining, results, strict=True):
+                size = checkpoint.write_rows(rows) if checkpoint is not None and rows else 0
+                done = block + 1, work.merge(done[1], state) if block else state, size
+                advance(work.weight(block) - work.weight(block - 1))
+                if checkpoint is not None and done[0] < work.count and checkpoint.is_due():
+                    save()
+        except BaseException:
+            with contextlib.suppress(OSError):  # On a full disk, the last checkpoint stands.
+                save()
+            raise
+    return done[1]

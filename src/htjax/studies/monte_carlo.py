@@ -1,0 +1,174 @@
+"""Monte Carlo studies: any number of draws, in blocks, with bounded memory."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from htjax import checks
+from htjax.analysis import certificates
+from htjax.analysis import metrics as catalogue
+from htjax.analysis.comparison import Comparison
+from htjax.analysis.summary import Summary
+from htjax.engine.run import Run
+from htjax.engine.simulate import DEFAULT_OUTPUTS, available_outputs
+from htjax.errors import InputError
+from htjax.models.base import AbstractModel
+from htjax.priors import AbstractPrior
+from htjax.shapes import Numbers
+from htjax.storage import checkpoint, results
+from htjax.studies import driver, settings
+from htjax.studies.blocks import Plan
+from htjax.studies.problem import Problem
+from htjax.tuners.base import AbstractTuner
+
+if TYPE_CHECKING:
+    import distributed
+
+_EXAMPLE_OUTPUTS = (
+    *("theta", "theta_star", "error_norm", "regret", "features", "lyapunov", "regret_bound"),
+    *("output", "prediction", "state", "reference", "estimate", "control", "input"),
+)
+
+
+def monte_carlo(
+    model: AbstractModel,
+    tuner: AbstractTuner,
+    prior: AbstractPrior,
+    ts: Numbers,
+    *,
+    draws: int,
+    seed: int = 0,
+    save: str | Sequence[str] = DEFAULT_OUTPUTS,
+    metrics: Sequence[str] | None = None,
+    certify: bool = False,
+    limits: Mapping[str, float] | None = None,
+    out: str | Path | None = None,
+    force: bool = False,
+    per_draw: bool = False,
+    client: "distributed.Client | None" = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Summary:
+    """Summarise one tuner over random θ*.
+
+    The arguments from `save` on are those of `compare`, except that the metrics are by default
+    those that the saved outputs give. Further options are those of `Problem`: `theta0`, `vary`,
+    `sampling`, `solver`, `rtol`, `atol` and `max_steps`.
+    """
+    problem = Problem(model, tuner, prior, ts, draws=draws, seed=seed, **options)
+    save = (save,) if isinstance(save, str) else save
+    metrics = catalogue.available(save) if metrics is None else metrics
+    plan = _plan(problem, save, metrics, certify, limits, per_draw)
+
+    def only(summaries: dict[str, Summary], _: dict[str, Any]) -> Summary:
+        return next(iter(summaries.values()))
+
+    return _run(plan, "summary", only, out, force, client, progress)
+
+
+def compare(
+    problem: Problem,
+    *,
+    save: str | Sequence[str] = ("error_norm", "regret"),
+    metrics: Sequence[str] | None = None,
+    certify: bool = False,
+    limits: Mapping[str, float] | None = None,
+    out: str | Path | None = None,
+    force: bool = False,
+    per_draw: bool = False,
+    client: "distributed.Client | None" = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Summarise each of a problem's tuners on the same draws, and count which wins on each.
+
+    Args:
+        problem: The model, the tuners and the draws.
+        save: The outputs to summarise at every time.
+        metrics: The per-draw metrics to summarise. By default all, with one kind of activity.
+        certify: Check every draw against the stability proof.
+        limits: For some metrics, a limit whose risk of being broken is wanted.
+        out: A directory for the result and for progress. The same call goes on from there.
+        force: Replace another study's result in `out`.
+        per_draw: Also write every draw's metrics to `draws.csv` in `out`.
+        client: A Dask client whose workers run the blocks. By default local devices do.
+        progress: Show a progress bar. By default only on a terminal.
+    """
+    if metrics is None:
+        offered = available_outputs(problem.model, problem.tuner())
+        metrics = [name for name in catalogue.METRICS if not name.endswith("activity")]
+        metrics.append(catalogue.activity(offered))
+    plan = _plan(
+        problem, (save,) if isinstance(save, str) else save, metrics, certify, limits, per_draw
+    )
+
+    def together(summaries: dict[str, Summary], record: dict[str, Any]) -> Comparison:
+        return Comparison(summaries, record, {name: example(problem, name) for name in summaries})
+
+    return _run(plan, "comparison", together, out, force, client, progress)
+
+
+def example(problem: Problem, tuner: str | AbstractTuner) -> Run:
+    """The run that figures show."""
+    law = tuner if isinstance(tuner, AbstractTuner) else problem.tuner(tuner)
+    is_index = np.ndim(problem.example) == 0
+    draw = problem.one_draw(problem.example if is_index else 0)
+    draw = draw if is_index else draw._replace(theta_star=problem.example)
+    offered = available_outputs(problem.model, law)
+    if not certificates.outputs_for(problem.model, law):
+        offered = tuple(name for name in offered if name not in ("lyapunov", "regret_bound"))
+    save = [name for name in _EXAMPLE_OUTPUTS if name in offered]
+    return jax.tree.map(np.asarray, problem.simulate(law, draw, save=save))
+
+
+def _plan(
+    problem: Problem,
+    save: Sequence[str],
+    metrics: Sequence[str],
+    certify: bool,
+    limits: Mapping[str, float] | None,
+    per_draw: bool,
+) -> Plan:
+    limits = {name: float(checks.array(name, x, 0)) for name, x in (limits or {}).items()}
+    if limits and problem.sampling != "random":
+        raise InputError("An exact bound on a limit needs independent draws. Use random sampling.")
+    metrics = [metrics] if isinstance(metrics, str) else metrics
+    names = tuple(dict.fromkeys([*metrics, *limits]))
+    return Plan(problem, tuple(dict.fromkeys(save)), names, certify, limits, per_draw)
+
+
+def _run(
+    plan: Plan,
+    kind: str,
+    finish: Callable[[dict[str, Summary], dict[str, Any]], Any],
+    out: str | Path | None,
+    force: bool,
+    client: Any,
+    progress: bool | None,
+) -> Any:
+    problem = plan.problem
+    options = {
+        key: getattr(plan, key) for key in ("save", "metrics", "certify", "limits", "per_draw")
+    }
+    record = settings.record(
+        problem, options | {"kind": kind, "block_size": plan.size, "exact": plan.is_exact}
+    )
+
+    def compute(saved: checkpoint.Checkpoint | None) -> Any:
+        tallies = driver.fold(plan, problem.name, saved, client, progress)
+        return finish(
+            {name: Summary(name, problem.ts, record, x) for name, x in tallies.items()}, record
+        )
+
+    if out is None:
+        if plan.per_draw:
+            raise InputError("Per-draw metrics are written to disk. Give out (--out) a directory.")
+        return compute(None)
+    with checkpoint.claim(Path(out), record, force) as saved:
+        if saved.is_finished:
+            return results.load(out)
+        result = compute(saved)
+        results.save(result, Path(out) / results.RESULT)
+        return result

@@ -1,0 +1,52 @@
+"""Points of the unit cube for each draw. A point depends on the seed and the draw's index alone."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from htjax.priors import random_units
+
+SAMPLINGS = ("random", "sobol")
+#: Sobol draws are dealt in turn to this many independent scrambles.
+SCRAMBLES = 16
+_BITS = 30
+
+
+def units(sampling: str, seed: int, draws: range, dimensions: list[int]) -> list[Any]:
+    """For each quantity that varies, its (draws, dimension) points."""
+    if sampling == "random":
+        return [random_units(seed, i, draws, dimension) for i, dimension in enumerate(dimensions)]
+    position, scramble = np.divmod(np.arange(draws.start, draws.stop), SCRAMBLES)
+    bits = int(position[-1]).bit_length()
+    origins, directions = _sobol(seed, sum(dimensions), bits)
+    points, gray = origins[scramble], position ^ (position >> 1)
+    for bit in range(bits):
+        points ^= directions[scramble, bit] * ((gray >> bit) & 1)[:, None]
+    return np.split((points + 0.5) / 2**_BITS, np.cumsum(dimensions)[:-1], axis=1)
+
+
+@functools.lru_cache
+def _sobol(seed: int, dimension: int, bits: int) -> tuple[Any, Any]:
+    """Each scramble's first point and direction numbers, read off SciPy's sequence.
+
+    SciPy reaches point n in n steps, which would make a long study quadratic in its length.
+    """
+    from scipy.stats import qmc
+
+    origins = np.zeros((SCRAMBLES, dimension), np.int64)
+    directions = np.zeros((SCRAMBLES, bits, dimension), np.int64)
+    for k in range(SCRAMBLES):
+        engine = qmc.Sobol(dimension, bits=_BITS, rng=np.random.default_rng([seed, k]))
+
+        def point(index: int, engine: Any = engine) -> Any:
+            if index < engine.num_generated:
+                engine.reset()
+            if index > engine.num_generated:
+                engine.fast_forward(index - engine.num_generated)
+            return np.ldexp(engine.random()[0], _BITS).astype(np.int64)
+
+        origins[k] = point(0)
+        for bit in range(bits):
+            directions[k, bit] = point(2**bit - 1) ^ point(2**bit)
+    return origins, directions
