@@ -68,7 +68,9 @@ def calibrate(name, workload, solve, draws, probe=None):
     probe = draws if probe is None else probe
     tolerance, error = loosest(lambda tolerance: error_of(workload, solve(probe, tolerance)))
     count = len(np.atleast_2d(draws))
-    return Entry(name, lambda: solve(draws, tolerance), count, tolerance, error, max(first - warm, 0))
+    return Entry(
+        name, lambda: solve(draws, tolerance), count, tolerance, error, max(first - warm, 0)
+    )
 
 
 def race(entries, rounds):

@@ -1,0 +1,45 @@
+import os
+
+# The tests compile hundreds of kernels and run each for an instant, so optimise them little.
+# Two CPU devices let every study run as it would on a machine with several.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+os.environ["JAX_NUM_CPU_DEVICES"] = "2"
+os.environ["MPLBACKEND"] = "agg"
+
+import jax
+import pytest
+
+import htjax as ht
+
+ht.configure(cache=False)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_compilation_cache(tmp_path_factory):
+    """One cache for this run's processes, so that none reads or fills the user's."""
+    base = tmp_path_factory.getbasetemp()
+    cache = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
+    ht.configure(cache=cache)
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry each time that XLA is asked for an executable."""
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Treat a few hundred draws as a large study: several blocks, and histograms."""
+    monkeypatch.setattr("htjax.studies.blocks._CPU_BLOCK_BYTES", 1)
+    monkeypatch.setattr("htjax.studies.blocks._MOST_EXACT_DRAWS", 0)

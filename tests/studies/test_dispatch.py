@@ -1,0 +1,65 @@
+"""Real worker processes, on 127.0.0.1."""
+
+import os
+import signal
+import socket
+
+import jax.numpy as jnp
+import pytest
+
+import htjax as ht
+from htjax.studies import dispatch
+from htjax.studies.blocks import Plan
+from tests.support import GRADIENT, TS
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_summary(small_blocks, monkeypatch, tmp_path):
+    log = str(tmp_path / "traces")
+
+    def features(t):
+        import os
+        import pathlib
+
+        with pathlib.Path(log).open("a") as file:
+            print(os.getpid(), file=file)
+        return jnp.stack([1, jnp.sin(t)])
+
+    def study(**options):
+        arguments = ht.Regression(features), GRADIENT, ht.Normal([0, 0], 1), TS
+        return ht.monte_carlo(*arguments, draws=64 * 40, **options).to_xarray()
+
+    local, merge, merges = study(), Plan.merge, []
+    with dispatch.cluster(2, None) as client:
+        victim = next(iter(client.run(os.getpid).values()))
+
+        def merge_and_kill(plan, earlier, later):
+            merges.append(len(client.futures))
+            if len(merges) == 5:
+                os.kill(victim, signal.SIGKILL)
+            return merge(plan, earlier, later)
+
+        monkeypatch.setattr(Plan, "merge", merge_and_kill)
+        assert study(client=client).identical(local)
+        assert victim not in client.run(os.getpid).values()
+    assert max(merges) <= 6  # The blocks in flight are bounded.
+    traces = (tmp_path / "traces").read_text().split()
+    assert len(set(traces)) >= 3
+    assert max(map(traces.count, traces)) < 20  # Tracing again for each block would give hundreds.
+
+
+def test_blocks_are_started_only_a_little_ahead_of_their_use():
+    started = []
+    for block in dispatch.in_order(lambda block: started.append(block) or block, range(200), None):
+        assert len(started) <= block + 17
+
+
+def test_an_unreachable_scheduler_gives_a_clear_error(monkeypatch):
+    monkeypatch.setattr(dispatch, "_SECONDS_TO_CONNECT", 0.3)
+    with socket.socket() as unheard:
+        unheard.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{unheard.getsockname()[1]}"
+        with (
+            pytest.raises(ht.InputError, match="No Dask scheduler answers"),
+            dispatch.cluster(None, address),
+        ):
+            pass
