@@ -1,3 +1,4 @@
+from . import discrete as discrete
 from . import signals as signals
 from .analysis.certificates import certify as certify
 from .analysis.comparison import Comparison as Comparison
@@ -10,16 +11,24 @@ from .engine.simulate import simulate as simulate
 from .engine.status import Status as Status
 from .errors import InputError as InputError
 from .errors import ProofWarning as ProofWarning
+from .io.study import read_study as read_study
 from .models.base import AbstractModel as AbstractModel
+from .models.design import state_feedback as state_feedback
+from .models.effects import Actuator as Actuator
+from .models.effects import Effects as Effects
+from .models.features import Polynomial as Polynomial
+from .models.features import RadialBasis as RadialBasis
 from .models.identification import Identification as Identification
 from .models.mrac import MRAC as MRAC
 from .models.regression import Regression as Regression
+from .plots.lazy import plot_sweep as plot_sweep
 from .priors import AbstractPrior as AbstractPrior
 from .priors import Normal as Normal
 from .priors import Scaled as Scaled
 from .priors import Uniform as Uniform
 from .scenarios.catalogue import scenario as scenario
 from .seam import Certificate as Certificate
+from .seam import Condition as Condition
 from .seam import Feedback as Feedback
 from .seam import Passivity as Passivity
 from .seam import Response as Response
@@ -28,11 +37,25 @@ from .studies.monte_carlo import compare as compare
 from .studies.monte_carlo import monte_carlo as monte_carlo
 from .studies.problem import Labels as Labels
 from .studies.problem import Problem as Problem
+from .studies.sensitivity import sensitivity as sensitivity
+from .studies.sweep import sweep as sweep
+from .studies.tuning import tune as tune
+from .studies.worst_case import worst_case as worst_case
 from .tuners.base import AbstractTuner as AbstractTuner
 from .tuners.gradient import Gradient as Gradient
 from .tuners.high_order import HighOrder as HighOrder
 from .tuners.lagrangian import Lagrangian as Lagrangian
 from .tuners.lagrangian import PNorm as PNorm
+from .tuners.least_squares import LeastSquares as LeastSquares
+from .tuners.modifications import DeadZone as DeadZone
+from .tuners.modifications import EModification as EModification
+from .tuners.modifications import Modified as Modified
+from .tuners.modifications import Projection as Projection
+from .tuners.modifications import SigmaModification as SigmaModification
+from .tuners.normalized import NormalizedGradient as NormalizedGradient
+from .tuners.normalized import NormalizedHighOrder as NormalizedHighOrder
 from .tuners.wibisono import Wibisono as Wibisono
+from .discrete.fitting import fit as fit
+from .io.tables import read_table as read_table
 
 __version__: str

@@ -36,7 +36,7 @@ def real(name: str, value: Any) -> Any:
     raise InputError(f"{name} must be real numbers in rows of equal length, not {value!r:.80}.")
 
 
-def array(name: str, value: Any, ndim: int | tuple[int, ...] | None = None) -> Array:
+def array(name: str, value: Any, ndim: int | tuple[int, ...] | None = None, *, copy: bool = True) -> Array:
     """`value` as a finite, non-empty array with one of the ranks `ndim`."""
     numbers = real(name, value)
     ranks = (ndim,) if isinstance(ndim, int) else ndim
@@ -48,14 +48,14 @@ def array(name: str, value: Any, ndim: int | tuple[int, ...] | None = None) -> A
     if is_traced(numbers):
         return numbers
     _require(name, numbers, np.isfinite(numbers), "finite")
-    return numbers.copy()
+    return numbers.copy() if copy else numbers
 
 
 def shaped(name: str, value: Any, shape: tuple[int, ...], reason: str) -> Array:
     """`value` as a finite array of exactly this shape."""
     numbers = array(name, value)
     if numbers.shape != shape:
-        raise InputError(f"{name} has shape {numbers.shape}, but it needs {shape}: {reason}.")
+        raise InputError(f"{name} has shape {numbers.shape}, but it needs {shape}, {reason}.")
     return numbers
 
 
@@ -107,7 +107,7 @@ def square(name: str, value: Any) -> Array:
     return matrix
 
 
-def stable(name: str, value: Any) -> Array:
+def stable(name: str, value: Any, remedy: str = "Pass the closed-loop matrix A - b K.") -> Array:
     """`value` as a matrix whose eigenvalues all have negative real parts."""
     matrix = square(name, value)
     if not is_traced(matrix):
@@ -115,7 +115,7 @@ def stable(name: str, value: Any) -> Array:
         if worst.real >= -1e-14 * np.abs(matrix).max():
             raise InputError(
                 f"{name} is not stable: it has the eigenvalue {np.real_if_close(worst):.3g}. "
-                "Pass the closed-loop matrix A - b K."
+                + remedy
             )
     return matrix
 

@@ -24,3 +24,8 @@ def for_cell(text: object) -> str:
 def for_file(text: str) -> str:
     """A file name without directories in it."""
     return re.sub(r"[^\w-]+", "-", text).strip("-")[:80] or "study"
+
+
+def hyphenated(name: str) -> str:
+    """A class's name as files and the command line spell it: `HighOrder` is `high-order`."""
+    return re.sub(r"(?<=.)(?=[A-Z][a-z])", "-", name).lower()

@@ -72,7 +72,16 @@ def random_model(kind, rng):
     a, b, q = random_stable(rng, 3), rng.normal(size=(3, 2)), random_positive_definite(rng, 3)
     common = {"q": q, "x0": rng.normal(size=3)}
     if kind == "mrac":
-        return ht.MRAC(a, b, b_command=b, command=waves(2), features=rough, **common), (3, 2)
+        return ht.MRAC(
+            a,
+            b,
+            b_command=b,
+            command=waves(2),
+            features=rough,
+            x_m0=np.zeros(3),
+            reference_gain=rng.uniform(),
+            **common,
+        ), (3, 2)
     return ht.Identification(a, b[:, 0], input=waves(1), features=waves(3), **common), (3,)
 
 

@@ -32,7 +32,9 @@ def test_run_gives_the_librarys_numbers_for_the_gains_and_horizon_asked(htjax):
         wanted = (
             ht.simulate(problem.model, tuner, draws, [0, 60], save="regret").regret[:, -1].mean()
         )
-        assert found["tuners"][name]["metrics"]["regret"]["mean"] == pytest.approx(wanted, rel=1e-5)
+        assert found["tuners"][name]["metrics"]["regret"]["mean"] == pytest.approx(
+            float(wanted), rel=1e-5
+        )
 
 
 def test_run_prints_tables_writes_files_and_plot_draws_them_again(htjax, tmp_path):

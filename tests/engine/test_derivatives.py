@@ -86,7 +86,7 @@ def test_derivatives_reach_the_plant_through_its_lyapunov_equation_and_closures(
         return regret(model, HIGH_ORDER, F16_GAIN, rtol=1e-11)
 
     values = jax.vmap(loss)(1.2 + jnp.array([1e-4, -1e-4]))
-    assert jax.grad(loss)(1.2) == pytest.approx((values[0] - values[1]) / 2e-4, rel=1e-5)
+    assert jax.grad(loss)(1.2) == pytest.approx(float(values[0] - values[1]) / 2e-4, rel=1e-5)
 
 
 def test_the_derivative_is_accurate_and_finite_where_the_error_stays_zero():

@@ -50,7 +50,7 @@ def test_a_random_plant_with_two_inputs_and_any_q_matches_scipy(kind, seed):
     else:
         model = ht.Identification(a, b, input=command, **common)
     run = ht.simulate(model, HIGH_ORDER, [theta_star] * 2, ts, theta0=theta0, **TIGHT)
-    y = by_scipy(rate, np.r_[x0, np.zeros(4), theta0.ravel(), theta0.ravel()], ts)
+    y = by_scipy(rate, np.r_[x0, x0, theta0.ravel(), theta0.ravel()], ts)
     assert_allclose(run.error[1], y[:, 4:8] - y[:, :4], atol=1e-8)
     assert_allclose(run.theta[1], y[:, 8:16].reshape(-1, 4, 2), atol=1e-8)
 

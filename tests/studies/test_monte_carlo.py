@@ -25,7 +25,7 @@ def test_a_small_study_is_exact():
     table = summary.to_xarray()
     assert table["theta"].dims == ("quantile", "time", "theta_1")
     assert table["regret_mean"].sel(time=50) == summary.mean("regret")[-1]
-    assert table["metric_regret_mean"].item() == pytest.approx(np.mean(run.regret[:, -1]))
+    assert table["metric_regret_mean"].item() == pytest.approx(float(run.regret[:, -1].mean()))
     with pytest.raises(ht.InputError, match="between 0 and 1"):
         summary.quantile("regret", 97.5)
 

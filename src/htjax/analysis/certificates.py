@@ -73,13 +73,26 @@ def certify(
     model: AbstractModel, tuner: AbstractTuner, theta_star: Numbers, ts: Numbers, **options: Any
 ) -> Report:
     """Simulate, and check every draw at every save time. The options are those of `simulate`."""
-    save, checks = outputs_for(model, tuner), {}
-    if save:
-        run = jax.device_get(simulate(model, tuner, theta_star, ts, save=save, **options))
-        for name, (excess, broken) in excesses(
-            run, options.get("rtol"), options.get("atol")
-        ).items():
-            checks[name] = Check(0.0 - float(excess.max()), int(excess.argmax()), int(broken.sum()))
+    if not (save := outputs_for(model, tuner)):
+        return Report({}, reasons(model, tuner))
+    run = jax.device_get(simulate(model, tuner, theta_star, ts, save=save, **options))
+    return report(model, tuner, run, options.get("rtol"), options.get("atol"))
+
+
+def report(
+    model: AbstractModel,
+    tuner: AbstractTuner,
+    run: Run,
+    rtol: float | None,
+    atol: float | None,
+    first: int = 0,
+) -> Report:
+    """The checks on a run that saved `outputs_for`, and whose first draw has the index `first`."""
+    found = excesses(run, rtol, atol) if outputs_for(model, tuner) else {}
+    checks = {
+        name: Check(0.0 - float(excess.max()), first + int(excess.argmax()), int(broken.sum()))
+        for name, (excess, broken) in found.items()
+    }
     return Report(checks, reasons(model, tuner))
 
 
@@ -106,8 +119,7 @@ def excesses(run: Run, rtol: float | None, atol: float | None) -> dict[str, tupl
     relative, absolute, *_ = tolerances.limits(rtol, atol, None)
     xp, lyapunov = namespace(run.lyapunov), run.lyapunov
     with np.errstate(invalid="ignore"):
-        before = xp.concatenate([lyapunov[..., :1], lyapunov[..., :-1]], -1)
-        pairs = {"decrease": (lyapunov, before)}
+        pairs = {"decrease": (lyapunov[..., 1:], lyapunov[..., :-1])} if len(run.ts) > 1 else {}
         for name, bound in run.outputs.items():
             if name.endswith("_bound") and (base := name.removesuffix("_bound")) in run.outputs:
                 pairs[base.removeprefix("lyapunov_")] = run.outputs[base], bound

@@ -69,7 +69,7 @@ class Comparison(Mapping[str, Summary]):
         """Write a netCDF file that `htjax.load` reopens."""
         from htjax.storage.results import save
 
-        save(self, Path(path))
+        save(self, self.settings, Path(path))
 
     def __getitem__(self, tuner: str) -> Summary:
         return self.summaries[tuner]

@@ -26,7 +26,7 @@ def count(values: Any) -> scipy.sparse.csr_array:
         keys = values.view(np.int32) >> (23 - _MANTISSA_BITS)
     keys = sorted_columns(keys).ravel()
     is_first = xp.concatenate([xp.ones(1, bool), keys[1:] != keys[:-1]]).reshape(cells, draws)
-    starts = xp.flatnonzero(is_first | (xp.arange(draws) == 0))
+    starts = xp.flatnonzero(is_first | (xp.arange(draws) == 0)[None])
     keys, starts = np.asarray(keys[starts]), np.asarray(starts)
     if values.dtype != np.float64:
         widened = (keys << (23 - _MANTISSA_BITS)).view(np.float32).astype(np.float64)

@@ -147,7 +147,7 @@ class Summary:
         """Write a netCDF file that `htjax.load` reopens."""
         from htjax.storage.results import save
 
-        save(self, Path(path))
+        save(self, self.settings, Path(path))
 
     def __repr__(self) -> str:
         lines = [f"Summary of {self.name}: {self.message}"]

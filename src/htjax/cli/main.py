@@ -15,6 +15,12 @@ _COMMANDS = {
     "paper": "Run the paper's experiments, draw its figures and judge its claims.",
     "list": "List the scenarios.",
     "run": "Compare a problem's tuners in a Monte Carlo study.",
+    "sensitivity": "Show how much a metric changes with each gain.",
+    "sweep": "Map metrics over a grid of gains.",
+    "tune": "Find good gains by gradient descent.",
+    "worst": "Search the prior for the worst θ*.",
+    "new": "Write a study file for your own plant.",
+    "fit": "Run the discrete tuners on a recorded table.",
     "plot": "Draw the figures of a saved result again.",
 }
 
@@ -59,7 +65,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         _say("Error", f"{error}. Mend that and give the same command: saved progress is kept.")
         return 1
-    except KeyboardInterrupt:
-        _say("Interrupted", "with --out, the same command goes on from the saved progress.")
+    except KeyboardInterrupt as stop:
+        _say(
+            "Interrupted", str(stop) or "with --out, run and sweep go on from their saved progress."
+        )
         return 130
     return 0

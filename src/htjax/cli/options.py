@@ -10,11 +10,15 @@ import jax
 import numpy as np
 
 from htjax import checks
+from htjax.cli import printing
 from htjax.config import configure
 from htjax.engine import naming
 from htjax.engine.steppers import solver_named
 from htjax.errors import InputError
-from htjax.scenarios.catalogue import scenario
+from htjax.files import write_atomically
+from htjax.io.study import read_study
+from htjax.scenarios.catalogue import SCENARIOS, scenario
+from htjax.studies import settings
 from htjax.studies.problem import Problem
 from htjax.tuners.wibisono import Wibisono
 
@@ -53,10 +57,11 @@ class Setup:
     float32: bool = False
 
     def problem(self, name: str, default_draws: int | None = None) -> Problem:
-        """Set JAX up, and give the scenario with this name as these options change it."""
+        """Set JAX up, and give this scenario or study file as these options change it."""
         configure(float64=not self.float32)
         _choose(self.device)
-        problem = scenario(name)
+        is_file = name not in SCENARIOS and (Path(name).suffix or Path(name).exists())
+        problem = read_study(name) if is_file else scenario(name)
         keys = "draws", "seed", "sampling", "rtol", "max_steps"
         changes = {key: value for key in keys if (value := getattr(self, key)) is not None}
         if default_draws is not None:
@@ -124,6 +129,27 @@ class Output:
             files = [path for path in (self.out, *self.out.parents) if path.is_file()]
             if files:
                 raise InputError(f"--out needs a directory, but {files[0]} is a file.")
+
+    def claim(self, kind: str, problem: Problem, **choices: Any) -> dict[str, Any]:
+        """The study's settings, unless its files would replace those of a different one."""
+        record = settings.record(problem, choices)
+        self.protect(kind, record)
+        return record
+
+    def protect(self, kind: str, record: dict[str, Any]) -> None:
+        """Refuse to go on if `<kind>.json` was written with another fingerprint."""
+        if self.out is not None and not self.force and (path := self.out / f"{kind}.json").exists():
+            if record["fingerprint"].encode() not in path.read_bytes():
+                raise InputError(
+                    f"{path} belongs to a different study. Choose another directory with --out, "
+                    "or replace it with --force."
+                )
+
+    def record(self, kind: str, tree: dict[str, Any]) -> None:
+        """Write `<kind>.json`."""
+        assert self.out is not None
+        write_atomically(self.out / f"{kind}.json", printing.to_json(tree).encode())
+        printing.wrote(self.out)
 
 
 @_group("Cluster")

@@ -42,8 +42,13 @@ def note(text: str) -> None:
 
 
 def as_json(tree: Any) -> None:
-    """Print strict JSON, in which a number that is not finite is `null`."""
-    print(json.dumps(_plain(tree), indent=2, allow_nan=False))
+    """Print JSON."""
+    print(to_json(tree))
+
+
+def to_json(tree: Any) -> str:
+    """Strict JSON, in which a number that is not finite is `null`."""
+    return json.dumps(_plain(tree), indent=2, allow_nan=False)
 
 
 def _plain(node: Any) -> Any:

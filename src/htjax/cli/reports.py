@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from htjax.analysis.certificates import Report
 from htjax.analysis.comparison import Comparison
 from htjax.analysis.summary import Summary
 from htjax.cli import printing
@@ -19,7 +20,7 @@ def medians(result: Comparison) -> list[dict[str, Any]]:
             for metric, x in summary.metrics.items()
         }
         | {"failed": summary.failed}
-        | ({} if summary.certificate is None else {"proof": _proof(summary)})
+        | ({} if summary.certificate is None else {"proof": proof_word(summary.certificate)})
         for name, summary in result.items()
     ]
 
@@ -83,8 +84,7 @@ def as_tree(result: Comparison) -> dict[str, Any]:
             if other != name
         }
         risks = {metric: summary.risk(metric) for metric in result.settings["limits"]}
-        report = summary.certificate
-        proof = report and {"applies": report.applies, "holds": report.holds, **vars(report)}
+        proof = summary.certificate and proof_tree(summary.certificate)
         found = {"failed": summary.failed, "message": summary.message, "metrics": metrics}
         return found | {"wins": wins, "risks": risks, "certificate": proof}
 
@@ -93,20 +93,35 @@ def as_tree(result: Comparison) -> dict[str, Any]:
     return head | {"tuners": tuners, "settings": result.settings}
 
 
-def write_figures(result: Comparison, directory: Path) -> list[Path]:
-    """Draw the four panels and the certificate. Gives the files' paths."""
-    from htjax.plots import panels, style
+def write_figures(result: Any, directory: Path) -> list[Path]:
+    """Draw the figures of a comparison, a summary or a sweep. Gives the files' paths."""
+    from htjax.plots import maps, panels, style
 
-    name = for_file(result.settings["name"])
-    figures = {name: panels.four_panels(result), f"{name}-certificate": panels.certificate(result)}
+    figures: dict[str, Any]
+    if isinstance(result, Comparison):
+        name = for_file(result.settings["name"])
+        figures = {
+            name: panels.four_panels(result),
+            f"{name}-certificate": panels.certificate(result),
+        }
+    elif isinstance(result, Summary):
+        figures = {for_file(result.settings["name"]): panels.bands(result)}
+    else:
+        metrics = result.attrs["metrics"].split()
+        figures = {f"sweep-{for_file(name)}": maps.sweep_figure(result, name) for name in metrics}
     paths = {directory / f"{stem}.png": figure for stem, figure in figures.items() if figure}
     for path, figure in paths.items():
         style.save(figure, path)
     return list(paths)
 
 
-def _proof(summary: Summary) -> str:
-    report = summary.certificate
-    if report is None or report.holds is None:
+def proof_tree(report: Report) -> dict[str, Any]:
+    """A certificate, for JSON."""
+    return {"applies": report.applies, "holds": report.holds, **vars(report)}
+
+
+def proof_word(report: Report) -> str:
+    """A certificate, for a table's cell."""
+    if report.holds is None:
         return "none"
     return "VIOLATED" if not report.holds else "holds" if report.applies else "gains outside"

@@ -20,7 +20,8 @@ SLACK = 1e-5
 def of(loop: ClosedLoop) -> list[Condition]:
     """The conditions for one draw."""
     passivity = loop.model.passivity()
-    return [] if passivity is None else loop.tuner.conditions(passivity)
+    conditions = [] if passivity is None else loop.tuner.conditions(passivity)
+    return conditions if conditions and loop.start().certificate else []
 
 
 def unmet(structure: tracing.Structure, operands: Sequence[Any]) -> list[str]:

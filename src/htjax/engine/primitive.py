@@ -108,25 +108,25 @@ def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, job: Job)
     perturbed = tuple(i for i, flag in enumerate(moves[2:]) if flag)
     outputs, jacobians, status = _jacobians(job, ts, limits, operands, perturbed)
 
-    draws = job.draws(operands)
-    sizes = [job.system.operands[i].size for i in perturbed]
-    direction = jnp.concatenate(
-        [
-            jnp.broadcast_to(tangents[2 + i].reshape(-1, size), (math.prod(draws), size))
-            for i, size in zip(perturbed, sizes, strict=True)
-        ],
-        axis=1,
-    ).T.reshape(-1, *draws)
+    changes = _multiply(jacobians, [tangents[2 + i] for i in perturbed], status, tuple(job.system.operands[i].size for i in perturbed))
+    return [*outputs, status], [*changes, ad.Zero(jax.typeof(status).to_tangent_aval())]
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _multiply(jacobians: list[Array], tangents: list[Array], status: Array, sizes: tuple[int, ...]) -> list[Array]:
+    """Each Jacobian times the tangents, which have these sizes for one draw."""
+    pairs = zip(tangents, sizes, strict=True)
+    columns = [jnp.broadcast_to(x.reshape(-1, size), (status.size, size)) for x, size in pairs]
+    direction = jnp.concatenate(columns, axis=1).T.reshape(-1, *status.shape)
 
     def apply(jacobian: Array) -> Array:
-        trailing = tuple(range(len(draws) + 1 - jacobian.ndim, 0))
+        trailing = tuple(range(direction.ndim - jacobian.ndim, 0))
         ok = jnp.expand_dims(status == 0, trailing)
         # The inner mask keeps a failed draw's Jacobian out, and the outer one its cotangent.
         product = jnp.where(ok[None], jacobian, 0) * jnp.expand_dims(direction, trailing)
         return jnp.where(ok, product.sum(0), 0)
 
-    no_tangent = ad.Zero(jax.typeof(status).to_tangent_aval())
-    return [*outputs, status], [*map(apply, jacobians), no_tangent]
+    return list(map(apply, jacobians))
 
 
 def _jacobians(

@@ -64,7 +64,7 @@ def simulate(
         The saved outputs and each draw's status.
     """
     structure, operands = _take_apart(model, tuner)
-    ts = tolerances.save_times(ts, tuner.earliest_time, type(tuner).__name__)
+    ts = tolerances.save_times(ts, tuner.earliest_time(), type(tuner).__name__)
     limits = tolerances.limits(rtol, atol, max_steps)
     if save is None:
         save = DEFAULT_OUTPUTS

@@ -23,6 +23,13 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
     write_atomically(path, buffer.getvalue().encode())
 
 
+def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
+    """Write columns of equal length."""
+    write_csv(
+        path, (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+    )
+
+
 def describe(x: Statistics) -> dict[str, Any]:
     """The statistics that tables give, by column name."""
     quantiles = {f"q{100 * level:g}": x.quantile(level) for level in LEVELS}

@@ -1,5 +1,7 @@
 """What adaptive control and identification share: the error model ė = A e + B (θ - θ*)ᵀφ."""
 
+from typing import TypeAlias
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +11,14 @@ from htjax import checks
 from htjax.errors import InputError
 from htjax.linalg import outer, spectral_norm
 from htjax.models.base import AbstractModel
+from htjax.models.effects import Effects
 from htjax.models.functions import evaluate, feature_vector
 from htjax.seam import Feedback, Passivity
 from htjax.shapes import Features, Matrix, Numbers, Scalar, StateFunction, Vector
 from htjax.signals.base import AbstractSignal, as_signal
+
+#: The states of the plant, of the model that it is compared with, and of the actuator.
+State: TypeAlias = tuple[Vector, Vector, Array | None]
 
 
 class AbstractDynamical(AbstractModel):
@@ -22,6 +28,7 @@ class AbstractDynamical(AbstractModel):
     q: eqx.AbstractVar[Matrix]
     x0: eqx.AbstractVar[Vector]
     p: eqx.AbstractVar[Matrix]
+    effects: eqx.AbstractVar[Effects]
     features: eqx.AbstractVar[StateFunction | AbstractSignal | None]
 
     @property
@@ -40,6 +47,9 @@ class AbstractDynamical(AbstractModel):
         """g = φ eᵀPB."""
         return Feedback(phi, error, gradient=outer(phi, error @ (self.p @ self.b)))
 
+    def caveats(self) -> list[str]:
+        return self.effects.caveats()
+
     def passivity(self) -> Passivity:
         return Passivity(jnp.linalg.eigvalsh(self.q)[0], spectral_norm(self.p @ self.b))
 
@@ -55,18 +65,28 @@ def input_matrix(name: str, value: Numbers, states: int) -> Array:
     return matrix
 
 
+def square(name: str, value: Numbers, size: int) -> Matrix:
+    """A matrix given whole, by its diagonal, or as a multiple of the identity."""
+    matrix = checks.array(name, value, (0, 1, 2))
+    if matrix.shape in ((), (size,)):
+        matrix = matrix.reshape(-1, 1) * np.eye(size)
+    return checks.shaped(name, matrix, (size, size), "or one number, or the diagonal")
+
+
 def weight(q: Numbers | None, states: int) -> Matrix:
-    """Q from a matrix, from a multiple of the identity, or 2I from `None`."""
-    matrix = checks.array("q", 2 if q is None else q, (0, 2))
-    matrix = matrix if matrix.ndim else matrix * np.eye(states)
-    matrix = checks.shaped("q", matrix, (states, states), "a row and a column for each state")
-    return checks.positive_definite("q", matrix)
+    """Q, which is 2I by default."""
+    return checks.positive_definite("q", square("q", 2 if q is None else q, states))
 
 
 def start(name: str, value: Numbers | None, states: int) -> Vector:
     """An initial state, zero by default."""
     value = np.zeros(states) if value is None else value
     return checks.shaped(name, value, (states,), "one value for each state")
+
+
+def follower_start(name: str, value: Numbers | None, states: int) -> Vector | None:
+    """The initial state of a reference model or an estimator. `None` means the plant's."""
+    return None if value is None else start(name, value, states)
 
 
 def state_function(features: object) -> StateFunction | AbstractSignal | None:

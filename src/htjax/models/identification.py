@@ -6,6 +6,7 @@ from jaxtyping import Array
 from htjax import checks
 from htjax.linalg import solve_lyapunov
 from htjax.models import dynamical
+from htjax.models.effects import Effects, for_plant
 from htjax.seam import Response
 from htjax.shapes import Matrix, Numbers, Parameters, Scalar, StateFunction, Vector
 from htjax.signals.base import AbstractSignal, SignalLike, as_signal
@@ -27,7 +28,9 @@ class Identification(dynamical.AbstractDynamical):
         input: u, as a signal or a function of t. Zero by default.
         features: φ, as a `jax.numpy` function (t, x) -> (N,) or a signal. By default x.
         q: A positive definite matrix, or a multiple of the identity. By default 2I.
-        x0: The plant's initial state, zero by default. The estimator starts at zero.
+        x0: The plant's initial state, zero by default.
+        x_hat0: The estimator's initial state. By default the plant's.
+        effects: Noise, disturbances, uncertainty and the actuator, none known to the estimator.
     """
 
     a: Matrix
@@ -36,6 +39,8 @@ class Identification(dynamical.AbstractDynamical):
     features: StateFunction | AbstractSignal | None
     q: Matrix
     x0: Vector
+    x_hat0: Vector | None
+    effects: Effects
 
     def __init__(
         self,
@@ -46,6 +51,8 @@ class Identification(dynamical.AbstractDynamical):
         features: StateFunction | AbstractSignal | None = None,
         q: Numbers | None = None,
         x0: Numbers | None = None,
+        x_hat0: Numbers | None = None,
+        effects: Effects | None = None,
     ) -> None:
         self.a = checks.stable("a", a)
         n = len(self.a)
@@ -54,28 +61,44 @@ class Identification(dynamical.AbstractDynamical):
         self.features = dynamical.state_function(features)
         self.q = dynamical.weight(q, n)
         self.x0 = dynamical.start("x0", x0, n)
+        self.x_hat0 = dynamical.follower_start("x_hat0", x_hat0, n)
+        self.effects = for_plant(effects, self.b)
 
     @property
     def p(self) -> Matrix:
         """The solution P of the Lyapunov equation."""
         return solve_lyapunov(self.a, self.q)
 
-    def initial_state(self) -> tuple[Vector, Vector]:
-        return self.x0, jnp.zeros_like(self.x0)
+    def initial_state(self) -> dynamical.State:
+        return (
+            self.x0,
+            self.x0 if self.x_hat0 is None else self.x_hat0,
+            self.effects.at_rest(self.b),
+        )
 
     def respond(
-        self, t: Scalar, state: tuple[Vector, Vector], theta: Parameters, theta_star: Parameters
+        self, t: Scalar, state: dynamical.State, theta: Parameters, theta_star: Parameters
     ) -> Response:
-        x, x_hat = state
-        u = dynamical.drive("input", self.input, t, self.b)
-        phi = self.phi(t, x)
+        x, x_hat, actuator = state
+        u, theta_star = (
+            dynamical.drive("input", self.input, t, self.b),
+            self.effects.drifted(t, theta_star),
+        )
+        measured = self.effects.measured(t, x)
+        phi = self.phi(t, measured)
+        applied, actuator_rate = self.effects.actuate(u, actuator)
+        x_rate = self.a @ x + jnp.dot(self.b, applied + self.phi(t, x) @ theta_star)
+        x_hat_rate = self.a @ x_hat + jnp.dot(self.b, u + phi @ theta)
         e = x_hat - x
         return Response(
-            self.feedback(phi, e),
-            rate=(
-                self.a @ x + jnp.dot(self.b, u + phi @ theta_star),
-                self.a @ x_hat + jnp.dot(self.b, u + phi @ theta),
-            ),
-            outputs={"state": x, "estimate": x_hat, "input": u},
+            self.feedback(phi, x_hat - measured),
+            rate=(self.effects.disturbed(t, x, x_rate, self.b), x_hat_rate, actuator_rate),
+            outputs={
+                "state": x,
+                "estimate": x_hat,
+                "input": u,
+                "error": e,
+                "theta_star": theta_star,
+            },
             storage=e @ self.p @ e,
         )

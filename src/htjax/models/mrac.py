@@ -1,5 +1,8 @@
 """Model reference adaptive control."""
 
+from typing import NamedTuple
+
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -7,9 +10,17 @@ from htjax import checks
 from htjax.errors import InputError
 from htjax.linalg import solve_lyapunov
 from htjax.models import dynamical
+from htjax.models.effects import Effects, for_plant
 from htjax.seam import Response
-from htjax.shapes import Matrix, Numbers, Parameters, Scalar, StateFunction, Vector
+from htjax.shapes import Features, Matrix, Numbers, Parameters, Scalar, StateFunction, Vector
 from htjax.signals.base import AbstractSignal, SignalLike, as_signal
+
+
+class Baseline(NamedTuple):
+    """The fixed controller u = -gain x + feedforward r."""
+
+    gain: Array
+    feedforward: Array
 
 
 class MRAC(dynamical.AbstractDynamical):
@@ -19,7 +30,8 @@ class MRAC(dynamical.AbstractDynamical):
 
     ẋ_m = a_m x_m + b_command r,   e = x_m - x,   g = φ eᵀPb,   a_mᵀP + P a_m = -q
 
-    A run can also save `state` (x), `reference` (x_m), `control` (u) and `command` (r).
+    A run can also save `state` (x), `reference` (x_m), `control` (u), `applied` (u after
+    the actuator) and `command` (r).
 
     Args:
         a_m: The stable reference dynamics, (n, n).
@@ -28,7 +40,14 @@ class MRAC(dynamical.AbstractDynamical):
         command: r, as a signal or a function of t.
         features: φ, as a `jax.numpy` function (t, x) -> (N,) or a signal. By default x.
         q: A positive definite matrix, or a multiple of the identity. By default 2I.
-        x0: The plant's initial state, zero by default. The reference model starts at zero.
+        x0: The plant's initial state, zero by default.
+        x_m0: The reference model's initial state. By default the plant's.
+        reference_gain: L of a closed-loop reference model, which adds L (x - x_m) to ẋ_m and
+            damps the error. P is then that of a_m - L, and the proofs still hold.
+        learn_feedforward: Add the command to the features, so that its gain adapts too.
+        baseline: The fixed controller behind `a_m` and `b_command`, as `state_feedback` gives it.
+            Its action is then part of `control`, and passes through the effects with u.
+        effects: Noise, disturbances, uncertainty and the actuator.
     """
 
     a_m: Matrix
@@ -38,6 +57,11 @@ class MRAC(dynamical.AbstractDynamical):
     features: StateFunction | AbstractSignal | None
     q: Matrix
     x0: Vector
+    x_m0: Vector | None
+    reference_gain: Matrix | None
+    learn_feedforward: bool = eqx.field(static=True)
+    baseline: Baseline | None
+    effects: Effects
 
     def __init__(
         self,
@@ -49,6 +73,11 @@ class MRAC(dynamical.AbstractDynamical):
         features: StateFunction | AbstractSignal | None = None,
         q: Numbers | None = None,
         x0: Numbers | None = None,
+        x_m0: Numbers | None = None,
+        reference_gain: Numbers | None = None,
+        learn_feedforward: bool = False,
+        baseline: Baseline | None = None,
+        effects: Effects | None = None,
     ) -> None:
         self.a_m = checks.stable("a_m", a_m)
         n = len(self.a_m)
@@ -62,29 +91,57 @@ class MRAC(dynamical.AbstractDynamical):
         self.features = dynamical.state_function(features)
         self.q = dynamical.weight(q, n)
         self.x0 = dynamical.start("x0", x0, n)
+        self.x_m0 = dynamical.follower_start("x_m0", x_m0, n)
+        self.reference_gain = None
+        if reference_gain is not None:
+            self.reference_gain = dynamical.square("reference_gain", reference_gain, n)
+            checks.stable("a_m - reference_gain", self.a_m - self.reference_gain)
+        self.learn_feedforward = bool(learn_feedforward)
+        self.baseline = baseline
+        self.effects = for_plant(effects, self.b)
 
     @property
     def p(self) -> Matrix:
         """The solution P of the Lyapunov equation."""
-        return solve_lyapunov(self.a_m, self.q)
+        damping = 0 if self.reference_gain is None else self.reference_gain
+        return solve_lyapunov(self.a_m - damping, self.q)
 
-    def initial_state(self) -> tuple[Vector, Vector]:
-        return self.x0, jnp.zeros_like(self.x0)
+    def phi(self, t: Scalar, x: Vector) -> Features:
+        phi = super().phi(t, x)
+        return jnp.append(phi, self._command(t)) if self.learn_feedforward else phi
+
+    def initial_state(self) -> dynamical.State:
+        return self.x0, self.x0 if self.x_m0 is None else self.x_m0, self.effects.at_rest(self.b)
 
     def respond(
-        self, t: Scalar, state: tuple[Vector, Vector], theta: Parameters, theta_star: Parameters
+        self, t: Scalar, state: dynamical.State, theta: Parameters, theta_star: Parameters
     ) -> Response:
-        x, x_m = state
-        r = dynamical.drive("command", self.command, t, self.b_command)
-        phi = self.phi(t, x)
-        u = -phi @ theta
+        x, x_m, actuator = state
+        r, theta_star = self._command(t), self.effects.drifted(t, theta_star)
+        measured = self.effects.measured(t, x)
+        phi = self.phi(t, measured)
+        u = self._baseline(measured, r) - phi @ theta
+        applied, actuator_rate = self.effects.actuate(u, actuator)
+
+        # a_m and b_command already hold the baseline's nominal action, so the rest is what counts.
+        excess = applied - self._baseline(x, r) + self.phi(t, x) @ theta_star
+        x_rate = self.a_m @ x + jnp.dot(self.b, excess) + jnp.dot(self.b_command, r)
+        x_m_rate = self.a_m @ x_m + jnp.dot(self.b_command, r)
+        if self.reference_gain is not None:
+            x_m_rate += self.reference_gain @ (measured - x_m)
         e = x_m - x
+        outputs = {"state": x, "reference": x_m, "control": u, "applied": applied, "command": r}
         return Response(
-            self.feedback(phi, e),
-            rate=(
-                self.a_m @ x + jnp.dot(self.b, u + phi @ theta_star) + jnp.dot(self.b_command, r),
-                self.a_m @ x_m + jnp.dot(self.b_command, r),
-            ),
-            outputs={"state": x, "reference": x_m, "control": u, "command": r},
+            self.feedback(phi, x_m - measured),
+            rate=(self.effects.disturbed(t, x, x_rate, self.b), x_m_rate, actuator_rate),
+            outputs=outputs | {"error": e, "theta_star": theta_star},
             storage=e @ self.p @ e,
         )
+
+    def _command(self, t: Scalar) -> Array:
+        return dynamical.drive("command", self.command, t, self.b_command)
+
+    def _baseline(self, x: Vector, r: Array) -> Array | float:
+        if self.baseline is None:
+            return 0.0
+        return jnp.dot(self.baseline.feedforward, r) - self.baseline.gain @ x

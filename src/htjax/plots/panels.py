@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from htjax.analysis.comparison import Comparison
+from htjax.analysis.summary import Summary
 from htjax.engine.run import Run
 from htjax.plots import style
 from htjax.plots.trajectories import plot_bands
@@ -47,6 +48,14 @@ def four_panels(result: Comparison) -> Figure:
         ax.set(
             xlabel=for_figure(labels["time"]), xlim=first.ts[[0, -1]] if len(first.ts) > 1 else None
         )
+    return figure
+
+
+def bands(summary: Summary) -> Figure:
+    """Each of a summary's outputs, with its 95% band."""
+    figure, axes = style.grid(max(len(summary.outputs), 1), 1, summary.settings["name"], (7, 3))
+    for name, ax in zip(summary.outputs, axes, strict=False):
+        plot_bands([summary], name, ax)
     return figure
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from htjax.errors import unknown
-from htjax.scenarios import paper
+from htjax.scenarios import paper, plants
 from htjax.studies.problem import Problem
 
 
@@ -28,7 +28,11 @@ PAPER = {
     "one-sine": Entry(lambda: paper.waves(1, cosine=0), "Regression, φ = [1, 1 + 3 sin t, 1]"),
     "f16": Entry(paper.f16, "Adaptive control of an F-16's pitch rate"),
 }
-SCENARIOS = PAPER
+SCENARIOS = PAPER | {
+    "f16-noisy": Entry(plants.f16_noisy, "The F-16 with noise on its measured states"),
+    "wing-rock": Entry(plants.wing_rock, "Roll control of a delta wing, with nonlinear features"),
+    "two-inputs": Entry(plants.two_inputs, "Two coupled masses, each with its own force"),
+}
 
 
 def scenario(name: str) -> Problem:

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from htjax.models.design import state_feedback
+from htjax.models.effects import Effects
 from htjax.models.mrac import MRAC
 from htjax.models.regression import Regression
 from htjax.priors import Scaled, Uniform
@@ -33,11 +35,15 @@ def waves(frequency: float, cosine: float = 3) -> Problem:
     return regression(1 + Sinusoid([0, 3, cosine], frequency, phase=[0, 0, np.pi / 2]))
 
 
-def f16() -> Problem:
+def f16(effects: Effects | None = None) -> Problem:
     """Pitch-rate tracking, where the reference model has the nominal gain and the plant W times it."""
-    a = np.array([[-0.6398, 0.9378, 0], [-1.5679, -0.8791, 0], [0, 1, 0]])
-    b, gain = np.array([-0.0777, -6.5121, 0]), np.array([0.1965, -0.3835, -1])
-    model = MRAC(a - np.outer(b, gain), b, b_command=[0, 0, -1], command=Steps([5], [1]))
+    a, b = [[-0.6398, 0.9378], [-1.5679, -0.8791]], [-0.0777, -6.5121]
+    gain = np.array([0.1965, -0.3835, -1])  # The LQR gain, to the paper's four decimals.
+    loop = state_feedback(a, b, output=[0, 1], integral=True, gain=gain)
+    # No baseline: the adaptive term is the whole elevator command, and θ* holds the gain.
+    model = MRAC(
+        loop.a_m, loop.b, b_command=loop.b_command, command=Steps([5], [1]), effects=effects
+    )
     states = "angle of attack (deg)", "pitch rate (deg/s)", "integral error (deg)"
     return Problem(
         model,

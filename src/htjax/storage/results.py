@@ -24,30 +24,41 @@ FORMAT_VERSION = 1
 RESULT = "result.nc"
 
 
-def save(result: Summary | Comparison, path: Path) -> None:
+def save(
+    result: "Summary | Comparison | xarray.Dataset", settings: dict[str, Any], path: Path
+) -> None:
     """Write a finished result."""
+    if not isinstance(result, Summary | Comparison):
+        table = result.to_dict(data="array")
+        write(path, result, settings, {"kind": "sweep", "settings": settings, "table": table})
+        return
     is_single = isinstance(result, Summary)
     summaries = [result] if isinstance(result, Summary) else list(result.values())
     examples = {} if isinstance(result, Summary) else result.examples
     state = {
         "kind": "summary" if is_single else "comparison",
-        "settings": result.settings,
+        "settings": settings,
         "ts": summaries[0].ts,
         "tallies": {x.name: tally_to_tree(x.tally, compact=True) for x in summaries},
         "examples": {name: [run.ts, run.outputs, run.status] for name, run in examples.items()},
     }
-    write(path, result.to_xarray(), result.settings, state)
+    write(path, result.to_xarray(), settings, state)
 
 
-def load(path: str | Path) -> Summary | Comparison:
+def load(path: str | Path) -> "Summary | Comparison | xarray.Dataset":
     """Reopen a saved result, from its file or from the directory that it was written to.
 
-    `monte_carlo` gives a `Summary` again, and `compare` and the command line a `Comparison`.
+    It has the type that its study gave: a `Summary`, a `Comparison` (also from `htjax run`), or
+    a sweep's dataset.
     """
     path = Path(path) / RESULT if Path(path).is_dir() else Path(path)
     state = read(path)
     if state["kind"] == "progress":
         raise InputError(f"{path} holds an unfinished study. Run it again to finish it.")
+    if state["kind"] == "sweep":
+        import xarray
+
+        return xarray.Dataset.from_dict(state["table"])
     summaries = {
         name: Summary(name, state["ts"], state["settings"], tally_from_tree(tree))
         for name, tree in state["tallies"].items()

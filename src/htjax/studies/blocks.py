@@ -21,6 +21,7 @@ from htjax.storage import results
 from htjax.studies.problem import Problem
 from htjax.studies.sampling import SCRAMBLES
 from htjax.text import for_cell
+from htjax.tuners.base import AbstractTuner
 
 #: Up to this many draws, and this many bytes of them, every value is kept for exact quantiles.
 _MOST_EXACT_DRAWS, _MOST_EXACT_BYTES = 10_000, 2**30
@@ -64,6 +65,13 @@ class Plan:
         return self.problem.draws <= min(_MOST_EXACT_DRAWS, _MOST_EXACT_BYTES / max(size, 1))
 
     @property
+    def options(self) -> dict[str, Any]:
+        """What decides the result, besides the problem."""
+        keys = "save", "metrics", "certify", "limits", "per_draw", "size", "is_exact"
+        names = {"size": "block_size", "is_exact": "exact_quantiles"}
+        return {names.get(key, key): getattr(self, key) for key in keys}
+
+    @property
     def count(self) -> int:
         """The number of blocks."""
         return -(-self.problem.draws // self.size)
@@ -74,11 +82,15 @@ class Plan:
 
     def __call__(self, block: int) -> tuple[dict[str, Tally], str]:
         """Each tuner's tally of one block, and the rows of the per-draw table if one is kept."""
+        return self.run(self.problem.tuners, block)
+
+    def run(self, tuners: Mapping[str, AbstractTuner], block: int) -> tuple[dict[str, Tally], str]:
+        """The same, for the problem's tuners with other gains."""
         indices = self.draws(block)
         draws = self.problem.sample(indices)
         tallies, scores, rows = {}, {}, ""
-        for name in self.problem.tuners:
-            run = self.problem.simulate(name, draws, save=self.outputs(name))
+        for name, tuner in tuners.items():
+            run = self.problem.simulate(tuner, draws, save=self.outputs(name))
             if current_device().platform == "cpu":
                 run = jax.tree.map(np.asarray, run)
             scores[name] = jax.tree.map(np.asarray, metrics.metrics(run, self.metrics))

@@ -1,10 +1,13 @@
 """Fold a study's blocks into one state, saving progress so that it can go on after any stop."""
 
 import contextlib
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from htjax.progress import track
-from htjax.storage.checkpoint import Checkpoint
+from htjax.storage import results
+from htjax.storage.checkpoint import Checkpoint, claim
 from htjax.studies.dispatch import in_order
 
 _State = TypeVar("_State")
@@ -33,6 +36,23 @@ class Blocks(Protocol[_State]):
         """The state that `to_tree` was given."""
 
 
+def stored(
+    compute: Callable[[Checkpoint | None], Any],
+    settings: dict[str, Any],
+    out: str | Path | None,
+    force: bool,
+) -> Any:
+    """The study's result: computed and saved in `out`, or reopened if it is already there."""
+    if out is None:
+        return compute(None)
+    with claim(Path(out), settings, force) as checkpoint:
+        if checkpoint.is_finished:
+            return results.load(out)
+        result = compute(checkpoint)
+        results.save(result, settings, Path(out) / results.RESULT)
+        return result
+
+
 def fold(
     work: Blocks[_State],
     label: str,
@@ -53,11 +73,11 @@ def fold(
 
     with (
         track(label, work.weight(work.count - 1), progress) as advance,
-        contextlib.closing(in_order(work, remaining, client)) as results,
+        contextlib.closing(in_order(work, remaining, client)) as outcomes,
     ):
         advance(work.weight(remaining.start - 1))
         try:
-            for block, (state, rows) in zip(remaining, results, strict=True):
+            for block, (state, rows) in zip(remaining, outcomes, strict=True):
                 size = checkpoint.write_rows(rows) if checkpoint is not None and rows else 0
                 done = block + 1, work.merge(done[1], state) if block else state, size
                 advance(work.weight(block) - work.weight(block - 1))

@@ -18,7 +18,7 @@ from htjax.errors import InputError
 from htjax.models.base import AbstractModel
 from htjax.priors import AbstractPrior
 from htjax.shapes import Numbers
-from htjax.storage import checkpoint, results
+from htjax.storage import checkpoint
 from htjax.studies import driver, settings
 from htjax.studies.blocks import Plan
 from htjax.studies.problem import Problem
@@ -149,12 +149,9 @@ def _run(
     progress: bool | None,
 ) -> Any:
     problem = plan.problem
-    options = {
-        key: getattr(plan, key) for key in ("save", "metrics", "certify", "limits", "per_draw")
-    }
-    record = settings.record(
-        problem, options | {"kind": kind, "block_size": plan.size, "exact": plan.is_exact}
-    )
+    if plan.per_draw and out is None:
+        raise InputError("Per-draw metrics are written to disk. Give out (--out) a directory.")
+    record = settings.record(problem, plan.options | {"kind": kind})
 
     def compute(saved: checkpoint.Checkpoint | None) -> Any:
         tallies = driver.fold(plan, problem.name, saved, client, progress)
@@ -162,13 +159,4 @@ def _run(
             {name: Summary(name, problem.ts, record, x) for name, x in tallies.items()}, record
         )
 
-    if out is None:
-        if plan.per_draw:
-            raise InputError("Per-draw metrics are written to disk. Give out (--out) a directory.")
-        return compute(None)
-    with checkpoint.claim(Path(out), record, force) as saved:
-        if saved.is_finished:
-            return results.load(out)
-        result = compute(saved)
-        results.save(result, Path(out) / results.RESULT)
-        return result
+    return driver.stored(compute, record, out, force)

@@ -1,7 +1,6 @@
 """A problem: everything that says which runs a study makes."""
 
 import dataclasses
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -11,12 +10,13 @@ import numpy as np
 from htjax import checks
 from htjax.engine import naming, tolerances
 from htjax.engine.run import Run
-from htjax.engine.simulate import available_outputs, parameter_shape, simulate
+from htjax.engine.simulate import describe, parameter_shape, simulate
 from htjax.errors import InputError, unknown
 from htjax.models.base import AbstractModel
 from htjax.priors import AbstractPrior
 from htjax.shapes import Numbers
 from htjax.studies import sampling
+from htjax.text import hyphenated
 from htjax.tuners.base import AbstractTuner
 
 
@@ -87,8 +87,14 @@ class Problem:
             raise unknown("sampling", self.sampling, sampling.SAMPLINGS)
         tolerances.limits(self.rtol, self.atol, self.max_steps)
         for tuner in self.tuners.values():
-            available_outputs(self.model, tuner)
+            describe(self.model, tuner, ())  # Whatever does not fit together is refused now.
         shape = parameter_shape(self.model, tuner)
+        if np.ndim(checks.real("example", self.example)):
+            checks.shaped("example", self.example, shape, "like θ*")
+        else:
+            vars(self)["example"] = checks.count("example", self.example, least=0)
+        if self.theta0 is not None and "theta0" not in self.priors:
+            checks.shaped("theta0", self.theta0, shape, "like θ*")
         for name, prior in self.priors.items():
             if not isinstance(prior, AbstractPrior):
                 raise InputError(
@@ -99,6 +105,7 @@ class Problem:
             if prior.shape != wanted:
                 raise InputError(
                     f"The prior of {name} has shape {prior.shape}, but this problem needs {wanted}."
+                    + " θ* has an entry for each feature and input." * (name == "theta_star")
                 )
 
     @property
@@ -194,7 +201,7 @@ def _by_name(tuners: Any) -> dict[str, AbstractTuner]:
     if isinstance(tuners, Mapping) and tuners:
         return {str(name): tuner for name, tuner in tuners.items()}
     tuners = list(tuners) if isinstance(tuners, list | tuple) else [tuners]
-    named = {re.sub(r"(?<=[a-z])(?=[A-Z])", "-", type(x).__name__).lower(): x for x in tuners}
+    named = {hyphenated(type(x).__name__): x for x in tuners}
     if not named or len(named) < len(tuners):
         raise InputError("Give at least one tuner, and name those of one class in a dict.")
     return named

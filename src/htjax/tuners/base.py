@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import Array, PyTree
@@ -24,8 +24,9 @@ class AbstractTuner(eqx.Module):
     Only `rate` is required. The state is then θ itself.
     """
 
-    #: The law is not defined before this time.
-    earliest_time: ClassVar[float] = -float("inf")
+    def earliest_time(self) -> float:
+        """The law is not defined before this time."""
+        return -float("inf")
 
     def initial_state(self, theta0: Parameters) -> PyTree:
         """The state at the start: θ itself, or a named tuple with the field `theta`."""
@@ -34,6 +35,10 @@ class AbstractTuner(eqx.Module):
     def estimate(self, state: PyTree) -> Parameters:
         """The θ that the model uses."""
         return getattr(state, "theta", state)
+
+    def integrator(self, state: PyTree) -> Parameters:
+        """The part of the state that the gradient moves, and that modifications act on."""
+        return getattr(state, "vartheta", self.estimate(state))
 
     @abc.abstractmethod
     def rate(self, t: Scalar, state: PyTree, feedback: Feedback) -> PyTree:

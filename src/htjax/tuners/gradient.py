@@ -1,9 +1,11 @@
 """The first-order law."""
 
-from htjax import checks
+from jaxtyping import Array
+
 from htjax.linalg import squared_norm
 from htjax.seam import Certificate, Feedback, Passivity
 from htjax.shapes import Numbers, Parameters, Scalar
+from htjax.tuners import gain
 from htjax.tuners.base import AbstractTuner
 
 
@@ -13,16 +15,16 @@ class Gradient(AbstractTuner):
     θ̇ = -γ g
 
     Args:
-        gamma: The learning rate γ > 0.
+        gamma: The learning rate γ > 0, one for each feature, or a positive definite matrix Γ.
     """
 
-    gamma: Scalar
+    gamma: Array
 
     def __init__(self, gamma: Numbers) -> None:
-        self.gamma = checks.positive("gamma", gamma)
+        self.gamma = gain.checked(gamma)
 
     def rate(self, t: Scalar, state: Parameters, feedback: Feedback) -> Parameters:
-        return -self.gamma * feedback.gradient
+        return -gain.times(self.gamma, feedback.gradient)
 
     def certificate(
         self,
@@ -33,7 +35,7 @@ class Gradient(AbstractTuner):
         passivity: Passivity,
     ) -> Certificate:
         """V = W + ‖θ - θ*‖²/γ and V̇ ≤ -λ‖e‖². For regression the paper halves both."""
-        distance = squared_norm(state - theta_star) / self.gamma
+        distance = gain.distance(self.gamma, state - theta_star)
         lyapunov = distance / 2 if storage is None else distance + storage
         weight = passivity.dissipation / 2 if storage is None else passivity.dissipation
         loss = squared_norm(feedback.error)

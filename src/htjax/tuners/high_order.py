@@ -11,6 +11,7 @@ from htjax.errors import InputError
 from htjax.linalg import norm, squared_norm
 from htjax.seam import Certificate, Condition, Feedback, Passivity
 from htjax.shapes import Numbers, Parameters, Scalar
+from htjax.tuners import gain
 from htjax.tuners.base import AbstractTuner, Pair
 
 
@@ -20,18 +21,18 @@ class HighOrder(AbstractTuner):
     ϑ̇ = -γ g,   θ̇ = -β (θ - ϑ)(1 + μ φᵀφ)
 
     Args:
-        gamma: The learning rate γ > 0.
+        gamma: The learning rate γ > 0, one for each feature, or a positive definite matrix Γ.
         beta: The friction β > 0. As it grows, the law becomes `Gradient`.
         mu: The normalisation μ > 0. By default the smallest that the proof allows for the model,
             4γc²/(βλ), which then follows γ and β in derivatives too.
     """
 
-    gamma: Scalar
+    gamma: Array
     beta: Scalar
     mu: Scalar | None
 
     def __init__(self, gamma: Numbers, beta: Numbers, mu: Numbers | None = None) -> None:
-        self.gamma = checks.positive("gamma", gamma)
+        self.gamma = gain.checked(gamma)
         self.beta = checks.positive("beta", beta)
         self.mu = None if mu is None else checks.positive("mu", mu)
 
@@ -41,7 +42,7 @@ class HighOrder(AbstractTuner):
     def rate(self, t: Scalar, state: Pair, feedback: Feedback) -> Pair:
         return Pair(
             theta=-self.beta * self.normalizer(feedback) * (state.theta - state.vartheta),
-            vartheta=-self.gamma * feedback.gradient,
+            vartheta=-gain.times(self.gamma, feedback.gradient),
         )
 
     def normalizer(self, feedback: Feedback) -> Scalar:
@@ -51,7 +52,12 @@ class HighOrder(AbstractTuner):
 
     def least_mu(self, passivity: Passivity) -> Scalar:
         """The smallest μ for which the proof holds."""
-        return 4 * self.gamma * passivity.coupling**2 / (self.beta * passivity.dissipation)
+        return (
+            4
+            * gain.largest(self.gamma)
+            * passivity.coupling**2
+            / (self.beta * passivity.dissipation)
+        )
 
     def complete(self, passivity: Passivity | None) -> Self:
         if self.mu is not None:
@@ -71,11 +77,13 @@ class HighOrder(AbstractTuner):
     ) -> Certificate:
         """Theorems 1 and 2, for any Q: V = W + (‖ϑ - θ*‖² + ‖θ - ϑ‖²)/γ."""
         gap = state.theta - state.vartheta
-        distance = (squared_norm(state.vartheta - theta_star) + squared_norm(gap)) / self.gamma
+        distance = gain.distance(self.gamma, state.vartheta - theta_star) + gain.distance(
+            self.gamma, gap
+        )
         half = passivity.dissipation / 2
         dissipated = {
             "regret": (half, squared_norm(feedback.error)),
-            "lag": (2 * self.beta / self.gamma, squared_norm(gap)),
+            "lag": (2 * self.beta / gain.largest(self.gamma), squared_norm(gap)),
         }
         cross = 2 * passivity.coupling * norm(gap) * norm(feedback.features) / half
         square = half * jnp.square(norm(feedback.error) - cross)
@@ -88,7 +96,9 @@ class HighOrder(AbstractTuner):
     def outputs(self, state: Pair, feedback: Feedback, theta_star: Parameters) -> dict[str, Array]:
         """ϑ, and the candidate Lyapunov function of Wibisono et al. from the paper's Table 2."""
         potential = (
-            self.gamma / (self.beta * self.normalizer(feedback)) * squared_norm(feedback.error)
+            gain.largest(self.gamma)
+            / (self.beta * self.normalizer(feedback))
+            * squared_norm(feedback.error)
         )
         candidate = (squared_norm(state.vartheta - theta_star) + potential) / 2
         return {"vartheta": state.vartheta, "wibisono_candidate": candidate}

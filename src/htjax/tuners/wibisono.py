@@ -1,7 +1,5 @@
 """The accelerated flow of Wibisono, Wilson and Jordan."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 
 from htjax import checks
@@ -25,11 +23,13 @@ class Wibisono(AbstractTuner):
 
     c: Scalar
     p: Scalar
-    earliest_time: ClassVar[float] = 0.0
 
     def __init__(self, c: Numbers, p: Numbers = 2) -> None:
         self.c = checks.positive("c", c)
         self.p = checks.positive("p", p)
+
+    def earliest_time(self) -> float:
+        return 0.0
 
     def initial_state(self, theta0: Parameters) -> Pair:
         return Pair(theta0, theta0)

@@ -1,0 +1,23 @@
+"""`htjax new`."""
+
+import importlib.resources
+from pathlib import Path
+
+from htjax.errors import InputError
+from htjax.files import write_atomically
+from htjax.text import printable
+
+
+def command(file: Path = Path("study.toml"), /, *, force: bool = False) -> None:
+    """Write a study file that runs as it is, to edit for your own plant.
+
+    Args:
+        file: The file to write.
+        force: Replace it if it exists.
+    """
+    if file.is_dir() or (file.exists() and not force):
+        raise InputError(f"{file} exists already. Name another file, or replace it with --force.")
+    write_atomically(
+        file, importlib.resources.files("htjax.io").joinpath("template.toml").read_bytes()
+    )
+    print(printable(f"Wrote {file}. Next: htjax run {file} --out results"))

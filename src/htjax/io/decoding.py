@@ -1,0 +1,56 @@
+"""Read a text file however it was saved."""
+
+import codecs
+from collections.abc import Iterator
+from pathlib import Path
+
+from htjax.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+#: Windows' code pages with the Western one first, then those of DOS and of old Macs.
+_LEGACY = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
+    *("cp932", "gbk", "cp949", "cp950", "cp850", "cp437", "mac-roman"),
+)
+
+
+def read_bytes(path: Path, most: int) -> bytes:
+    """The file's content, if it is at most this many bytes."""
+    try:
+        with path.open("rb") as file:
+            content = b"" if path.stat().st_size > most else file.read(most + 1)
+            if max(len(content), path.stat().st_size) > most:
+                raise InputError(f"{path} is larger than the limit of {most // 2**20} MiB.")
+            return content
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def readings(path: Path, content: bytes) -> Iterator[tuple[str, str | None]]:
+    """Each way to read the content, as text with plain line ends, and the code page guessed.
+
+    There is just one, with no guess, if the content is Unicode.
+    """
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and (head := content[:2000]).count(0) > len(head) / 5:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    for candidate in [encoding] if encoding else ["utf-8", *_LEGACY]:
+        try:
+            text = content.decode(candidate)
+        except UnicodeError:
+            continue
+        is_guess = candidate in _LEGACY
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        yield text.lstrip("\ufeff").rstrip("\x1a\0"), candidate if is_guess else None
+        if not is_guess:
+            return
+    if encoding:
+        raise InputError(
+            f"{path} begins as {encoding} but does not go on so. Save it again as UTF-8."
+        )

@@ -1,0 +1,147 @@
+"""Formulas such as `1 + 3*sin(t)` or `abs(x1)*x2`, parsed against a list and never executed."""
+
+import ast
+import functools
+import math
+import re
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from htjax.errors import InputError, unknown
+from htjax.shapes import Scalar, Vector
+
+MOST_CHARACTERS, MOST_DEPTH = 1000, 50
+
+#: A number, a variable's name, or an operation's name followed by its operands.
+Tree: TypeAlias = float | str | tuple[Any, ...]
+
+_UNARY = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs")
+_FUNCTIONS = {name: (name, 1) for name in _UNARY} | {
+    "asin": ("arcsin", 1),
+    "acos": ("arccos", 1),
+    "atan": ("arctan", 1),
+    "min": ("minimum", 2),
+    "max": ("maximum", 2),
+}
+_OPERATORS: dict[type, str] = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.Pow: "power",
+    ast.USub: "negative",
+    ast.UAdd: "positive",
+}
+_JUMPING = {"step", "heaviside", "sign", "sgn", "floor", "ceil", "round", "mod", "square", "where"}
+_USE_A_SIGNAL = (
+    'which jumps, and the solver has to know when. Use a signal such as { type = "steps", '
+    'times = [5], values = [1] } or { type = "square", amplitude = 1, period = 10 }. '
+    "For a switch on the state, use a smooth one such as tanh(10*x1)."
+)
+
+
+class Expression(eqx.Module):
+    """A formula in t and, if `states` is set, in x1, x2, ..."""
+
+    tree: Tree = eqx.field(static=True)
+
+    def __init__(self, text: str, *, states: int = 0) -> None:
+        if len(text) > MOST_CHARACTERS:
+            raise InputError(
+                f"The expression has {len(text):,} characters. The limit is {MOST_CHARACTERS:,}."
+            )
+        source = re.sub(r"\s+", " ", text.strip().replace("^", "**").replace("−", "-"))
+        try:
+            with warnings.catch_warnings(action="error"):
+                # Python would drop whatever follows a "#" as a comment.
+                body = ast.parse(source.replace("#", "?"), mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            raise InputError(
+                f"{text!r:.80} is not a formula. Write it like 1 + 3*sin(2*t)^2, with * for every "
+                f"product and at most {MOST_DEPTH} levels of nesting."
+            ) from None
+        self.tree = _build(body, ("t", *(f"x{i + 1}" for i in range(states))), MOST_DEPTH)
+
+    def __call__(self, t: Scalar, x: Vector | None = None) -> Scalar:
+        def value(tree: Tree) -> Any:
+            match tree:
+                case "t":
+                    return t
+                case str():
+                    assert x is not None
+                    return x[int(tree[1:]) - 1]
+                case ("power", base, float(exponent)) if (
+                    exponent.is_integer() and abs(exponent) < 99
+                ):
+                    return value(base) ** int(exponent)
+                case (operation, *operands):
+                    return getattr(jnp, operation)(*map(value, operands))
+            return tree
+
+        return jnp.asarray(value(self.tree), float)
+
+
+def _build(node: ast.expr, variables: tuple[str, ...], room: int) -> Tree:
+    if not room:
+        raise InputError(f"The expression is more than {MOST_DEPTH} operations deep. Simplify it.")
+    operands: list[ast.expr]
+    match node:
+        case ast.Constant(value=int(number) | float(number)) if not isinstance(number, bool):
+            return _constant(node, functools.partial(float, number))
+        case ast.Name(id="pi"):
+            return math.pi
+        case ast.Name(id=name):
+            if name not in variables:
+                raise unknown("variable", name, (*variables, "pi"))
+            return name
+        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+            operation, operands = _OPERATORS[type(op)], [left, right]
+        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+            operation, operands = _OPERATORS[type(op)], [operand]
+        case ast.Call(ast.Name(id=name), operands, []) if name.lower() not in _JUMPING:
+            if name not in _FUNCTIONS:
+                raise unknown("function", name, _FUNCTIONS)
+            operation, count = _FUNCTIONS[name]
+            if len(operands) != count:
+                raise InputError(
+                    f"{name} takes {count} argument{'s' * (count > 1)}, not {len(operands)}."
+                )
+        case (
+            ast.Call(ast.Name(), _, [])
+            | ast.Compare()
+            | ast.IfExp()
+            | ast.BinOp(op=ast.Mod() | ast.FloorDiv())
+        ):
+            raise InputError(f"The expression has {_quote(node)}, {_USE_A_SIGNAL}")
+        case _:
+            raise InputError(
+                f"{_quote(node)} is not allowed in an expression. It can have numbers, "
+                f"{', '.join(variables)}, pi, + - * / ^ and {', '.join(_FUNCTIONS)}."
+            )
+    parts = [_build(operand, variables, room - 1) for operand in operands]
+    if all(isinstance(part, float) for part in parts):
+        return _constant(node, functools.partial(getattr(np, operation), *parts))
+    return (operation, *parts)
+
+
+def _constant(node: ast.expr, compute: Callable[[], Any]) -> float:
+    try:
+        with np.errstate(all="ignore"):
+            number = float(compute())
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise InputError(f"{_quote(node)} is not a finite number.")
+    return number
+
+
+def _quote(node: ast.expr) -> str:
+    try:
+        return f"{ast.unparse(node).replace('**', '^')!r:.80}"
+    except RecursionError:
+        return "a part"

@@ -1,0 +1,71 @@
+"""What each `type` in a study file means."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from htjax import priors, signals
+from htjax.errors import InputError
+from htjax.models.features import Polynomial, RadialBasis
+from htjax.models.identification import Identification
+from htjax.models.mrac import MRAC
+from htjax.models.regression import Regression
+from htjax.shapes import Scalar, Vector
+from htjax.text import hyphenated
+from htjax.tuners import modifications
+from htjax.tuners.gradient import Gradient
+from htjax.tuners.high_order import HighOrder
+from htjax.tuners.least_squares import LeastSquares
+from htjax.tuners.normalized import NormalizedGradient, NormalizedHighOrder
+from htjax.tuners.wibisono import Wibisono
+
+
+class Features(eqx.Module):
+    """Expressions, feature maps and signals, joined into one vector."""
+
+    parts: tuple[Any, ...]
+
+    def __call__(self, t: Scalar, x: Vector) -> Array:
+        return jnp.hstack(
+            [f(t) if isinstance(f, signals.AbstractSignal) else f(t, x) for f in self.parts]
+        )
+
+
+def _fold(operation: Any, terms: Sequence[signals.AbstractSignal]) -> signals.AbstractSignal:
+    if not 1 <= len(terms) <= 50:
+        raise InputError(f"expected 1 to 50 terms, but found {len(terms)}.")
+    return functools.reduce(operation, terms)
+
+
+def _named(*classes: type) -> dict[str, Any]:
+    return {hyphenated(kind.__name__): kind for kind in classes}
+
+
+MODELS = _named(MRAC, Regression, Identification)
+PRIORS = _named(priors.Uniform, priors.Normal, priors.Scaled)
+FEATURES = _named(Polynomial, RadialBasis)
+TUNERS = _named(
+    Gradient, HighOrder, Wibisono, NormalizedGradient, NormalizedHighOrder, LeastSquares
+)
+MODIFICATIONS = _named(
+    modifications.SigmaModification,
+    modifications.EModification,
+    modifications.DeadZone,
+    modifications.Projection,
+)
+SIGNALS = _named(
+    signals.Constant,
+    signals.Steps,
+    signals.Sinusoid,
+    signals.Square,
+    signals.Sampled,
+    signals.Noise,
+) | {
+    "sum": functools.partial(_fold, operator.add),
+    "product": functools.partial(_fold, operator.mul),
+}

@@ -1,0 +1,104 @@
+"""Heat maps of a sweep."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch, Rectangle
+
+from htjax.errors import InputError, unknown
+from htjax.plots import style
+from htjax.text import for_figure
+
+if TYPE_CHECKING:
+    import xarray
+
+_MOST_SLICES = 6
+
+
+def sweep_figure(result: "xarray.Dataset", metric: str) -> Figure:
+    """A metric's mean and, beside it, the share of draws won. A third gain gives a row for each value."""
+    names = [name for name in (metric, f"{metric}_wins") if name in result]
+    slices = {"": result}
+    if len(dimensions := result[metric].dims) == 3:
+        axis = result[dimensions[2]]
+        rows = np.unique(np.linspace(0, len(axis) - 1, _MOST_SLICES).round().astype(int))
+        slices = {
+            f"{style.label(str(axis.name))} = {axis[i].item():.3g}": result.isel({axis.name: i})
+            for i in rows
+        }
+    title = f"{result.attrs['name']}: {result.attrs['tuner']} over {result.attrs['draws']:,} draws"
+    figure, axes = style.grid(len(slices), len(names), title, (5.6, 4.2))
+    for ax, (note, name) in zip(
+        axes, ((note, name) for note in slices for name in names), strict=True
+    ):
+        plot_sweep(slices[note], name, ax=ax)
+        ax.set_ylabel(ax.get_ylabel() + (f"   (at {note})" if note else ""))
+    return figure
+
+
+def plot_sweep(result: "xarray.Dataset", name: str, *, ax: Axes | None) -> Axes:
+    """A line for one gain, and a heat map for two."""
+    if name not in result.data_vars:
+        raise unknown("variable", name, map(str, result.data_vars))
+    if result[name].ndim > 2:
+        raise InputError("A map shows at most two gains. Choose a value of the third with .sel().")
+    ax, values = style.axes(ax), result[name]
+    is_share = name.endswith("_wins")
+    words = f"mean {style.label(name)}"
+    if is_share:
+        words = f"share of draws with less {style.label(name.removesuffix('_wins'))}\nthan {for_figure(result.attrs['against'])}"
+    x, shown = result[values.dims[0]].to_numpy(), style.drawable(values, log=not is_share)
+    failed = (result["failed"] + (result["against_failed"] if is_share else 0)).to_numpy() > 0
+    proven = result["proven"].to_numpy()
+    ax.set(xscale="log", xlabel=style.label(str(values.dims[0])))
+    if values.ndim == 1:
+        colour = style.colours([result.attrs["tuner"]])[result.attrs["tuner"]]
+        ax.plot(x, shown, color=colour, marker="o")
+        ax.set(
+            ylabel=words, yscale="log" if not is_share and np.isfinite(shown).any() else "linear"
+        )
+        edges = _edges(x)
+        for i in np.flatnonzero(~proven):
+            ax.axvspan(edges[i], edges[i + 1], **_HATCH)
+        ax.plot(x[failed], np.full(failed.sum(), 0.97), "kx", transform=ax.get_xaxis_transform())
+    else:
+        y = result[values.dims[1]].to_numpy()
+        norm = Normalize(0, 1) if is_share or np.isnan(shown).all() else LogNorm()
+        across, up = _edges(x), _edges(y)
+        mesh = ax.pcolormesh(
+            across, up, shown.T, norm=norm, cmap="RdBu_r" if is_share else "viridis"
+        )
+        ax.figure.colorbar(mesh, ax=ax, label=words)
+        for i, j in np.argwhere(~proven):
+            ax.add_patch(
+                Rectangle(
+                    (across[i], up[j]), across[i + 1] - across[i], up[j + 1] - up[j], **_HATCH
+                )
+            )
+        ax.plot(x[np.nonzero(failed)[0]], y[np.nonzero(failed)[1]], "kx")
+        ax.set(yscale="log", ylabel=style.label(str(values.dims[1])))
+        ax.grid(False)
+    proof = (
+        Patch(label="outside the proof", **_HATCH)
+        if not proven.all()
+        else style.key("the proof holds at every point", "none")
+    )
+    style.legend(
+        ax, [proof, *[style.key("some draws failed", "black", "", marker="x")] * int(failed.any())]
+    )
+    return ax
+
+
+_HATCH: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.45", "hatch": "///", "linewidth": 0}
+
+
+def _edges(centers: Any) -> Any:
+    """Cell boundaries halfway between the points on a logarithmic axis."""
+    logs = np.log(centers)
+    padded = (
+        np.pad(logs, 1, "reflect", reflect_type="odd") if len(logs) > 1 else logs + np.arange(-1, 2)
+    )
+    return np.exp((padded[1:] + padded[:-1]) / 2)

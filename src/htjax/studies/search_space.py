@@ -1,0 +1,117 @@
+"""Coordinates for tuning, in which the bounds and the proof's conditions are one box."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from htjax import checks
+from htjax.errors import InputError
+from htjax.studies import objectives
+from htjax.studies.objectives import gains_of, with_gains
+from htjax.studies.problem import Problem
+from htjax.tuners.base import AbstractTuner
+
+_DEFAULT_RANGE = 100
+
+
+class SearchSpace:
+    """A coordinate is the logarithm of a gain.
+
+    For a gain that the proof bounds from below, it is the logarithm of the ratio to that bound,
+    and never negative. Such a gain is tuned even if it is not named, since it has to keep up.
+
+    Attributes:
+        names: The gain behind each coordinate.
+        start: The first point, inside the box from `low` to `high`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        tuner: AbstractTuner,
+        gains: Sequence[str] | None,
+        bounds: Mapping[str, tuple[float, float]],
+        keep_proof: bool,
+    ) -> None:
+        given = gains_of(tuner)
+        named = [name for name, value in given.items() if value] if gains is None else gains
+        names = objectives.check_gains(problem, tuner, named)
+        needs_model = any(given[x] is None for x in names) or (
+            keep_proof and _has_conditions(tuner)
+        )
+        self._passivity = objectives.shared_passivity(problem) if needs_model else None
+        filled = tuner.complete(self._passivity) if needs_model else tuner
+        values: Any = gains_of(filled)
+        self._tuner = with_gains(tuner, {name: values[name] for name in names})
+        self._relative = list(self._floors(self._tuner)) if keep_proof else []
+        self.names = list(dict.fromkeys([*names, *self._relative]))
+
+        boxes, floors = {}, self._floors(self._tuner)
+        for name in self.names:
+            first = math.log(
+                checks.positive(name, values[name])
+                / (floors[name] if name in self._relative else 1)
+            )
+            reach = math.log(_DEFAULT_RANGE)
+            boxes[name] = [first - reach, first, first + reach]
+            if name in self._relative:
+                boxes[name] = [0, first, max(first, 0) + reach]
+        for key, pair in bounds.items():
+            (name,) = objectives.check_gains(problem, tuner, [key])
+            boxes[name][::2] = self._checked(name, pair)
+        self.low, start, self.high = np.array(list(boxes.values())).T
+        self.start = np.clip(start, self.low, self.high)
+
+    def tuner(self, point: Any) -> AbstractTuner:
+        """The tuner at a point, which may be traced."""
+        sizes = dict(
+            zip(
+                self.names,
+                jnp.exp(jnp.clip(point, self.low - 1e-12, self.high + 1e-12)),
+                strict=True,
+            )
+        )
+        tuner = with_gains(
+            self._tuner, {x: sizes[x] for x in self.names if x not in self._relative}
+        )
+        floors = self._floors(tuner)
+        return with_gains(tuner, {name: floors[name] * sizes[name] for name in self._relative})
+
+    def gains(self, point: Any) -> dict[str, float]:
+        """The tuned gains at a point."""
+        tuner = self.tuner(point)
+        return {name: float(objectives.gain(tuner, name)) for name in self.names}
+
+    def on_bounds(self, point: Any) -> dict[str, str]:
+        """The gains that are on a bound, each with `lower`, `upper` or `proof`."""
+        found = {}
+        for name, x, low, high in zip(self.names, point, self.low, self.high, strict=True):
+            if x <= low + 1e-3:
+                found[name] = "proof" if name in self._relative else "lower"
+            elif x >= high - 1e-3:
+                found[name] = "upper"
+        return found
+
+    def _floors(self, tuner: AbstractTuner) -> dict[str, Any]:
+        conditions = [] if self._passivity is None else tuner.conditions(self._passivity)
+        return {condition.gain: condition.least for condition in conditions}
+
+    def _checked(self, name: str, pair: tuple[float, float]) -> Any:
+        if name not in self.names:
+            raise InputError(f"{name} has bounds but is not tuned. Name it among the gains.")
+        if name in self._relative:
+            raise InputError(
+                f"The proof bounds {name}. To set your own bounds, pass keep_proof=False "
+                "(--leave-proof)."
+            )
+        ends = checks.positive(f"The bounds of {name}", pair, 1)
+        if len(ends) != 2 or ends[0] > ends[1]:
+            raise InputError(f"The bounds of {name} must be a low and a high value, not {pair}.")
+        return np.log(ends)
+
+
+def _has_conditions(tuner: AbstractTuner) -> bool:
+    return bool(tuner.conditions(objectives.UNIT_PASSIVITY))

@@ -1,0 +1,167 @@
+"""A grid of gains, with the same draws at every point."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from htjax import checks
+from htjax.analysis import certificates
+from htjax.analysis import metrics as catalogue
+from htjax.analysis.summary import Summary, Tally
+from htjax.engine import naming
+from htjax.engine.simulate import available_outputs
+from htjax.errors import InputError, ProofWarning
+from htjax.shapes import Numbers
+from htjax.storage.checkpoint import Checkpoint
+from htjax.studies import driver, settings
+from htjax.studies.blocks import Plan
+from htjax.studies.objectives import check_gains, with_gains
+from htjax.studies.problem import Problem
+
+if TYPE_CHECKING:
+    import distributed
+    import xarray
+
+#: A stiff point gives up after this many steps, or this many for each unit of time if more.
+_STEPS, _STEPS_PER_TIME = 20_000, 400
+_MOST_POINTS = 100_000
+_State = dict[int, dict[str, Tally]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Grid:
+    """The blocks of `plan`, once for each point. A state holds the tallies by point."""
+
+    plan: Plan
+    axes: dict[str, Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    @functools.cached_property
+    def count(self) -> int:
+        return math.prod(self.shape) * self.plan.count
+
+    def tuners(self, point: int) -> dict[str, Any]:
+        indices = np.unravel_index(point, self.shape)
+        gains = {name: axis[i] for (name, axis), i in zip(self.axes.items(), indices, strict=True)}
+        return {
+            name: with_gains(tuner, {k: x for k, x in gains.items() if naming.matches(tuner, k)})
+            for name, tuner in self.plan.problem.tuners.items()
+        }
+
+    def __call__(self, block: int) -> tuple[_State, str]:
+        point, part = divmod(block, self.plan.count)
+        return {point: self.plan.run(self.tuners(point), part)[0]}, ""
+
+    def weight(self, block: int) -> int:
+        point, part = divmod(block, self.plan.count)
+        return point * self.plan.problem.draws + self.plan.weight(part)
+
+    def merge(self, earlier: _State, later: _State) -> _State:
+        both = {k: self.plan.merge(earlier[k], x) for k, x in later.items() if k in earlier}
+        return earlier | later | both
+
+    def to_tree(self, state: _State) -> Any:
+        return [self.plan.to_tree(tallies) for tallies in state.values()]
+
+    def from_tree(self, tree: Any) -> _State:
+        return dict(enumerate(map(self.plan.from_tree, tree)))
+
+
+def sweep(
+    problem: Problem,
+    grid: Mapping[str, Numbers],
+    *,
+    tuner: str | None = None,
+    against: str | None = None,
+    metrics: Sequence[str] | None = None,
+    out: str | Path | None = None,
+    force: bool = False,
+    client: "distributed.Client | None" = None,
+    progress: bool | None = None,
+) -> "xarray.Dataset":
+    """Run every draw at every point of a grid of gains. All points share one compilation.
+
+    No point waits for another's steps. Unless the problem sets `max_steps`, a draw gets a tenth
+    or so of the usual budget, so that a stiff corner is counted as failed instead of stalling.
+
+    Args:
+        problem: The model, the tuners and the draws.
+        grid: The values of one to three gains: `{"gamma": [0.1, 1], "beta": [1, 10]}`.
+        tuner: The tuner to sweep. By default the high-order one, or else the first.
+        against: A tuner to compare with on each draw. It takes the swept gains that it has.
+        metrics: By default the regret, the tail error and the activity.
+        out: As for `compare`, like `force`, `client` and `progress`.
+
+    Returns:
+        A dataset with a dimension for each gain. For each metric it has the mean under the
+        metric's name, `_standard_error`, `_median`, `_q95` and, with `against`, the share of
+        draws won as `_wins`. `failed` counts draws, and `proven` marks where the proof holds.
+    """
+    name = problem.tuner_name(tuner)
+    if not 1 <= len(grid) <= 3:
+        raise InputError(f"A sweep takes one to three gains, not {len(grid)}.")
+    names = check_gains(problem, problem.tuner(name), list(grid))
+    axes = {
+        key: np.unique(checks.positive(key, values, (0, 1)))
+        for key, values in zip(names, grid.values(), strict=True)
+    }
+    if (points := math.prod(map(len, axes.values()))) > _MOST_POINTS:
+        raise InputError(f"The grid has {points:,} points. Use at most {_MOST_POINTS:,}.")
+    if against == name:
+        raise InputError(f"{name} cannot be compared with itself. Name another tuner as against.")
+    budget = max(_STEPS, round(_STEPS_PER_TIME * (problem.ts[-1] - problem.ts[0])))
+    tuners = {key: problem.tuner(key) for key in ([name] if against is None else [name, against])}
+    problem = problem.replace(tuners=tuners, max_steps=problem.max_steps or budget)
+    activity = catalogue.activity(available_outputs(problem.model, tuners[name]))
+    metrics = (
+        [metrics] if isinstance(metrics, str) else metrics or ["regret", "tail_error", activity]
+    )
+    work = _Grid(Plan(problem, (), tuple(metrics)), axes)
+    options = {"kind": "sweep", "grid": {key: x.tolist() for key, x in axes.items()}}
+    record = settings.record(problem, work.plan.options | options)
+
+    def compute(saved: Checkpoint | None) -> "xarray.Dataset":
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ProofWarning)  # `proven` says it for each point.
+            state = driver.fold(work, problem.name, saved, client, progress)
+        return _tabulate(work, state, record)
+
+    return driver.stored(compute, record, out, force)
+
+
+def _tabulate(work: _Grid, state: _State, record: dict[str, Any]) -> "xarray.Dataset":
+    import xarray
+
+    problem, rows = work.plan.problem, []
+    name, *rivals = problem.tuners
+    for point, tallies in state.items():
+        summary = Summary(name, problem.ts, record, tallies[name])
+        is_proven = not certificates.reasons(problem.model, work.tuners(point)[name])
+        row = {"failed": summary.failed, "proven": is_proven}
+        for metric, x in summary.metrics.items():
+            row |= {metric: x.mean(), f"{metric}_standard_error": x.standard_error()}
+            row |= {f"{metric}_median": x.quantile(0.5), f"{metric}_q95": x.quantile(0.95)}
+            for rival in rivals:
+                row[f"{metric}_wins"] = summary.tally.counts[f"wins/{metric}/{rival}"] / x.draws
+        for rival in rivals:
+            row["against_failed"] = Summary(rival, problem.ts, record, tallies[rival]).failed
+        rows.append(row)
+    variables = {
+        key: (list(work.axes), np.reshape([x[key] for x in rows], work.shape)) for key in row
+    }
+    attributes = {key: record[key] for key in ("name", "draws", "seed")}
+    attributes |= {
+        "tuner": name,
+        "against": "".join(rivals),
+        "metrics": " ".join(work.plan.metrics),
+    }
+    return xarray.Dataset(variables, work.axes, attributes)

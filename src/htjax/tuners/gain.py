@@ -1,0 +1,46 @@
+"""A learning rate that is a number γ, one for each feature, or a positive definite matrix Γ."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from htjax import checks
+from htjax.errors import InputError
+from htjax.shapes import Numbers, Parameters, Scalar
+
+
+def checked(gamma: Numbers) -> Array:
+    """The learning rate, if it is positive."""
+    rate = checks.array("gamma", gamma, (0, 1, 2))
+    return (
+        checks.positive_definite("gamma", rate)
+        if rate.ndim == 2
+        else checks.positive("gamma", rate, None)
+    )
+
+
+def times(gamma: Array, x: Parameters) -> Parameters:
+    """Γ x."""
+    if gamma.ndim and len(gamma) != len(x):
+        raise InputError(
+            f"gamma has shape {gamma.shape}, but there are {len(x)} features. Give one number, "
+            "one for each feature, or a matrix. For a gain that differs by draw, use vary."
+        )
+    return (
+        gamma @ x
+        if gamma.ndim == 2
+        else gamma.reshape(-1, *[1] * (x.ndim - 1)) * x
+        if gamma.ndim
+        else gamma * x
+    )
+
+
+def distance(gamma: Array, x: Parameters) -> Scalar:
+    """xᵀΓ⁻¹x, summed over the inputs."""
+    return jnp.sum(x * times(jnp.linalg.inv(gamma) if gamma.ndim == 2 else 1 / gamma, x))
+
+
+def largest(gamma: Array) -> Scalar:
+    """The largest eigenvalue of Γ. It takes the place of γ in the proofs."""
+    return (
+        jnp.linalg.eigvalsh(gamma)[-1] if gamma.ndim == 2 else gamma.max() if gamma.ndim else gamma
+    )

@@ -1,0 +1,64 @@
+"""Recursive least squares in continuous time."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from htjax import checks
+from htjax.linalg import outer, squared_norm
+from htjax.seam import Certificate, Feedback, Passivity
+from htjax.shapes import Matrix, Numbers, Parameters, Scalar
+from htjax.tuners import gain
+from htjax.tuners.base import AbstractTuner
+
+
+class State(NamedTuple):
+    """The estimate, and the covariance P that scales its steps."""
+
+    theta: Parameters
+    covariance: Matrix
+
+
+class LeastSquares(AbstractTuner):
+    """Least squares with exponential forgetting. It is proven for regression only.
+
+    θ̇ = -P g,   Ṗ = λ P - P φ φᵀ P,   P(0) = p₀ I
+
+    With λ > 0, P grows like exp(λt) in any direction that the features do not excite.
+
+    Args:
+        p0: The first covariance p₀ > 0.
+        forgetting_rate: λ ≥ 0, for each unit of time.
+    """
+
+    p0: Scalar
+    forgetting_rate: Scalar
+
+    def __init__(self, p0: Numbers, forgetting_rate: Numbers = 0) -> None:
+        self.p0 = checks.positive("p0", p0)
+        self.forgetting_rate = checks.not_negative("forgetting_rate", forgetting_rate)
+
+    def initial_state(self, theta0: Parameters) -> State:
+        return State(theta0, self.p0 * jnp.eye(len(theta0)))
+
+    def rate(self, t: Scalar, state: State, feedback: Feedback) -> State:
+        direction = state.covariance @ feedback.features
+        return State(
+            theta=-state.covariance @ feedback.gradient,
+            covariance=self.forgetting_rate * state.covariance - outer(direction, direction),
+        )
+
+    def certificate(
+        self,
+        state: State,
+        feedback: Feedback,
+        theta_star: Parameters,
+        storage: Scalar | None,
+        passivity: Passivity,
+    ) -> Certificate | None:
+        """V = (θ - θ*)ᵀP⁻¹(θ - θ*), and V̇ = -e² - λV."""
+        if storage is not None:
+            return None
+        loss = squared_norm(feedback.error)
+        lyapunov = gain.distance(state.covariance, state.theta - theta_star)
+        return Certificate(lyapunov, -loss, {"regret": (1.0, loss)})
