@@ -36,7 +36,9 @@ def real(name: str, value: Any) -> Any:
     raise InputError(f"{name} must be real numbers in rows of equal length, not {value!r:.80}.")
 
 
-def array(name: str, value: Any, ndim: int | tuple[int, ...] | None = None, *, copy: bool = True) -> Array:
+def array(
+    name: str, value: Any, ndim: int | tuple[int, ...] | None = None, *, copy: bool = True
+) -> Array:
     """`value` as a finite, non-empty array with one of the ranks `ndim`."""
     numbers = real(name, value)
     ranks = (ndim,) if isinstance(ndim, int) else ndim

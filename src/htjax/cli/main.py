@@ -1,5 +1,6 @@
 """The entry point. A command's module, and JAX with it, is imported only when it is run."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -62,6 +63,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, cyclopts.CycloptsError) as error:
         _say("Error", error)
         return 2
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except OSError as error:
         _say("Error", f"{error}. Mend that and give the same command: saved progress is kept.")
         return 1

@@ -15,8 +15,8 @@ from rich.text import Text
 from htjax.text import printable
 
 
-def table(title: str, rows: Iterable[Mapping[str, Any]]) -> None:
-    """Print rows under their keys. Numbers get four digits, and text is never read as markup."""
+def table(title: str, rows: Iterable[Mapping[str, Any]], digits: int = 4) -> None:
+    """Print rows under their keys. Text is never read as markup."""
     rows = list(rows)
     shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for key, value in rows[0].items():
@@ -24,16 +24,16 @@ def table(title: str, rows: Iterable[Mapping[str, Any]]) -> None:
         header = Text(printable(key.replace("_", " ")))
         shown.add_column(header, justify="left" if is_text else "right", overflow="fold")
     for row in rows:
-        shown.add_row(*(Text(cell(value)) for value in row.values()))
+        shown.add_row(*(Text(_cell(value, digits)) for value in row.values()))
     note(f"\n{title}")
     Console(width=None if sys.stdout.isatty() else 120).print(shown)
 
 
-def cell(value: Any) -> str:
+def _cell(value: Any, digits: int) -> str:
     """A value as a table shows it."""
     if isinstance(value, int | np.integer):
         return f"{value:,}"
-    return printable(value) if isinstance(value, str) else f"{value:.4g}"
+    return printable(value) if isinstance(value, str) else f"{value:.{digits}g}"
 
 
 def note(text: str) -> None:

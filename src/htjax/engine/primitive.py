@@ -108,12 +108,19 @@ def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, job: Job)
     perturbed = tuple(i for i, flag in enumerate(moves[2:]) if flag)
     outputs, jacobians, status = _jacobians(job, ts, limits, operands, perturbed)
 
-    changes = _multiply(jacobians, [tangents[2 + i] for i in perturbed], status, tuple(job.system.operands[i].size for i in perturbed))
+    changes = _multiply(
+        jacobians,
+        [tangents[2 + i] for i in perturbed],
+        status,
+        tuple(job.system.operands[i].size for i in perturbed),
+    )
     return [*outputs, status], [*changes, ad.Zero(jax.typeof(status).to_tangent_aval())]
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _multiply(jacobians: list[Array], tangents: list[Array], status: Array, sizes: tuple[int, ...]) -> list[Array]:
+def _multiply(
+    jacobians: list[Array], tangents: list[Array], status: Array, sizes: tuple[int, ...]
+) -> list[Array]:
     """Each Jacobian times the tangents, which have these sizes for one draw."""
     pairs = zip(tangents, sizes, strict=True)
     columns = [jnp.broadcast_to(x.reshape(-1, size), (status.size, size)) for x, size in pairs]

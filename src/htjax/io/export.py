@@ -13,21 +13,24 @@ from htjax.text import for_cell
 
 
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    """Write rows that all have the first one's keys. Text stays text in a spreadsheet."""
-    buffer = io.StringIO()
-    writer = csv.writer(buffer, lineterminator="\n")
-    for number, row in enumerate(rows):
-        if not number:
-            writer.writerow(map(for_cell, row))
-        writer.writerow(for_cell(x) if isinstance(x, str) else x for x in row.values())
-    write_atomically(path, buffer.getvalue().encode())
+    """Write rows that all have the same keys."""
+    rows = list(rows)
+    write_columns(path, {key: [row[key] for row in rows] for key in rows[0]})
 
 
 def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
-    """Write columns of equal length."""
-    write_csv(
-        path, (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+    """Write columns of equal length. Text stays text in a spreadsheet."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow(map(for_cell, columns))
+    plain = (
+        x.tolist()
+        if hasattr(x, "tolist")
+        else [for_cell(v) if isinstance(v, str) else v for v in x]
+        for x in columns.values()
     )
+    writer.writerows(zip(*plain, strict=True))
+    write_atomically(path, buffer.getvalue().encode())
 
 
 def describe(x: Statistics) -> dict[str, Any]:
