@@ -11,6 +11,8 @@ import pytest
 
 import htjax as ht
 
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 ht.configure(cache=False)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

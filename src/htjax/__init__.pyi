@@ -6,12 +6,14 @@ from .analysis.excitation import excitation as excitation
 from .analysis.metrics import metrics as metrics
 from .analysis.summary import Summary as Summary
 from .config import configure as configure
+from .discrete.fitting import fit as fit
 from .engine.run import Run as Run
 from .engine.simulate import simulate as simulate
 from .engine.status import Status as Status
 from .errors import InputError as InputError
 from .errors import ProofWarning as ProofWarning
 from .io.study import read_study as read_study
+from .io.tables import read_table as read_table
 from .models.base import AbstractModel as AbstractModel
 from .models.design import state_feedback as state_feedback
 from .models.effects import Actuator as Actuator
@@ -55,7 +57,5 @@ from .tuners.modifications import SigmaModification as SigmaModification
 from .tuners.normalized import NormalizedGradient as NormalizedGradient
 from .tuners.normalized import NormalizedHighOrder as NormalizedHighOrder
 from .tuners.wibisono import Wibisono as Wibisono
-from .discrete.fitting import fit as fit
-from .io.tables import read_table as read_table
 
 __version__: str

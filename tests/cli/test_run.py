@@ -24,13 +24,13 @@ def test_paper_writes_every_figure_and_judges_the_claims_from_the_runs(htjax, tm
 
 def test_run_gives_the_librarys_numbers_for_the_gains_and_horizon_asked(htjax):
     found = htjax(
-        "run slow --draws 50 --seed 3 --gamma 0.2 --beta 2 --mu 1 --horizon 60 --json"
+        "run slow --draws 50 --seed 3 --gamma 0.2 --beta 2 --mu 1 --horizon 9 --json --tuner high-order wibisono"
     ).json
     problem = ht.scenario("slow")
     draws = problem.prior.sample(50, seed=3)
     for name, tuner in ("high-order", ht.HighOrder(0.2, 2, 1)), ("wibisono", ht.Wibisono(0.1)):
         wanted = (
-            ht.simulate(problem.model, tuner, draws, [0, 60], save="regret").regret[:, -1].mean()
+            ht.simulate(problem.model, tuner, draws, [0, 9], save="regret").regret[:, -1].mean()
         )
         assert found["tuners"][name]["metrics"]["regret"]["mean"] == pytest.approx(
             float(wanted), rel=1e-5
@@ -82,11 +82,12 @@ def test_bad_input_exits_with_two_and_names_the_cause(htjax, line, message):
     assert message in printed.err
 
 
-def test_after_kill_9_the_same_command_gives_the_unbroken_result(htjax, tmp_path):
-    line = "run one-step --tuner gradient --draws 60000 --json --out"
+def test_after_kill_9_the_same_command_gives_the_unbroken_result(htjax, tmp_path, small_blocks):
+    line = "run one-step --tuner gradient --draws 1500 --horizon 2 --json --out"
     code = (
-        "import sys, htjax.cli.main, htjax.storage.checkpoint as c; "
-        "c.Checkpoint.is_due = lambda _: True; htjax.cli.main.main(sys.argv[1:])"
+        "import sys, htjax.cli.main, htjax.storage.checkpoint as c, htjax.studies.blocks as b; "
+        "c.Checkpoint.is_due = lambda _: True; b._CPU_BLOCK_BYTES = 1; b._MOST_EXACT_DRAWS = 0; "
+        "htjax.cli.main.main(sys.argv[1:])"
     )
     with subprocess.Popen([sys.executable, "-c", code, *line.split(), "killed"]) as process:
         while process.poll() is None and not (tmp_path / "killed/progress.nc").exists():
@@ -94,4 +95,4 @@ def test_after_kill_9_the_same_command_gives_the_unbroken_result(htjax, tmp_path
         process.kill()
     assert process.returncode == -signal.SIGKILL
     assert not (tmp_path / "killed/result.nc").exists()
-    assert htjax(line, "killed").json == htjax(line, "whole").json
+    assert htjax(line, "killed").json == htjax(line.removesuffix("--out")).json

@@ -75,7 +75,7 @@ def _column(name: str, cells: Sequence[str], text: str, decimal: str, locate: Lo
         except ValueError:
             pass
     values, pattern = np.full(len(cells), np.nan), _NUMBER[decimal]
-    digits = str.maketrans({x: None for x in ".,' "} | {decimal: "."})
+    digits = str.maketrans(dict.fromkeys(".,' ") | {decimal: "."})
     for row, raw in enumerate(cells):
         cell = raw.strip() if raw.isascii() else raw.translate(_TIDY).strip()
         if pattern.fullmatch(cell) and abs(value := float(cell.translate(digits))) < np.inf:

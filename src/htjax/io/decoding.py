@@ -1,6 +1,7 @@
 """Read a text file however it was saved."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -40,17 +41,27 @@ def readings(path: Path, content: bytes) -> Iterator[tuple[str, str | None]]:
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and (head := content[:2000]).count(0) > len(head) / 5:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if encoding in (None, "utf-8-sig"):
+        # UTF-8 with a stray byte, such as a comment pasted from an older file, is still UTF-8.
+        text = content.decode("utf-8-sig", "replace")
+        if (stray := text.count("\ufffd")) and (
+            encoding or len(re.findall(r"[^\0-\x7f]", text)) >= 2 * stray
+        ):
+            yield _tidy(text), "UTF-8 with stray bytes"
     for candidate in [encoding] if encoding else ["utf-8", *_LEGACY]:
         try:
             text = content.decode(candidate)
         except UnicodeError:
             continue
         is_guess = candidate in _LEGACY
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-        yield text.lstrip("\ufeff").rstrip("\x1a\0"), candidate if is_guess else None
+        yield _tidy(text), candidate if is_guess else None
         if not is_guess:
             return
-    if encoding:
+    if encoding not in (None, "utf-8-sig"):
         raise InputError(
             f"{path} begins as {encoding} but does not go on so. Save it again as UTF-8."
         )
+
+
+def _tidy(text: str) -> str:
+    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")

@@ -58,7 +58,7 @@ def read_study(path: str | Path) -> Problem:
         _check_depth(document, MOST_DEPTH)
         if code_page and not json.dumps(document, ensure_ascii=False, default=str).isascii():
             warnings.warn(
-                f"{path} is not UTF-8, so its names were read as {code_page}.", stacklevel=2
+                f"{path} is not clean UTF-8, so its names were read as {code_page}.", stacklevel=2
             )
         return _problem(document, path.stem)
     except RecursionError:

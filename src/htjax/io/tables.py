@@ -89,6 +89,7 @@ def _body(path: Path, sheet: sheets.Sheet) -> tuple[list[int], list[tuple[str, .
         del lines[-1], rows[-1], widths[-1], empty[-1]
 
     if rows and _is_units(rows[0][:-1]):
+        warnings.warn(f"{path}: line {lines[0]} was taken as a row of units.", stacklevel=3)
         del lines[0], rows[0], widths[0]
     if not rows:
         raise InputError(f"{path} has a header but no rows of data.")

@@ -96,9 +96,8 @@ def gains_of(tuner: AbstractTuner) -> dict[str, float | None]:
 
 def with_gains(tuner: AbstractTuner, gains: Mapping[str, Any]) -> AbstractTuner:
     """The tuner with new values for the named gains."""
-    return naming.replace(
-        tuner, {naming.resolve(tuner, name, "gain"): x for name, x in gains.items()}
-    )
+    arrays = {name: np.asarray(x) if isinstance(x, float) else x for name, x in gains.items()}
+    return naming.replace(tuner, {naming.resolve(tuner, k, "gain"): x for k, x in arrays.items()})
 
 
 def check_gains(problem: Problem, tuner: AbstractTuner, names: Sequence[str]) -> list[str]:

@@ -159,9 +159,7 @@ def tune(
                     advance(steps - len(visited))
                     break
         value, best = min(visited, key=lambda step: step[0])
-        tuned = objectives.with_gains(
-            space.tuner(best), jax.tree.map(np.asarray, space.gains(best))
-        )
+        tuned = objectives.with_gains(space.tuner(best), space.gains(best))
         judged = _judge(
             problem,
             measure,

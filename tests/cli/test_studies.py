@@ -1,0 +1,93 @@
+import csv
+
+import numpy as np
+import pytest
+
+from tests.discrete.test_tuners import X, Y
+
+STUDY = """
+name = '../$\\bad{[/x]'
+[model]
+type = "regression"
+features = ["1"]
+[prior]
+type = "uniform"
+low = [1]
+high = [1]
+[tuners.'=HYPERLINK("[bold]$x^$")']
+type = "gradient"
+gamma = 1
+[run]
+horizon = 20
+times = 21
+draws = 64
+"""
+
+
+def rows_of(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.fixture
+def study(tmp_path):
+    """A problem with the regret 1/(2γ), and with awkward names."""
+    (tmp_path / "s.toml").write_text(STUDY)
+
+
+def test_a_new_file_runs_as_it_is_and_is_not_overwritten(htjax):
+    assert htjax("new").code == 0
+    found = htjax("run study.toml --draws 8 --horizon 5 --tuner high-order --certify --json").json
+    assert found["tuners"]["high-order"]["certificate"]["holds"]
+    assert "--force" in htjax("new").err
+
+
+def test_names_from_a_file_stay_plain_text_and_inside_out(htjax, study, tmp_path):
+    printed = htjax("run s.toml --per-draw --out a/b")
+    assert '=HYPERLINK("[bold]$x^$")' in printed.out
+    assert {path.parent for path in tmp_path.rglob("*.png")} == {tmp_path / "a/b"}
+    for name in "metrics", "trajectories", "draws":
+        assert rows_of(tmp_path / f"a/b/{name}.csv")[0]["tuner"].startswith("'=")
+
+
+def test_sensitivity_sweep_tune_and_worst_take_a_study_file(htjax, study, tmp_path):
+    found = htjax("sensitivity s.toml --json --out a").json
+    assert found["gains"]["gamma"]["elasticity"] == pytest.approx(-1, rel=1e-5)
+    assert "different study" in htjax("sensitivity s.toml --gamma 2 --out a").err
+
+    assert htjax("sweep s.toml --gamma 1:4:3 --metric regret --out a").code == 0
+    assert [float(row["regret"]) for row in rows_of(tmp_path / "a/sweep.csv")] == pytest.approx(
+        [0.5, 0.25, 0.125], rel=1e-5
+    )
+
+    printed = htjax("tune s.toml --metric regret --bounds gamma=0.5:2 --out a")
+    assert "gamma ended on its upper bound" in printed.out
+    assert float(rows_of(tmp_path / "a/tuning.csv")[-1]["objective"]) == pytest.approx(
+        0.25, rel=1e-5
+    )
+    assert {path.stem for path in tmp_path.glob("a/*.png")} == {
+        "sensitivity",
+        "sweep-regret",
+        "tuning",
+    }
+
+    assert htjax("worst s.toml --json").json["value"] == pytest.approx(0.5, rel=1e-5)
+
+
+def test_fit_names_its_coefficients_and_keeps_them_text(htjax, tmp_path):
+    names = ["=1+1", "$a^$", "[red]b"]
+    np.savetxt(
+        tmp_path / "log.csv",
+        np.c_[X, Y],
+        delimiter=",",
+        header=",".join([*names, "y"]),
+        comments="",
+    )
+    found = htjax("fit log.csv --target Y --json --out a --features", *names).json
+    assert found["tuners"]["rls"]["theta"] == pytest.approx(
+        dict(zip(names, np.linalg.lstsq(X, Y)[0], strict=True))
+    )
+    assert rows_of(tmp_path / "a/coefficients.csv")[0]["feature"] == "'=1+1"
+    assert [float(row["target"]) for row in rows_of(tmp_path / "a/predictions.csv")] == Y.tolist()
+    assert "[red]b" in htjax("fit log.csv --target y --tuner rls --features", *names).out
+    assert "Did you mean 'rls'" in htjax("fit log.csv --target y --lags 1 --tuner rsl").err

@@ -1,0 +1,60 @@
+import control
+import numpy as np
+import pytest
+import scipy.signal
+from numpy.testing import assert_allclose
+
+import htjax as ht
+from tests.support import F16_A, F16_A_M, F16_B
+
+A, B, C = F16_A[:2, :2], F16_B[:2, None], [[0, 1]]
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [(A, B[:, 0]), (control.ss(A, B, C, 0),), (scipy.signal.StateSpace(A, B, C, 0),)],
+    ids=["matrices", "control", "scipy"],
+)
+def test_lqr_with_integral_action_gives_the_papers_f16(plant):
+    loop = ht.state_feedback(
+        *plant, output=C if len(plant) == 2 else None, integral=True, q=[0, 0, 1]
+    )
+    assert_allclose(loop.gain, [0.19645156, -0.3834762, -1], rtol=1e-7)
+    assert_allclose(loop.a_m, F16_A_M, atol=4e-4)
+    assert_allclose([loop.b, loop.b_command], [F16_B, [0, 0, -1]])
+
+
+@pytest.mark.parametrize("integral", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_output_of_a_random_plant_settles_on_the_command(seed, integral):
+    rng = np.random.default_rng(seed)
+    a, b, c, d = (rng.normal(size=shape) for shape in ((4, 4), (4, 2), (2, 4), (2, 2)))
+    loop = ht.state_feedback(control.ss(a, b, c, d), integral=integral, r=[1, 3])
+    x = -np.linalg.solve(loop.a_m, loop.b_command)
+    assert_allclose(c @ x[:4] + d @ (loop.feedforward - loop.gain @ x), np.eye(2), atol=1e-8)
+    if not integral:
+        assert_allclose(loop.gain, control.lqr(a, b, np.eye(4), np.diag([1, 3]))[0], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        ((np.eye(2), [1, 0]), {}, "no stabilising gain"),
+        ((np.eye(2), [1, 1]), {"gain": [0, 0]}, "A - B K is not stable"),
+        ((A, B), {"gain": [1, 1, 1]}, r"gain has shape \(1, 3\)"),
+        ((A, B), {"integral": True}, "needs output"),
+        ((A, B), {"output": np.eye(2)}, "No feedforward gain"),
+        ((control.ss(A, B, C, 0, dt=0.1),), {}, "discrete time"),
+        ((control.tf([1], [1, 1]),), {}, "state-space object"),
+    ],
+)
+def test_an_impossible_design_is_explained(arguments, options, message):
+    with pytest.raises(ht.InputError, match=message):
+        ht.state_feedback(*arguments, **options)
+
+
+def test_feature_maps_have_their_formulas():
+    x = np.array([2.0, -3])
+    assert_allclose(ht.Polynomial(2)(0.0, x), [1, 2, -3, 4, -6, 9])
+    bumps = ht.RadialBasis([[2, -3], [0, 0]], [1, 3], constant=False)
+    assert_allclose(bumps(0.0, x), [1, np.exp(-2.5)])
