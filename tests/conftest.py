@@ -1,7 +1,6 @@
 import os
 
 # The tests compile hundreds of kernels and run each for an instant, so optimise them little.
-# Two CPU devices let every study run as it would on a machine with several.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"
 os.environ["MPLBACKEND"] = "agg"
@@ -24,6 +23,12 @@ def _private_compilation_cache(tmp_path_factory):
     cache = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
     ht.configure(cache=cache)
+
+
+@pytest.fixture(autouse=True)
+def _one_device(monkeypatch):
+    """The second device is for the test of devices. Elsewhere it would double the compilation."""
+    monkeypatch.setattr("htjax.studies.dispatch.local_devices", lambda: jax.local_devices()[:1])
 
 
 @pytest.fixture

@@ -24,7 +24,8 @@ def test_paper_writes_every_figure_and_judges_the_claims_from_the_runs(htjax, tm
 
 def test_run_gives_the_librarys_numbers_for_the_gains_and_horizon_asked(htjax):
     found = htjax(
-        "run slow --draws 50 --seed 3 --gamma 0.2 --beta 2 --mu 1 --horizon 9 --json --tuner high-order wibisono"
+        "run slow --draws 50 --seed 3 --gamma 0.2 --beta 2 --mu 1 --horizon 9 --json "
+        "--tuner high-order wibisono"
     ).json
     problem = ht.scenario("slow")
     draws = problem.prior.sample(50, seed=3)

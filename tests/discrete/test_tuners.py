@@ -133,7 +133,7 @@ def test_it_is_nesterovs_method_for_constant_features_and_survives_a_jump_that_n
     features = np.r_[np.tile(phi, (200, 1)), np.tile(100 * phi[::-1] + [0, 0, 50], (40, 1))]
     rival = np.array(list(nesterov(features, tuner.gamma * 0.3 / 7, 0.7)))
 
-    # ϑ starts one gradient step ahead of θ, where a method at rest has it after taking that gradient.
+    # In Nesterov's method from rest, ϑ is one gradient step ahead of θ.
     start = tuner.init(np.zeros(3))
     start = start._replace(vartheta=tuner.gamma / 7 * phi * (THETA_STAR @ phi))
     theta = np.asarray(tuner.scan(features, features @ THETA_STAR, state=start).theta)

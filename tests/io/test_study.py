@@ -13,9 +13,19 @@ TEMPLATE = importlib.resources.files("htjax.io").joinpath("template.toml").read_
 F16_FILE = """
 [model]
 type = "mrac"
-command = { type = "sum", terms = [{ type = "steps", times = [5], values = [0.5] }, { type = "product", terms = [0.5, { type = "steps", times = [5], values = [1] }] }] }
 features = ["x1", "2*x2 - x2^1", "max(x3, x3)"]
-plant = { a = [[-0.6398, 0.9378], [-1.5679, -0.8791]], b = [-0.0777, -6.5121], output = [0, 1], integral = true, gain = [0.1965, -0.3835, -1] }
+[model.command]
+type = "sum"
+terms = [
+    { type = "steps", times = [5], values = [0.5] },
+    { type = "product", terms = [0.5, { type = "steps", times = [5], values = [1] }] },
+]
+[model.plant]
+a = [[-0.6398, 0.9378], [-1.5679, -0.8791]]
+b = [-0.0777, -6.5121]
+output = [0, 1]
+integral = true
+gain = [0.1965, -0.3835, -1]
 [prior]
 type = "scaled"
 vector = [0.1965, -0.3835, -1]

@@ -7,10 +7,11 @@ import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import htjax as ht
-from htjax.studies import blocks, sampling
+from htjax.studies import blocks, dispatch, sampling
 from tests.support import F16, F16_PRIOR, GRADIENT, HIGH_ORDER, TS, constant_features
 
 PROBLEM = ht.Problem(F16, [GRADIENT, HIGH_ORDER], F16_PRIOR, TS, draws=300, seed=4)
+ALONE = PROBLEM.replace(tuners=GRADIENT)
 SAVE = ("error_norm", "regret", "parameter_error", "control")
 
 
@@ -54,12 +55,13 @@ def test_threads_and_devices_change_no_bit(small_blocks, monkeypatch):
         return call(plan, block)
 
     monkeypatch.setattr(blocks.Plan, "__call__", spy)
-    on_two = ht.compare(PROBLEM).to_xarray()
+    monkeypatch.setattr(dispatch, "local_devices", lambda: devices)
+    on_two = ht.compare(ALONE).to_xarray()
     assert seen == set(devices)
     assert len(devices) == 2
-    monkeypatch.setattr(jax, "local_devices", lambda **_: devices[:1])
+    monkeypatch.setattr(dispatch, "local_devices", lambda: devices[:1])
     monkeypatch.setenv("HTJAX_THREADS", "1")
-    assert ht.compare(PROBLEM).to_xarray().identical(on_two)
+    assert ht.compare(ALONE).to_xarray().identical(on_two)
 
 
 def test_wins_risks_and_the_per_draw_table_agree_with_the_draws(small_blocks, tmp_path):

@@ -62,8 +62,8 @@ def test_it_learns_rests_at_the_truth_batches_and_differentiates(model, tuner):
         return run.parameter_error
 
     values, slopes = zip(
-        *(jax.device_get(jax.jvp(distance, (x,), (1.0,))) for x in (1.0, 1.01, 0.99)), strict=True
+        *(jax.device_get(jax.jvp(distance, (x,), (1.0,))) for x in (1.0, 1.001, 0.999)), strict=True
     )
     assert (values[0][0] < 1e-12).all()
     assert (values[0][1:, 1] < 0.9 * values[0][1:, 0]).all()
-    assert_allclose(slopes[0][1:], (values[1] - values[2])[1:] / 0.02, rtol=1e-3, atol=1e-6)
+    assert_allclose(slopes[0][1:], (values[1] - values[2])[1:] / 0.002, rtol=1e-3, atol=1e-6)

@@ -37,7 +37,7 @@ class Comparison(Mapping[str, Summary]):
     examples: dict[str, Run]
 
     def wins(self, tuner: str, other: str, metric: str, *, confidence: float = 0.95) -> Share:
-        """The share of draws on which `tuner` has the smaller metric. A tie is a win for neither."""
+        """The share of draws on which `tuner` has the smaller metric. Neither wins a tie."""
         summary, rival = self.named(tuner), self.named(other)
         if metric not in rival.metrics:
             raise unknown("metric", metric, rival.metrics)

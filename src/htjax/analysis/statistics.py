@@ -75,7 +75,9 @@ class Statistics:
             high,
             first + worst,
             ranked[worst],
-            *(np.asarray(x, float) for x in (center, deviation, sums)),
+            np.asarray(center, float),
+            np.asarray(deviation, float),
+            np.asarray(sums, float),
             samples=np.asarray(values) if exact else None,
             histogram=None if exact else histogram.count(values.reshape(draws, -1)),
         )

@@ -19,6 +19,7 @@ from htjax.files import write_atomically
 from htjax.io.study import read_study
 from htjax.scenarios.catalogue import SCENARIOS, scenario
 from htjax.studies import settings
+from htjax.studies.objectives import gains_of
 from htjax.studies.problem import Problem
 from htjax.tuners.wibisono import Wibisono
 
@@ -101,11 +102,10 @@ class Gains:
             tuners = {
                 k: naming.replace(x, dict.fromkeys(paths[k], value)) for k, x in tuners.items()
             }
-        old, new = (x.get("high-order") for x in (problem.tuners, tuners))
+        old, new = _gamma_beta(problem.tuners), _gamma_beta(tuners)
         for key, x in tuners.items():
-            can_be_tied = isinstance(x, Wibisono) and np.ndim(getattr(old, "gamma", [])) == 0
-            if can_be_tied and math.isclose(x.c * x.p**2, old.gamma * old.beta):
-                tuners[key] = Wibisono(new.gamma * new.beta / x.p**2, x.p)
+            if isinstance(x, Wibisono) and math.isclose(x.c * x.p**2, old):
+                tuners[key] = Wibisono(new / x.p**2, x.p)
         return problem.replace(tuners=tuners)
 
 
@@ -138,12 +138,13 @@ class Output:
 
     def protect(self, kind: str, record: dict[str, Any]) -> None:
         """Refuse to go on if `<kind>.json` was written with another fingerprint."""
-        if self.out is not None and not self.force and (path := self.out / f"{kind}.json").exists():
-            if record["fingerprint"].encode() not in path.read_bytes():
-                raise InputError(
-                    f"{path} belongs to a different study. Choose another directory with --out, "
-                    "or replace it with --force."
-                )
+        if self.out is None or self.force or not (path := self.out / f"{kind}.json").exists():
+            return
+        if record["fingerprint"].encode() not in path.read_bytes():
+            raise InputError(
+                f"{path} belongs to a different study. Choose another directory with --out, "
+                "or replace it with --force."
+            )
 
     def record(self, kind: str, tree: dict[str, Any]) -> None:
         """Write `<kind>.json`."""
@@ -183,6 +184,11 @@ def number(flag: str, text: str) -> float:
 
 
 Many = Annotated[list[str] | None, cyclopts.Parameter(consume_multiple=True)]
+
+
+def _gamma_beta(tuners: dict[str, Any]) -> float:
+    gains = gains_of(tuners["high-order"]) if "high-order" in tuners else {}
+    return (gains.get("gamma") or math.nan) * (gains.get("beta") or math.nan)
 
 
 def _choose(device: str | None) -> None:

@@ -90,4 +90,5 @@ def _values(name: str, text: str) -> Any:
         raise InputError(f"{name} takes LOW:HIGH:COUNT, such as 0.01:10:20, not {text!r}.")
     if (count := checks.count(f"The count of {name}", parts[2])) > 10_000:
         raise InputError(f"{name} has {count:,} values. Use at most 10,000.")
-    return np.geomspace(*checks.positive(name, parts[:2], 1), count)
+    checks.positive(name, parts[:2], 1)
+    return np.geomspace(parts[0], parts[1], count)

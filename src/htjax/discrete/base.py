@@ -58,7 +58,7 @@ class AbstractTuner(eqx.Module):
         return self.initial_state(jnp.asarray(checks.array("theta0", theta0, 1)))
 
     def step(self, state: Any, features: Numbers, target: Numbers) -> tuple[Any, Scalar]:
-        """Take one sample. Gives the new state, and the prediction made before the target was seen."""
+        """Take one sample. Gives the new state, and the old state's prediction of the target."""
         features = checks.shaped("features", features, state.theta.shape, "like the state's theta")
         return _step(self, state, features, checks.array("target", target, 0))
 

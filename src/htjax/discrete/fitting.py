@@ -102,7 +102,7 @@ def fit(
     scale: bool = True,
     tune: bool = False,
 ) -> Fit:
-    """Estimate target ≈ θᵀφ row by row, from θ = 0. No prediction uses its own row's target or later data.
+    """Estimate target ≈ θᵀφ row by row, from θ = 0. No prediction uses later data.
 
     Args:
         data: A DataFrame or a dict of columns. Or an array of (rows, features), whose columns are
@@ -169,7 +169,8 @@ def fit(
     for direction in missed:
         words = " ".join(f"{x:+.3g}·{name}" for name, x in direction.items())
         warnings.warn(
-            f"The features do not excite the direction {words}, so the data cannot determine those coefficients. Drop a feature.",
+            f"The features do not excite the direction {words}, so the data cannot "
+            "determine those coefficients. Drop a feature.",
             stacklevel=2,
         )
     return Fit(target, time, results, yardsticks, rows, missed)

@@ -113,8 +113,8 @@ class HighOrder(AbstractTuner):
             ]
         if self.gamma > self.largest_gamma() * (1 + 1e-6):
             return [
-                f"gamma = {self.gamma:.4g} is above {self.largest_gamma():.4g}, the largest for which "
-                f"the high-order tuner is proven stable at beta = {self.beta:.4g}."
+                f"gamma = {self.gamma:.4g} is above {self.largest_gamma():.4g}, the largest "
+                f"for which the high-order tuner is proven stable at beta = {self.beta:.4g}."
             ]
         return []
 

@@ -30,7 +30,7 @@ def high_order_optimizer(
     Each step needs the gradient at a second point, so `update` takes the extra argument
     `grad_fn(params, i)`, as `optax.contrib.sam` does; here i is always 0. Both gradients are
     divided by the extra argument `normalizer`, which is 1 + ‖φ‖² for a squared error and should be
-    at least the loss's curvature. Transformations earlier in a chain act on the first gradient only.
+    at least the loss's curvature. Earlier links of a chain act on the first gradient only.
 
         updates, state = optimizer.update(grads, state, params, grad_fn=lambda p, _: grad(p))
     """
@@ -66,4 +66,4 @@ def high_order_optimizer(
             after.vartheta, after.theta0
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)

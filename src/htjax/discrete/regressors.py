@@ -123,6 +123,7 @@ def _times(data: Any, name: str, length: int) -> Any:
     known = np.flatnonzero(~np.isnan(times))
     if np.any(falls := np.diff(times[known]) <= 0):
         raise InputError(
-            f"The times in {name!r} must increase, but row {known[falls.argmax() + 1]} does not. Sort the rows."
+            f"The times in {name!r} must increase, but row {known[falls.argmax() + 1]} does not. "
+            "Sort the rows."
         )
     return times

@@ -123,5 +123,7 @@ def like_with_like(operands: Sequence[Any], xp: Any) -> Any:
     bits = min(30 // len(points), 10)
     unit = (points / 2 - low) / xp.where(high > low, high - low, 1)
     cells = (unit * (2**bits - 0.5)).astype("int32")
-    spaced = sum(((xp.arange(2**bits) >> bit) & 1) << (bit * len(points)) for bit in range(bits))
+    spaced: Any = sum(
+        ((xp.arange(2**bits) >> bit) & 1) << (bit * len(points)) for bit in range(bits)
+    )
     return xp.argsort((spaced[cells] << xp.arange(len(points))[::-1, None]).sum(0), stable=True)

@@ -36,7 +36,7 @@ class ClosedLoop(NamedTuple):
     def start(self) -> "Instant":
         """The loop at its first instant, with no integrals."""
         tuner = self.tuner.complete(self.model.passivity())
-        state = self.model.initial_state(), tuner.initial_state(self.theta0), {}
+        state: PyTree = self.model.initial_state(), tuner.initial_state(self.theta0), {}
         return Instant(self, self.t0, LoopState(*jax.tree.map(_floats, state)))
 
     def initial_state(self, save: Sequence[str]) -> LoopState:
@@ -87,7 +87,7 @@ class Instant:
 
     def outputs(self) -> dict[str, Any]:
         """Each value that a run can save, by name. An integral that is not kept is `None`."""
-        outputs = {
+        outputs: dict[str, Any] = {
             "theta": self.theta,
             "theta_star": self.theta_star,
             "error": self.error,

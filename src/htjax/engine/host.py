@@ -18,7 +18,7 @@ from htjax.engine.steppers import Limits
 _TILES_PER_CALL, _BYTES_PER_CALL = 16, 2**21
 
 
-def integrate(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) -> list[Array]:
+def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[Array]:
     """Each output, then the status, by the fastest route that applies."""
     ts, limits, *operands = (
         x if type(x) is np.ndarray or is_key(x) else np.asarray(x) for x in (ts, limits, *operands)

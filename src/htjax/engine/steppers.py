@@ -108,7 +108,8 @@ def _stepper(solver: Any) -> Stepper:
             f"{type(solver).__name__} does not solve a general first-order ODE. "
             "Use a solver such as diffrax.Tsit5(), or diffrax.Kvaerno5() for stiff gains."
         )
-    if isinstance(solver, diffrax.AbstractERK) and solver.tableau.fsal and solver.tableau.ssal:
+    is_explicit = isinstance(solver, diffrax.AbstractERK)
+    if is_explicit and solver.tableau.fsal and solver.tableau.ssal:
         return Tableau(type(solver), solver.error_order(terms))
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         solver = diffrax.HalfSolver(solver)

@@ -104,10 +104,13 @@ def integrate_tile(
             lambda now: now.t < save_time, functools.partial(attempt, save_time), now
         )
         lost = jnp.where(now.status == Status.DIVERGED, jnp.inf, jnp.nan)
-        return now, [
-            jnp.where(*(jnp.broadcast_to(x, out.shape) for x in (now.status == 0, out, lost)))
-            for out in field.observe(lanes, save_time, unpack(now.y, y0).values(), constants)
-        ]
+
+        def masked(output: Array) -> Array:
+            alive, fill = (jnp.broadcast_to(x, output.shape) for x in (now.status == 0, lost))
+            return jnp.where(alive, output, fill)
+
+        outputs = field.observe(lanes, save_time, unpack(now.y, y0).values(), constants)
+        return now, list(map(masked, outputs))
 
     start = _Progress(
         t=ts[0],

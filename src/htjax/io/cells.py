@@ -59,8 +59,8 @@ def _decimal_mark(columns: Mapping[str, Sequence[str]], separator: str, locate: 
         return "," if doubtful else "."
     name, row = min(doubtful.values(), key=lambda place: place[1])
     raise InputError(
-        f"{locate(name, row)}: {columns[name][row].strip()!r} could have a decimal mark or a thousands "
-        "separator. Name the decimal mark with --decimal . or --decimal ,"
+        f"{locate(name, row)}: {columns[name][row].strip()!r} could have a decimal mark or a "
+        "thousands separator. Name the decimal mark with --decimal . or --decimal ,"
     )
 
 
@@ -129,13 +129,15 @@ def seconds(name: str, cells: Sequence[str], locate: Locate) -> Any:
     if not whole:
         row = max(int(np.argmax(np.isnan(x) & known)) for x in options)
         raise InputError(
-            f"{locate(name, row)}: {cells[row]!r:.60} is not a time. Use seconds, or 2024-01-31 12:00:00."
+            f"{locate(name, row)}: {cells[row]!r:.60} is not a time. "
+            "Use seconds, or 2024-01-31 12:00:00."
         )
     rising = [x for x in whole if (np.diff(x[known]) > 0).all()] or whole[:1]
-    if len(rising) > 1 and not np.array_equal(*rising, equal_nan=True):
+    if len(rising) > 1 and not np.array_equal(rising[0], rising[1], equal_nan=True):
         row = int(np.argmax((rising[0] != rising[1]) & known))
         raise InputError(
-            f"{locate(name, row)}: {cells[row]!r} could have the day or the month first. Write dates as 2024-01-31."
+            f"{locate(name, row)}: {cells[row]!r} could have the day or the month first. "
+            "Write dates as 2024-01-31."
         )
     return rising[0]
 

@@ -68,7 +68,8 @@ def find(path: Path, names: Sequence[str]) -> Sheet:
                 continue  # Under the wrong separator, quotes need not make sense.
         if is_workbook and len(found) > 1:
             raise InputError(
-                f"{path} has {len(found)} sheets with these columns. Save the one to use as its own file."
+                f"{path} has {len(found)} sheets with these columns. "
+                "Save the one to use as its own file."
             )
         if found:
             line, matches, sheet = max(found, key=lambda x: (x[2].separator != " ", x[2].width))
@@ -84,7 +85,8 @@ def find(path: Path, names: Sequence[str]) -> Sheet:
     header = max(guesses, key=lambda x: x[:2], default=(0, 0, []))[2]
     if not header:
         raise InputError(
-            f"{path} has no header in its first {_MOST_LINES_ABOVE} lines. Add a row of column names."
+            f"{path} has no header in its first {_MOST_LINES_ABOVE} lines. "
+            "Add a row of column names."
         )
     absent = next((name for name in names if not _positions(name, header)), names[0])
     raise InputError(f"{path}: {unknown('column', absent, (x[:60] for x in header[:100]))}")

@@ -67,7 +67,9 @@ def _body(path: Path, sheet: sheets.Sheet) -> tuple[list[int], list[tuple[str, .
     # The extra position makes the result a tuple even for one column, and keeps the row's label.
     pick, width = operator.itemgetter(*sheet.positions, 0), sheet.width
     blank = ("",) * (len(sheet.positions) + 1)
-    lines, rows, widths, empty = [], [], [], []
+    rows: list[tuple[str, ...]] = []
+    lines: list[int] = []
+    widths, empty = [], []
     for line, row in sheet.rows:
         first = row[0].strip() if row else ""
         if not first and not "".join(row).strip():
@@ -95,20 +97,23 @@ def _body(path: Path, sheet: sheets.Sheet) -> tuple[list[int], list[tuple[str, .
         raise InputError(f"{path} has a header but no rows of data.")
     if _FOOTER.match(label := rows[-1][-1].strip()) and not _FOOTER.match(rows[0][-1].strip()):
         raise InputError(
-            f"{path}, line {lines[-1]}: the row {label!r:.40} looks like a total, not a sample. Remove it."
+            f"{path}, line {lines[-1]}: the row {label!r:.40} looks like a total, not a sample. "
+            "Remove it."
         )
     # A row that was cut short may have lost any of its cells, so none of them can be trusted.
     usual = collections.Counter(widths).most_common(1)[0][0]
     if short := [i for i, count in enumerate(widths) if count < usual]:
         warnings.warn(
-            f"{path}: {len(short):,} rows have too few cells and count as missing, the first on line {lines[short[0]]}.",
+            f"{path}: {len(short):,} rows have too few cells and count as missing, "
+            f"the first on line {lines[short[0]]}.",
             stacklevel=3,
         )
         for i in short:
             rows[i] = blank
     if inside := [line for line in empty if width > 1 and lines[0] < line < lines[-1]]:
         warnings.warn(
-            f"{path}: {len(inside):,} empty rows were passed over and not taken as gaps, the first on line {inside[0]}.",
+            f"{path}: {len(inside):,} empty rows were passed over and not taken as gaps, "
+            f"the first on line {inside[0]}.",
             stacklevel=3,
         )
     return lines, rows

@@ -1,5 +1,6 @@
 """What adaptive control and identification share: the error model ė = A e + B (θ - θ*)ᵀφ."""
 
+import abc
 from typing import TypeAlias
 
 import equinox as eqx
@@ -27,9 +28,13 @@ class AbstractDynamical(AbstractModel):
     b: eqx.AbstractVar[Array]
     q: eqx.AbstractVar[Matrix]
     x0: eqx.AbstractVar[Vector]
-    p: eqx.AbstractVar[Matrix]
     effects: eqx.AbstractVar[Effects]
     features: eqx.AbstractVar[StateFunction | AbstractSignal | None]
+
+    @property
+    @abc.abstractmethod
+    def p(self) -> Matrix:
+        """The solution P of the Lyapunov equation."""
 
     @property
     def parameter_shape(self) -> tuple[int, ...]:

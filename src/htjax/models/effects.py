@@ -107,7 +107,7 @@ class Effects(eqx.Module):
         rate = None
         if self.actuator is not None and self.actuator.limit is not None:
             u = jnp.clip(u, -self.actuator.limit, self.actuator.limit)
-        if self.actuator is not None and state is not None:
+        if self.actuator is not None and self.actuator.lag is not None and state is not None:
             u, rate = state, (u - state) / self.actuator.lag
         return u if self.input_gain is None else self.input_gain * u, rate
 

@@ -66,7 +66,6 @@ class Identification(dynamical.AbstractDynamical):
 
     @property
     def p(self) -> Matrix:
-        """The solution P of the Lyapunov equation."""
         return solve_lyapunov(self.a, self.q)
 
     def initial_state(self) -> dynamical.State:

@@ -102,7 +102,6 @@ class MRAC(dynamical.AbstractDynamical):
 
     @property
     def p(self) -> Matrix:
-        """The solution P of the Lyapunov equation."""
         damping = 0 if self.reference_gain is None else self.reference_gain
         return solve_lyapunov(self.a_m - damping, self.q)
 

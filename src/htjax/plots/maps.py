@@ -19,7 +19,7 @@ _MOST_SLICES = 6
 
 
 def sweep_figure(result: "xarray.Dataset", metric: str) -> Figure:
-    """A metric's mean and, beside it, the share of draws won. A third gain gives a row for each value."""
+    """A metric's mean beside the share of draws won, in a row for each value of a third gain."""
     names = [name for name in (metric, f"{metric}_wins") if name in result]
     slices = {"": result}
     if len(dimensions := result[metric].dims) == 3:
@@ -49,7 +49,8 @@ def plot_sweep(result: "xarray.Dataset", name: str, *, ax: Axes | None) -> Axes:
     is_share = name.endswith("_wins")
     words = f"mean {style.label(name)}"
     if is_share:
-        words = f"share of draws with less {style.label(name.removesuffix('_wins'))}\nthan {for_figure(result.attrs['against'])}"
+        metric, rival = style.label(name.removesuffix("_wins")), for_figure(result.attrs["against"])
+        words = f"share of draws with less {metric}\nthan {rival}"
     x, shown = result[values.dims[0]].to_numpy(), style.drawable(values, log=not is_share)
     failed = (result["failed"] + (result["against_failed"] if is_share else 0)).to_numpy() > 0
     proven = result["proven"].to_numpy()

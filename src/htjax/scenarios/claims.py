@@ -100,7 +100,7 @@ def _frequency(rising: Sequence[Comparison]) -> Verdict:
 
 
 def _beats(claim: str, results: Results, names: Sequence[str], metric: str) -> Verdict:
-    """`yes` if the high-order law wins on 3/4 of the draws in every scenario, `no` if on 1/4 in none."""
+    """`yes` if the law wins 3/4 of the draws in every scenario, and `no` if 1/4 in none."""
     shares = {name: results[name].wins("high-order", "gradient", metric).share for name in names}
     measured = "wins on " + ", ".join(f"{share:.0%} ({name})" for name, share in shares.items())
     return Verdict(

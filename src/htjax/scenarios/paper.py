@@ -36,7 +36,7 @@ def waves(frequency: float, cosine: float = 3) -> Problem:
 
 
 def f16(effects: Effects | None = None) -> Problem:
-    """Pitch-rate tracking, where the reference model has the nominal gain and the plant W times it."""
+    """Pitch-rate tracking. The reference model has the nominal gain, and the plant W times it."""
     a, b = [[-0.6398, 0.9378], [-1.5679, -0.8791]], [-0.0777, -6.5121]
     gain = np.array([0.1965, -0.3835, -1])  # The LQR gain, to the paper's four decimals.
     loop = state_feedback(a, b, output=[0, 1], integral=True, gain=gain)

@@ -15,8 +15,8 @@ from htjax.tuners.high_order import HighOrder
 
 
 def f16_noisy() -> Problem:
-    """The F-16, with each state measured ten times a second with a standard deviation of 0.1."""
-    return paper.f16(Effects(noise=Noise(0.1, 0.1)))
+    """The F-16, with each state measured ten times a second with a standard deviation of 0.2."""
+    return paper.f16(Effects(noise=Noise(0.2, 0.1)))
 
 
 def _wing_rock_features(t: Scalar, x: Vector) -> Features:

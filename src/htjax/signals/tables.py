@@ -13,21 +13,15 @@ class _AbstractTable(AbstractSignal):
     times: Array
     values: Array
 
-    def __init__(self, times: Numbers, values: Numbers) -> None:
-        self.times = checks.increasing("times", times)
-        self.values = checks.array("values", values)
-        if self.values.shape[:1] != self.times.shape:
-            raise InputError(
-                f"There are {len(self.times)} times, but values has shape {self.values.shape}. "
-                "Give one value or one row for each time."
-            )
-
     def next_jump(self, t: Scalar) -> Scalar:
         return first_after(self.times, t)
 
 
 class Steps(_AbstractTable):
     """`values[i]`, a scalar or a vector, from `times[i]` on. Zero before `times[0]`."""
+
+    def __init__(self, times: Numbers, values: Numbers) -> None:
+        self.times, self.values = _checked(times, values)
 
     def __call__(self, t: Scalar) -> Array:
         levels = jnp.concatenate([jnp.zeros_like(self.values[:1]), self.values])
@@ -41,6 +35,9 @@ class Sampled(_AbstractTable):
     between samples, use `Steps`.
     """
 
+    def __init__(self, times: Numbers, values: Numbers) -> None:
+        self.times, self.values = _checked(times, values)
+
     def __call__(self, t: Scalar) -> Array:
         times, values = jnp.asarray(self.times), jnp.asarray(self.values)
         if len(times) == 1:
@@ -48,3 +45,13 @@ class Sampled(_AbstractTable):
         i = jnp.clip(reached(times, t), 1, len(times) - 1)
         fraction = jnp.clip((t - times[i - 1]) / (times[i] - times[i - 1]), 0, 1)
         return values[i - 1] + fraction * (values[i] - values[i - 1])
+
+
+def _checked(times: Numbers, values: Numbers) -> tuple[Array, Array]:
+    times, values = checks.increasing("times", times), checks.array("values", values)
+    if values.shape[:1] != times.shape:
+        raise InputError(
+            f"There are {len(times)} times, but values has shape {values.shape}. "
+            "Give one value or one row for each time."
+        )
+    return times, values

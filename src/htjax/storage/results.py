@@ -91,7 +91,7 @@ def read(path: Path) -> Any:
     try:
         with xarray.open_datatree(path, engine="h5netcdf", mask_and_scale=False) as tree:
             if (version := int(tree.attrs["format_version"])) <= FORMAT_VERSION:
-                return archive.unpack(tree["state"].to_dataset(inherit=False))
+                return archive.unpack(tree.children["state"].to_dataset(inherit=False))
     except Exception as error:  # HDF5 reports damage under many types.
         raise InputError(
             f"{path} is damaged, or is not a result of htjax ({error!s:.100}). "

@@ -138,7 +138,7 @@ class Plan:
         )
         return Tally(
             {key: summarise(x) for key, x in values.items()},
-            Counter({key: int(x.sum()) for key, x in flags.items()}, draws=len(indices)),
+            Counter({key: int(x.sum()) for key, x in flags.items()} | {"draws": len(indices)}),
         )
 
     def _rows(self, name: str, indices: range, status: Any, scores: dict[str, Any]) -> str:

@@ -42,6 +42,11 @@ def in_order(
                 future.cancel()
 
 
+def local_devices() -> list[Any]:
+    """Every local device of the kind that JAX is set to use."""
+    return jax.local_devices(backend=current_device().platform)
+
+
 class _Pool(NamedTuple):
     submit: Callable[[int], Any]
     capacity: Callable[[], int]
@@ -50,7 +55,7 @@ class _Pool(NamedTuple):
 @contextlib.contextmanager
 def _locally(work: Callable[[int], Any], float64: bool) -> Iterator[_Pool]:
     """Each device gets whole blocks. Sharding one adaptive loop across them is far slower."""
-    devices = jax.local_devices(backend=current_device().platform)
+    devices = local_devices()
     threads = len(devices)
     if devices[0].platform == "cpu":  # One block is summarised while the next is integrated.
         threads = max(threads, min(core_count(), _MOST_CPU_BLOCKS_AT_ONCE))

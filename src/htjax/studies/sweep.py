@@ -146,7 +146,7 @@ def _tabulate(work: _Grid, state: _State, record: dict[str, Any]) -> "xarray.Dat
     for point, tallies in state.items():
         summary = Summary(name, problem.ts, record, tallies[name])
         is_proven = not certificates.reasons(problem.model, work.tuners(point)[name])
-        row = {"failed": summary.failed, "proven": is_proven}
+        row: dict[str, Any] = {"failed": summary.failed, "proven": is_proven}
         for metric, x in summary.metrics.items():
             row |= {metric: x.mean(), f"{metric}_standard_error": x.standard_error()}
             row |= {f"{metric}_median": x.quantile(0.5), f"{metric}_q95": x.quantile(0.95)}

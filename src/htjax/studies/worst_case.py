@@ -76,8 +76,8 @@ def worst_case(
     starts = np.argsort(-sampled, stable=True)[:_STARTS]
     best, values, others = units[starts], sampled[starts], [x[starts] for x in others]
 
-    corners = problem.prior.transform(np.outer([0.0, 1.0], np.ones(problem.prior.dimension)))
-    margin = 0 if np.isfinite(corners).all() else _TAIL
+    corners: Any = np.outer([0.0, 1.0], np.ones(problem.prior.dimension))
+    margin = 0 if np.isfinite(problem.prior.transform(corners)).all() else _TAIL
     trial, directions, lengths = best, np.zeros_like(best), np.full(len(best), 0.1)
     with track("climbing", checks.count("steps", steps), progress) as advance:
         for step in range(steps):

@@ -125,7 +125,7 @@ class Modified(AbstractTuner):
                 "Modified takes a tuner and then modifications, such as Projection(5)."
             )
         if isinstance(law, Modified):
-            law, modifications = law.law, (*law.modifications, *modifications)
+            modifications, law = (*law.modifications, *modifications), law.law
         self.law = law
         self.modifications = tuple(sorted(modifications, key=lambda x: isinstance(x, Projection)))
 

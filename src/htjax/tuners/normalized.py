@@ -1,4 +1,4 @@
-"""Laws that divide the gradient by the size of the features. They are proven for regression only."""
+"""Laws that divide the gradient by the size of the features. Their proofs cover regression."""
 
 from jaxtyping import Array
 
