@@ -62,5 +62,48 @@ def with_diffrax(workload):
     return lambda draws, rtol: np.asarray((single if draws.ndim == 1 else batch)(draws, rtol))
 
 
+def in_batches(solve, size):
+    """The same on small batches in turn, which keeps vmapped diffrax in the cache."""
+    return lambda draws, rtol: np.concatenate(
+        [solve(part, rtol) for part in np.split(draws, max(len(draws) // size, 1))]
+    )
+
+
+def jitted(workload):
+    """`simulate` inside the caller's `jit`."""
+    model, tuner = model_of(workload), ht.HighOrder(GAMMA, BETA)
+
+    @jax.jit
+    def solve(draws, rtol):
+        return ht.simulate(
+            model, tuner, draws, workload.ts, save="error_norm", rtol=rtol
+        ).error_norm
+
+    return lambda draws, rtol: np.asarray(solve(draws, rtol))
+
+
+def mean_regret_by_htjax(workload):
+    model, ends = model_of(workload), workload.ts[[0, -1]]
+
+    def loss(gains, draws, rtol, weights):
+        run = ht.simulate(model, ht.HighOrder(*gains), draws, ends, save="regret", rtol=rtol)
+        return run.regret[:, -1] @ weights
+
+    return loss
+
+
+def mean_regret_by_diffrax(workload):
+    def one(gains, theta_star, rtol):
+        def rate(t, y, _):
+            error = y[workload.n : 2 * workload.n] - y[: workload.n]
+            return jnp.append(workload.rate(t, y, theta_star, gains, jnp), error @ error)
+
+        return diffeqsolve(workload, rate, workload.size + 1, diffrax.SaveAt(t1=True), rtol)[0, -1]
+
+    return lambda gains, draws, rtol, weights: (
+        jax.vmap(one, (None, 0, None))(gains, draws, rtol) @ weights
+    )
+
+
 def with_scipy(workload):
     return lambda draws, rtol: np.array([workload.by_scipy(draw, rtol) for draw in draws])

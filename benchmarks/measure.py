@@ -62,10 +62,12 @@ def loosest(error_at, limit=LIMIT):
 
 
 def calibrate(name, workload, solve, draws, probe=None):
-    """An entry at its loosest accurate tolerance. `probe` is a smaller batch to search with."""
-    first = seconds(lambda: solve(draws, 1e-6))
-    warm = seconds(lambda: solve(draws, 1e-6))
+    """An entry at its loosest accurate tolerance.
+
+    `probe` is a smaller batch to search with, for a contender whose draws do not affect each other.
+    """
     probe = draws if probe is None else probe
+    first, warm = (seconds(lambda: solve(probe, 1e-6)) for _ in range(2))
     tolerance, error = loosest(lambda tolerance: error_of(workload, solve(probe, tolerance)))
     count = len(np.atleast_2d(draws))
     return Entry(
@@ -74,23 +76,30 @@ def calibrate(name, workload, solve, draws, probe=None):
 
 
 def race(entries, rounds):
-    """Time the entries in turns, so that a busy machine slows them alike."""
+    """Time the entries in turns, so that a busy machine slows them alike.
+
+    A first, untimed turn warms each up. One that takes over ten seconds is then timed only twice.
+    """
+    lengths = []
     for entry in entries:
+        start = time.perf_counter()
         entry.memory = peak_memory(entry.call)
-    for _ in range(rounds):
-        for entry in entries:
-            repeats = int(np.clip(0.3 / min(entry.seconds, default=1), 1, 200))
-            entry.seconds.append(np.median([seconds(entry.call) for _ in range(repeats)]))
+        lengths.append(time.perf_counter() - start)
+    for turn in range(rounds):
+        for entry, length in zip(entries, lengths, strict=True):
+            if length < 10 or turn in (0, rounds - 1):
+                repeats = int(np.clip(0.4 / min([length, *entry.seconds]), 1, 200))
+                entry.seconds.append(np.median([seconds(entry.call) for _ in range(repeats)]))
     return entries
 
 
-def peak_memory(function):
+def peak_memory(function, interval=0.002):
     """The most that a call adds to this process's resident memory, in MiB."""
     process, done = psutil.Process(), threading.Event()
     samples = [process.memory_info().rss]
 
     def watch():
-        while not done.wait(0.002):
+        while not done.wait(interval):
             samples.append(process.memory_info().rss)
 
     watcher = threading.Thread(target=watch)

@@ -40,24 +40,30 @@ def outer(x: Array, y: Array) -> Array:
 
 @jax.jit
 def solve_lyapunov(a: Matrix, q: Matrix) -> Matrix:
-    """The P with AᵀP + PA = -Q, for a stable A.
+    """The P with AᵀP + PA = -Q, for a stable A. A number Q means that multiple of I.
 
     SciPy's solver cannot be traced, and JAX's Schur form has neither a derivative nor a GPU
     kernel. Smith's method has both: a Cayley transform turns the equation into P = FᵀPF + P₀,
     and each squaring of F doubles the number of terms summed.
     """
     identity = jnp.eye(len(a))
+    q = q if q.ndim else q * identity
     shift = jax.lax.stop_gradient(2 * jnp.sqrt(squared_norm(a)))
 
     def neumann(_: int, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         power, total = carry
-        return power @ power, total + power @ total
+        return _times(power, power), total + _times(power, total)
 
     def smith(_: int, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         f, p = carry
-        return f @ f, p + f.T @ p @ f
+        return _times(f, f), p + _times(f.T, _times(p, f))
 
     # (I - A/shift)⁻¹ as 64 terms of a series with a ratio below ½. It compiles faster than LU.
     _, inverse = jax.lax.fori_loop(0, 6, neumann, (a / shift, identity))
-    start = 2 * inverse - identity, 2 / shift * inverse.T @ q @ inverse
+    start = 2 * inverse - identity, 2 / shift * _times(inverse.T, _times(q, inverse))
     return jax.lax.fori_loop(0, jnp.finfo(shift.dtype).nmant, smith, start)[1]
+
+
+def _times(a: Matrix, b: Matrix) -> Matrix:
+    """a @ b. For small matrices, a call to the library would take far longer than the product."""
+    return a @ b if len(a) > 12 else jnp.sum(a[:, :, None] * b[None], axis=1)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -63,6 +63,28 @@ def integrate_one(job: Job, ts: Array, limits: Array, operands: Sequence[Array])
     return [result[0] for result in results]
 
 
+def as_one_kernel(
+    function: Callable[..., list[Array]], job: Job, times: int, *arguments: Any
+) -> list[Array]:
+    """`function(*arguments)` for one draw, as a loop that runs once.
+
+    XLA compiles a loop into one kernel. It would hand the many small operations before the time
+    loop to its threads, and waking those takes longer than the draw does. The first argument has
+    to begin with a positive number, which hides from XLA that the loop runs once, and adding the
+    counter to the arguments stops it from moving their uses out.
+    """
+
+    def once(zero: Array, _: Any) -> list[Array]:
+        return function(
+            *jax.tree.map(
+                lambda x: x + zero if jnp.issubdtype(x.dtype, jnp.floating) else x, arguments
+            )
+        )
+
+    blank = [jnp.zeros(*kind) for kind in job.result_types(times, ())]
+    return jax.lax.fori_loop(0, (arguments[0][0] > 0).astype(jnp.int32), once, blank)
+
+
 def integrate_tiles(
     job: Job, lanes: int, ts: Array, limits: Array, operands: Sequence[Array], tiles: Array | int
 ) -> list[Array]:
@@ -99,7 +121,14 @@ def integrate_batch(
 ) -> list[Array]:
     """A whole batch inside a compiled function: in a CPU's tiles, or as one wide tile."""
     if not any(job.batched):
-        return integrate_one(job, ts, limits, operands)
+        return as_one_kernel(
+            lambda x, ts, operands: integrate_one(job, ts, x, operands),
+            job,
+            len(ts),
+            limits,
+            ts,
+            operands,
+        )
     (draws,) = job.draws(operands)
     if wide or draws <= job.lanes:
         return integrate_tiles(job, draws, ts, limits, operands, 1)

@@ -24,7 +24,7 @@ def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[A
         x if type(x) is np.ndarray or is_key(x) else np.asarray(x) for x in (ts, limits, *operands)
     )
     if not any(job.batched):
-        # Each argument of a kernel costs as much as thirty steps, so the floats travel as one.
+        # Each argument of a kernel costs as much as dozens of steps, so the floats travel as one.
         floats = np.concatenate([limits, *(x for x in operands if x.dtype == ts.dtype), ts], None)
         others = [x for x in operands if x.dtype != ts.dtype]
         return threads.compiled(_one_packed, (job,), floats, others)(floats, others)
@@ -36,12 +36,17 @@ def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[A
 
 
 def _one_packed(job: Job, floats: Array, others: list[Array]) -> list[Array]:
-    kinds, supply = job.system.operands, iter(others)
+    kinds = job.system.operands
     sizes = [kind.size if kind.dtype == floats.dtype else 0 for kind in kinds]
-    limits, *parts, ts = jnp.split(floats, np.cumsum([len(Limits._fields), *sizes]))
-    pairs = zip(parts, kinds, strict=True)
-    operands = [x.reshape(k.shape) if k.dtype == floats.dtype else next(supply) for x, k in pairs]
-    return batch.integrate_one(job, ts, limits, operands)
+    edges = np.cumsum([len(Limits._fields), *sizes])
+
+    def compute(floats: Array) -> list[Array]:
+        (limits, *parts, ts), supply = jnp.split(floats, edges), iter(others)
+        pairs = zip(parts, kinds, strict=True)
+        operands = [x.reshape(k.shape) if k.dtype == x.dtype else next(supply) for x, k in pairs]
+        return batch.integrate_one(job, ts, limits, operands)
+
+    return batch.as_one_kernel(compute, job, len(floats) - edges[-1], floats)
 
 
 def integrate_tiled(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) -> list[Array]:

@@ -64,7 +64,7 @@ def simulate(
         The saved outputs and each draw's status.
     """
     structure, operands = _take_apart(model, tuner)
-    ts = tolerances.save_times(ts, tuner.earliest_time(), type(tuner).__name__)
+    ts = tolerances.save_times(ts, tracing.inspect(structure, _earliest_time), type(tuner).__name__)
     limits = tolerances.limits(rtol, atol, max_steps)
     if save is None:
         save = DEFAULT_OUTPUTS
@@ -137,6 +137,10 @@ def _close_loop(parts: tuple[AbstractModel, AbstractTuner]) -> tuple[Structure, 
 
 def _output_names(loop: ClosedLoop) -> tuple[str, ...]:
     return tuple(loop.start().outputs())
+
+
+def _earliest_time(loop: ClosedLoop) -> float:
+    return loop.tuner.earliest_time()
 
 
 def _positions(loop: ClosedLoop) -> dict[str, int]:

@@ -26,7 +26,7 @@ class AbstractDynamical(AbstractModel):
     """A model whose error passes through stable linear dynamics."""
 
     b: eqx.AbstractVar[Array]
-    q: eqx.AbstractVar[Matrix]
+    q: eqx.AbstractVar[Array]
     x0: eqx.AbstractVar[Vector]
     effects: eqx.AbstractVar[Effects]
     features: eqx.AbstractVar[StateFunction | AbstractSignal | None]
@@ -56,7 +56,10 @@ class AbstractDynamical(AbstractModel):
         return self.effects.caveats()
 
     def passivity(self) -> Passivity:
-        return Passivity(jnp.linalg.eigvalsh(self.q)[0], spectral_norm(self.p @ self.b))
+        return Passivity(
+            jnp.linalg.eigvalsh(self.q)[0] if self.q.ndim else self.q,
+            spectral_norm(self.p @ self.b),
+        )
 
 
 def input_matrix(name: str, value: Numbers, states: int) -> Array:
@@ -78,9 +81,11 @@ def square(name: str, value: Numbers, size: int) -> Matrix:
     return checks.shaped(name, matrix, (size, size), "or one number, or the diagonal")
 
 
-def weight(q: Numbers | None, states: int) -> Matrix:
-    """Q, which is 2I by default."""
-    return checks.positive_definite("q", square("q", 2 if q is None else q, states))
+def weight(q: Numbers | None, states: int) -> Array:
+    """Q, which is 2I by default. A multiple of the identity stays one number."""
+    if (value := checks.array("q", 2 if q is None else q)).ndim == 0:
+        return checks.positive("q", value)
+    return checks.positive_definite("q", square("q", value, states))
 
 
 def start(name: str, value: Numbers | None, states: int) -> Vector:

@@ -37,7 +37,7 @@ class Identification(dynamical.AbstractDynamical):
     b: Array
     input: AbstractSignal | None
     features: StateFunction | AbstractSignal | None
-    q: Matrix
+    q: Array
     x0: Vector
     x_hat0: Vector | None
     effects: Effects

@@ -55,7 +55,7 @@ class MRAC(dynamical.AbstractDynamical):
     b_command: Array
     command: AbstractSignal | None
     features: StateFunction | AbstractSignal | None
-    q: Matrix
+    q: Array
     x0: Vector
     x_m0: Vector | None
     reference_gain: Matrix | None
