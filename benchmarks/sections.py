@@ -126,7 +126,7 @@ def gradient(options):
     mean = np.full(len(draws), 1 / len(draws))
 
     def entry(name, function, probe):
-        """`probe` is the batch whose first draws are checked: all of it, where draws share steps."""
+        """The first draws of `probe` are checked. Where draws share steps, it is the batch."""
 
         def error(rtol):
             found = function(gains, probe, rtol, (np.arange(len(probe)) < len(few)) / len(few))

@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import pathlib
 import shutil
 
 import h5py
@@ -12,7 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import htjax as ht
 from htjax.storage import checkpoint
 from htjax.studies.blocks import Plan
-from tests.support import EXCITING, GRADIENT, HIGH_ORDER, TS
+from htjax.studies.settings import record
+from tests.support import EXCITING, F16, F16_PRIOR, GRADIENT, HIGH_ORDER, TS
 
 PROBLEM = ht.Problem(EXCITING, [GRADIENT, HIGH_ORDER], ht.Normal([1, -2, 5], 3), TS, draws=400)
 
@@ -33,6 +35,29 @@ def test_a_result_reopens_whole(saved):
     )
     assert_array_equal(loaded.examples["gradient"].theta, result.examples["gradient"].theta)
     assert_allclose(*(x["gradient"].quantile("regret", 0.123) for x in (loaded, result)), rtol=0.01)
+
+
+def test_a_result_of_format_one_opens_whole():
+    # `compare` on the F-16, with 16 draws, 11 times, certify=True and limits={"peak_error": 1}.
+    result = ht.load(pathlib.Path(__file__).parents[1] / "fixtures/result-v1.nc")
+    summary = result["high-order"]
+    assert list(result) == ["gradient", "high-order"]
+    assert (summary.draws, summary.failed, summary.certificate.holds) == (16, 0, True)
+    draws = ht.simulate(F16, HIGH_ORDER, F16_PRIOR.sample(16), TS).regret[:, ::5]
+    assert_allclose(summary.quantile("regret", 0.5), np.median(draws, axis=0), rtol=1e-5)
+    assert_allclose(summary.quantile("regret", 0.6), np.quantile(draws, 0.6, axis=0), rtol=0.01)
+    assert summary.risk("peak_error").limit == 1
+    assert result.wins("gradient", "high-order", "regret").share == 1
+    assert result.examples["high-order"].regret[-1] == pytest.approx(5.536119, rel=1e-5)
+
+
+def test_the_fingerprint_of_a_built_in_problem_is_the_one_that_format_one_stored(tmp_path):
+    shutil.copy(pathlib.Path(__file__).parents[1] / "fixtures/result-v1.nc", tmp_path / "result.nc")
+    problem = ht.scenario("f16").replace(draws=16, ts=TS[::5])
+    assert (
+        ht.compare(problem, certify=True, limits={"peak_error": 1}, out=tmp_path).settings
+        == ht.load(tmp_path).settings
+    )
 
 
 def test_a_summary_reopens_as_a_summary(saved, tmp_path):
@@ -86,8 +111,6 @@ def test_another_studys_result_is_replaced_only_by_force(saved, tmp_path, change
 
 
 def test_the_fingerprint_sees_inside_a_users_function():
-    from htjax.studies.settings import record
-
     def fingerprint(offset):
         model = ht.Regression(lambda t: t * np.ones(3) + offset)
         return record(PROBLEM.replace(model=model), {})["fingerprint"]

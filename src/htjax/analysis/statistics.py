@@ -143,6 +143,11 @@ class Statistics:
         low = self._ranked(int(rank))
         return (1 - fraction) * low + fraction * self._ranked(int(rank) + 1) if fraction else low
 
+    def moments(self) -> dict[str, Any]:
+        """The mean, its standard error, the standard deviation and the extremes, by name."""
+        spread = {"standard_error": self.standard_error(), "std": self.std()}
+        return {"mean": self.mean(), **spread, "min": self.min[()], "max": self.max[()]}
+
     def quantile_interval(self, level: float, *, confidence: float = 0.95) -> tuple[Any, Any]:
         """Two order statistics that enclose the true quantile with at least this confidence.
 

@@ -131,8 +131,7 @@ class Summary:
         for name, x in (self.outputs | metrics).items():
             axes = ("time", *(f"{name}_{i}" for i in range(1, x.center.ndim)))[: x.center.ndim]
             variables[name] = ("quantile", *axes), x.quantile(LEVELS)
-            moments = {"mean": x.mean(), "standard_error": x.standard_error(), "std": x.std()}
-            for statistic, value in (moments | {"min": x.min, "max": x.max}).items():
+            for statistic, value in x.moments().items():
                 variables[f"{name}_{statistic}"] = axes, value
         attributes = {"draws": self.draws, "seed": self.settings["seed"]}
         return xarray.Dataset(variables, {"time": self.ts, "quantile": list(LEVELS)}, attributes)

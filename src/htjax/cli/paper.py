@@ -11,6 +11,8 @@ from htjax.scenarios import claims
 from htjax.scenarios.catalogue import PAPER
 from htjax.studies.monte_carlo import compare
 
+_MOST_DRAWS_SIDE_BY_SIDE = 10_000
+
 
 def command(*, setup: options.Setup | None = None, output: options.Output | None = None) -> None:
     """Run the paper's experiments, draw its figures and judge its claims.
@@ -21,19 +23,23 @@ def command(*, setup: options.Setup | None = None, output: options.Output | None
     out = output.out or Path("results")
     problems = {name: setup.problem(name) for name in PAPER}
 
-    def run(name: str) -> Comparison:
-        return compare(
-            problems[name], certify=True, out=out / name, force=output.force, progress=False
-        )
+    is_small = problems["f16"].draws <= _MOST_DRAWS_SIDE_BY_SIDE
 
-    # Most of the time goes to compiling, so scenarios with different equations run side by side.
-    order = "exciting", "f16", *(name for name in PAPER if name not in ("exciting", "f16"))
+    def run(name: str) -> Comparison:
+        result = compare(
+            problems[name], certify=True, out=out / name, force=output.force, progress=not is_small
+        )
+        export.write_comparison(result, out / name)
+        return result
+
+    # A small study's time goes to compiling, so two with different equations run side by side.
+    order = list(dict.fromkeys(["exciting", "f16", *PAPER]))
     results, pool = {}, ThreadPoolExecutor(2)
     try:
-        with track("scenarios", len(order), True) as advance:
-            for name, result in zip(order, pool.map(run, order), strict=True):
+        with track("scenarios", len(order), is_small) as advance:
+            finished = pool.map(run, order) if is_small else map(run, order)
+            for name, result in zip(order, finished, strict=True):
                 results[name] = result
-                export.write_comparison(result, out / name)
                 reports.write_figures(result, out / name)
                 advance(1)
     finally:
@@ -49,5 +55,8 @@ def command(*, setup: options.Setup | None = None, output: options.Output | None
         scenarios = {name: reports.as_tree(result) for name, result in results.items()}
         printing.as_json({"scenarios": scenarios, "verdicts": verdicts})
     else:
-        printing.table(f"Medians over {problems['f16'].draws:,} draws", rows)
+        printing.table(
+            f"Medians over {problems['f16'].draws:,} draws",
+            [{key.replace("_", " "): x for key, x in row.items()} for row in rows],
+        )
         printing.table("The paper's claims, at its example gains", verdicts)

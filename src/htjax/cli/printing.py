@@ -21,7 +21,7 @@ def table(title: str, rows: Iterable[Mapping[str, Any]], digits: int = 4) -> Non
     shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for key, value in rows[0].items():
         is_text = isinstance(value, str)
-        header = Text(printable(key.replace("_", " ")))
+        header = Text(printable(key))
         shown.add_column(header, justify="left" if is_text else "right", overflow="fold")
     for row in rows:
         shown.add_row(*(Text(_cell(value, digits)) for value in row.values()))

@@ -12,61 +12,60 @@ from htjax.text import for_file
 
 
 def medians(result: Comparison) -> list[dict[str, Any]]:
-    """A row for each tuner, with the median of each metric."""
-    return [
-        {"tuner": name}
-        | {
-            metric.split("_")[-1] if "activity" in metric else metric: x.quantile(0.5)
-            for metric, x in summary.metrics.items()
-        }
-        | {"failed": summary.failed}
-        | ({} if summary.certificate is None else {"proof": proof_word(summary.certificate)})
-        for name, summary in result.items()
-    ]
+    """A row for each tuner, with each metric's median. Both kinds of activity share a column."""
+    rows = []
+    for name, summary in result.items():
+        row: dict[str, Any] = {"tuner": name}
+        for metric, x in summary.metrics.items():
+            row["activity" if metric.endswith("activity") else metric] = x.quantile(0.5)
+        row["failed"] = summary.failed
+        if summary.certificate is not None:
+            row["proof"] = proof_word(summary.certificate)
+        rows.append(row)
+    return rows
 
 
 def show(result: Comparison) -> None:
     """Print the metrics, the wins, the risks, the failures and the certificates."""
     settings, (first, *others) = result.settings, result
-    rows = []
-    for metric in result[first].metrics:
-        for name, summary in result.items():
-            x = summary.metrics[metric]
-            low, median, high = x.quantile([0.025, 0.5, 0.975])
-            row = {"metric": metric if name == first else "", "tuner": name, "median": median}
-            row |= {"2.5%": low, "97.5%": high, "mean": x.mean(), "± s.e.": x.standard_error()}
-            rows.append(row | {"worst draw": int(x.worst_draws[0])})
-    printing.table(
-        f"{settings['name']}: {settings['draws']:,} draws, seed {settings['seed']}", rows
-    )
+    metrics = list(result[first].metrics)
+    title = f"{settings['name']}: {settings['draws']:,} draws, seed {settings['seed']}"
+    printing.table(title, [_spread(x, metric) for metric in metrics for x in result.values()])
     if others:
-        rows = [
-            {"metric": metric}
-            | {
-                name: "{:.1%} ({:.1%} to {:.1%})".format(*result.wins(name, first, metric))
-                for name in others
-            }
-            for metric in result[first].metrics
-        ]
-        printing.table(f"Share of draws better than {first}, with its 95% interval", rows)
-    if settings["limits"]:
-        rows = [
-            {"tuner": name, "metric": metric}
-            | dict(
-                zip(
-                    ("limit", "draws above", "probability at most"),
-                    summary.risk(metric),
-                    strict=True,
-                )
-            )
-            for name, summary in result.items()
-            for metric in settings["limits"]
-        ]
-        printing.table("Limits, with 95% confidence", rows)
+        title = f"Share of draws better than {first}, with its 95% interval"
+        printing.table(title, [_wins(result, metric, first, others) for metric in metrics])
+    if risks := [_risk(x, metric) for x in result.values() for metric in settings["limits"]]:
+        printing.table("Limits, with 95% confidence", risks)
     for name, summary in result.items():
         printing.note(f"\n{name}: {summary.message}")
         if summary.certificate is not None:
             printing.note(repr(summary.certificate))
+
+
+def _spread(summary: Summary, metric: str) -> dict[str, Any]:
+    x = summary.metrics[metric]
+    return {
+        "metric": metric,
+        "tuner": summary.name,
+        "median": x.quantile(0.5),
+        "2.5%": x.quantile(0.025),
+        "97.5%": x.quantile(0.975),
+        "mean": x.mean(),
+        "± s.e.": x.standard_error(),
+        "worst draw": str(x.worst_draws[0]),
+    }
+
+
+def _wins(result: Comparison, metric: str, first: str, others: list[str]) -> dict[str, str]:
+    shares = {name: result.wins(name, first, metric) for name in others}
+    cells = {name: f"{x.share:.1%} ({x.low:.1%} to {x.high:.1%})" for name, x in shares.items()}
+    return {"metric": metric} | cells
+
+
+def _risk(summary: Summary, metric: str) -> dict[str, Any]:
+    limit, count, upper_bound = summary.risk(metric)
+    row = {"tuner": summary.name, "metric": metric, "limit": limit}
+    return row | {"draws above": count, "probability at most": upper_bound}
 
 
 def as_tree(result: Comparison) -> dict[str, Any]:

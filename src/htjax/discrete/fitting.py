@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from htjax.analysis.excitation import unexcited
 from htjax.discrete import base, regressors
 from htjax.discrete.high_order import HighOrder
 from htjax.discrete.nlms import NLMS
+from htjax.discrete.record import Estimator, Record
 from htjax.discrete.rls import RLS
 from htjax.errors import InputError, ProofWarning, unknown
 
@@ -28,26 +29,6 @@ _CANDIDATES: dict[str, dict[str, Any]] = {
 }
 #: A direction with less than this share of the features' energy counts as not excited.
 _UNEXCITED = 1e-9
-
-
-class Estimator(NamedTuple):
-    """How one tuner or yardstick did. Its errors are infinite if it diverged.
-
-    Attributes:
-        theta: The final coefficients by name, in the user's units.
-        rms_error: The root mean square of its errors over all rows.
-        late_rms_error: The same over the second half of the rows.
-        gains: The gains that it ran with.
-        predictions: Its prediction of each row's target.
-        history: Its coefficients after each row.
-    """
-
-    theta: dict[str, float]
-    rms_error: float
-    late_rms_error: float
-    gains: dict[str, float]
-    predictions: Any
-    history: Any = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -122,19 +103,10 @@ def fit(
     """
     features = [features] if isinstance(features, str) else features
     if not isinstance(target, str):
-        matrix = checks.real("data", data)
-        names = getattr(data, "columns", None)
-        columns = matrix.reshape(len(np.atleast_1d(matrix)), -1).T
-        data = dict(
-            zip(
-                [f"x{i + 1}" for i in range(len(columns))] if names is None else map(str, names),
-                columns,
-                strict=True,
-            )
-        )
-        features, data, target = features or list(data), data | {"y": target}, "y"
+        columns = _named_columns(data)
+        data, target, features = columns | {"y": target}, "y", features or list(columns)
     rows = regressors.build(data, target, features or [], lags, bool(intercept), time)
-    record = _Record(rows, scale)
+    record = Record(rows, scale)
 
     if isinstance(tuners, Mapping):
         if tune or gains:
@@ -143,9 +115,8 @@ def fit(
             )
         laws = dict(tuners)
     else:
-        laws = _make(
-            [tuners] if isinstance(tuners, str) else tuners, gains or {}, record if tune else None
-        )
+        names = [tuners] if isinstance(tuners, str) else tuners
+        laws = _make(names, gains or {}, record if tune else None)
     results = {name: record.estimate(law) for name, law in laws.items()}
     for name, result in results.items():
         if np.isinf(result.rms_error):
@@ -158,66 +129,35 @@ def fit(
         "least-squares": record.judge(best, rows.features @ best),
         "last-value": record.judge([], rows.last),
     }
-    missed = [
-        {
-            name: float(x)
-            for name, x, size in zip(rows.names, row, sizes, strict=True)
-            if abs(x) * size > 1e-4 * np.abs(row * sizes).max()
-        }
-        for row in unexcited(rows.features.T @ rows.features, _UNEXCITED)
-    ]
-    for direction in missed:
-        words = " ".join(f"{x:+.3g}·{name}" for name, x in direction.items())
+    return Fit(target, time, results, yardsticks, rows, _unexcited(rows, sizes))
+
+
+def _named_columns(data: Any) -> dict[str, Any]:
+    matrix = np.atleast_1d(checks.real("data", data))
+    columns = matrix.reshape(len(matrix), -1).T
+    names = getattr(data, "columns", [f"x{i + 1}" for i in range(len(columns))])
+    return dict(zip(map(str, names), columns, strict=True))
+
+
+def _unexcited(rows: regressors.Regressors, sizes: Any) -> list[dict[str, float]]:
+    """The directions that the rows do not excite, each with a warning."""
+    directions = []
+    for row in unexcited(rows.features.T @ rows.features, _UNEXCITED):
+        parts = np.abs(row * sizes)
+        directions.append(
+            {rows.names[i]: float(row[i]) for i in np.flatnonzero(parts > 1e-4 * parts.max())}
+        )
+        words = " ".join(f"{x:+.3g}·{name}" for name, x in directions[-1].items())
         warnings.warn(
             f"The features do not excite the direction {words}, so the data cannot "
             "determine those coefficients. Drop a feature.",
-            stacklevel=2,
+            stacklevel=3,
         )
-    return Fit(target, time, results, yardsticks, rows, missed)
-
-
-class _Record:
-    """The rows as the tuners see them."""
-
-    def __init__(self, rows: regressors.Regressors, scale: bool) -> None:
-        self.rows, self.half = rows, len(rows.targets) // 2
-        self.scales, self.growth = np.ones((1, 1)), None
-        if scale:
-            seen = np.arange(1, len(rows.targets) + 1)[:, None]
-            sizes = np.sqrt(np.cumsum(rows.features**2, axis=0) / seen)
-            self.scales, self.growth = np.where(sizes > 0, sizes, 1), np.ones_like(sizes)
-            np.divide(sizes[1:], sizes[:-1], out=self.growth[1:], where=sizes[:-1] > 0)
-        self.features = rows.features / self.scales
-
-    def run(self, law: base.AbstractTuner, stop: int | None = None) -> base.Trace:
-        growth: Any = (
-            None if self.growth is None else np.minimum(self.growth[:stop], law.largest_rescaling)
-        )
-        start = law.init(np.zeros(len(self.rows.names)))
-        return base.run(law, start, self.features[:stop], self.rows.targets[:stop], growth)
-
-    def estimate(self, law: base.AbstractTuner) -> Estimator:
-        trace = self.run(law)
-        with np.errstate(over="ignore"):
-            history = np.asarray(trace.theta) / self.scales
-        gains = {name: float(x) for name, x in vars(law).items() if np.ndim(x) == 0}
-        return self.judge(history[-1], np.asarray(trace.predictions))._replace(
-            gains=gains, history=history
-        )
-
-    def training_error(self, law: base.AbstractTuner) -> float:
-        """The error late in the first half, where the start from zero no longer dominates."""
-        errors = np.asarray(self.run(law, self.half).predictions) - self.rows.targets[: self.half]
-        return _rms(errors[self.half // 2 :])
-
-    def judge(self, theta: Any, predictions: Any) -> Estimator:
-        errors = predictions - self.rows.targets
-        named = dict(zip(self.rows.names, map(float, theta), strict=False))
-        return Estimator(named, _rms(errors), _rms(errors[self.half :]), {}, predictions)
+    return directions
 
 
 def _make(
-    names: Sequence[str], gains: Mapping[str, float], record: _Record | None
+    names: Sequence[str], gains: Mapping[str, float], record: Record | None
 ) -> dict[str, Any]:
     """The named tuners, tuned on the record if there is one."""
     for name in names:
@@ -239,9 +179,3 @@ def _make(
                 given = grid[np.argmin([record.training_error(TUNERS[name](**x)) for x in grid])]
         laws[name] = TUNERS[name](**given)
     return laws
-
-
-def _rms(errors: Any) -> float:
-    with np.errstate(over="ignore"):
-        value = float(np.sqrt(np.mean(errors**2)))
-    return value if np.isfinite(value) else np.inf

@@ -35,9 +35,7 @@ def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
 
 def describe(x: Statistics) -> dict[str, Any]:
     """The statistics that tables give, by column name."""
-    quantiles = {f"q{100 * level:g}": x.quantile(level) for level in LEVELS}
-    moments = {"mean": x.mean(), "standard_error": x.standard_error(), "std": x.std()}
-    return moments | {"min": x.min[()], **quantiles, "max": x.max[()]}
+    return x.moments() | {f"q{100 * level:g}": x.quantile(level) for level in LEVELS}
 
 
 def write_comparison(result: Comparison, directory: Path) -> None:

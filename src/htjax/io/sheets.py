@@ -1,5 +1,6 @@
 """Find a table's header and rows in a text file or a workbook."""
 
+import contextlib
 import csv
 import io
 import itertools
@@ -32,64 +33,77 @@ class Sheet(NamedTuple):
     positions: list[int]
 
 
+class _Header(NamedTuple):
+    """A row that might be the header, where the names are in it, and the rows below it."""
+
+    line: int
+    cells: list[str]
+    matches: list[list[int]]
+    separator: str
+    rows: Rows
+
+    @property
+    def width(self) -> int:
+        return max((i + 1 for i, cell in enumerate(self.cells) if cell.strip()), default=0)
+
+    @property
+    def words(self) -> list[str]:
+        return [x.strip() for x in self.cells if re.search(r"[^\W\d]", x) and not is_number(x)]
+
+    def likelihood(self) -> tuple[int, bool, int]:
+        """Names with spaces are common, so a space is the separator only if nothing else is."""
+        return sum(map(bool, self.matches)), self.separator != " ", len(self.words)
+
+
 def find(path: Path, names: Sequence[str]) -> Sheet:
     """The table whose header has all these columns.
 
     The names settle the code page, the separator, the sheet and the lines to skip above.
     """
-    content, guesses = decoding.read_bytes(path, MOST_BYTES), []
+    content = decoding.read_bytes(path, MOST_BYTES)
     is_workbook = content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
-    for candidates in [_workbook(path, content)] if is_workbook else _texts(path, content):
-        found = []
-        for separator, open_rows in candidates:
-            rows = open_rows()
-            try:
-                for line, cells in itertools.islice(rows, _MOST_LINES_ABOVE):
-                    matches = [_positions(name, cells) for name in names]
-                    filled = [i for i, cell in enumerate(cells) if cell.strip()]
-                    if all(matches):
-                        found.append(
-                            (
-                                line,
-                                matches,
-                                Sheet(rows, separator, filled[-1] + 1, [x[0] for x in matches]),
-                            )
-                        )
-                        break
-                    words = [
-                        cell.strip()
-                        for cell in cells
-                        if re.search(r"[^\W\d]", cell) and not is_number(cell)
-                    ]
-                    guesses.append(
-                        (sum(map(bool, matches)), separator != " " and len(words), words)
-                    )
-            except InputError:
-                continue  # Under the wrong separator, quotes need not make sense.
+    near_misses: list[_Header] = []
+    for reading in [_workbook(path, content)] if is_workbook else _texts(path, content):
+        headers = [x for separator, rows in reading for x in _headers(separator, rows, names)]
+        found = [header for header in headers if all(header.matches)]
         if is_workbook and len(found) > 1:
             raise InputError(
                 f"{path} has {len(found)} sheets with these columns. "
                 "Save the one to use as its own file."
             )
         if found:
-            line, matches, sheet = max(found, key=lambda x: (x[2].separator != " ", x[2].width))
-            for name, positions in zip(names, matches, strict=True):
-                if len(positions) > 1:
-                    places = " and ".join(str(i + 1) for i in positions)
-                    raise InputError(
-                        f"{path}, line {line}: {name!r} could be columns {places}. Rename one."
-                    )
-            if len(set(sheet.positions)) < len(names):
-                raise InputError(f"{path}, line {line}: two of {list(names)} are the same column.")
-            return sheet
-    header = max(guesses, key=lambda x: x[:2], default=(0, 0, []))[2]
-    if not header:
+            return _sheet(path, names, max(found, key=_Header.likelihood))
+        near_misses += [header._replace(rows=iter(())) for header in headers if header.words]
+    if not near_misses:
         raise InputError(
             f"{path} has no header in its first {_MOST_LINES_ABOVE} lines. "
             "Add a row of column names."
         )
-    absent = next((name for name in names if not _positions(name, header)), names[0])
-    raise InputError(f"{path}: {unknown('column', absent, (x[:60] for x in header[:100]))}")
+    nearest = max(near_misses, key=_Header.likelihood)
+    absent = names[nearest.matches.index([])]
+    raise InputError(f"{path}: {unknown('column', absent, (x[:60] for x in nearest.words[:100]))}")
+
+
+def _headers(separator: str, rows: Rows, names: Sequence[str]) -> Iterator[_Header]:
+    """The first rows, up to one that has all the names."""
+    with contextlib.suppress(InputError):  # Under the wrong separator, quotes need not make sense.
+        for line, cells in itertools.islice(rows, _MOST_LINES_ABOVE):
+            matches = [_positions(name, cells) for name in names]
+            yield _Header(line, cells, matches, separator, rows)
+            if all(matches):
+                return
+
+
+def _sheet(path: Path, names: Sequence[str], header: _Header) -> Sheet:
+    place = f"{path}, line {header.line}"
+    for name, matches in zip(names, header.matches, strict=True):
+        if len(matches) > 1:
+            columns = " and ".join(str(i + 1) for i in matches)
+            raise InputError(f"{place}: {name!r} could be columns {columns}. Rename one.")
+    positions = [matches[0] for matches in header.matches]
+    if len(set(positions)) < len(names):
+        raise InputError(f"{place}: two of {list(names)} are the same column.")
+    return Sheet(header.rows, header.separator, header.width, positions)
 
 
 def _positions(name: str, cells: list[str]) -> list[int]:
@@ -112,30 +126,29 @@ def _positions(name: str, cells: list[str]) -> list[int]:
     return []
 
 
-def _texts(path: Path, content: bytes) -> Iterator[list[tuple[str, Callable[[], Rows]]]]:
+def _texts(path: Path, content: bytes) -> Iterator[list[tuple[str, Rows]]]:
     for text, _ in decoding.readings(path, content):
+        yield [(separator, _split(path, text, separator)) for separator in _SEPARATORS]
 
-        def rows(separator: str, text: str = text) -> Rows:
-            lines = _lines(text) if separator != " " else map(str.strip, _lines(text))
-            reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-            start = 1
-            try:
-                for cells in reader:
-                    # A quote that never closes would swallow the rows after it.
-                    if reader.line_num > start and any(
-                        x.count("\n") > 20 or x.count(separator) >= len(cells) - 1 > 0
-                        for x in cells
-                        if "\n" in x
-                    ):
-                        raise csv.Error
-                    yield start, cells
-                    start = reader.line_num + 1
-            except csv.Error:
-                raise InputError(
-                    f"{path}, line {start}: a quote is not closed, or a cell is too long."
-                ) from None
 
-        yield [(separator, lambda s=separator, rows=rows: rows(s)) for separator in _SEPARATORS]  # type: ignore[misc]
+def _split(path: Path, text: str, separator: str) -> Rows:
+    lines = _lines(text) if separator != " " else map(str.strip, _lines(text))
+    reader, start = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
+    try:
+        for cells in reader:
+            if reader.line_num > start and _holds_rows(cells, separator):
+                raise csv.Error
+            yield start, cells
+            start = reader.line_num + 1
+    except csv.Error:
+        problem = "a quote is not closed, or a cell is too long"
+        raise InputError(f"{path}, line {start}: {problem}.") from None
+
+
+def _holds_rows(cells: list[str], separator: str) -> bool:
+    """Whether a cell of several lines looks like rows that a stray quote has swallowed."""
+    tall = [cell for cell in cells if "\n" in cell]
+    return any(x.count("\n") > 20 or x.count(separator) >= max(len(cells) - 1, 1) for x in tall)
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -146,7 +159,7 @@ def _lines(text: str) -> Iterator[str]:
         start = end
 
 
-def _workbook(path: Path, content: bytes) -> list[tuple[str, Callable[[], Rows]]]:
+def _workbook(path: Path, content: bytes) -> list[tuple[str, Rows]]:
     import python_calamine
 
     try:
@@ -169,7 +182,7 @@ def _workbook(path: Path, content: bytes) -> list[tuple[str, Callable[[], Rows]]
         for line, cells in enumerate(sheet.to_python(skip_empty_area=False), 1):
             yield line, [x if isinstance(x, str) else _typed(x) for x in cells]
 
-    return [("", lambda sheet=sheet: rows(sheet)) for sheet in sheets]  # type: ignore[misc]
+    return [("", rows(sheet)) for sheet in sheets]
 
 
 def _typed(value: Any) -> str:

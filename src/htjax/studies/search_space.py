@@ -37,28 +37,25 @@ class SearchSpace:
         keep_proof: bool,
     ) -> None:
         given = gains_of(tuner)
-        named = [name for name, value in given.items() if value] if gains is None else gains
-        names = objectives.check_gains(problem, tuner, named)
-        needs_model = any(given[x] is None for x in names) or (
-            keep_proof and _has_conditions(tuner)
-        )
-        self._passivity = objectives.shared_passivity(problem) if needs_model else None
-        filled = tuner.complete(self._passivity) if needs_model else tuner
-        values: Any = gains_of(filled)
+        if gains is None:  # A modification's numbers are limits that the user chose, not gains.
+            gains = [name for name, x in gains_of(getattr(tuner, "law", tuner)).items() if x]
+        names = objectives.check_gains(problem, tuner, gains)
+        is_bounded = keep_proof and tuner.conditions(objectives.UNIT_PASSIVITY)
+        self._passivity = None
+        values: Any = given
+        if is_bounded or any(given[name] is None for name in names):
+            self._passivity = objectives.shared_passivity(problem)
+            values = gains_of(tuner.complete(self._passivity))
         self._tuner = with_gains(tuner, {name: values[name] for name in names})
-        self._relative = list(self._floors(self._tuner)) if keep_proof else []
-        self.names = list(dict.fromkeys([*names, *self._relative]))
+        floors = self._floors(self._tuner) if keep_proof else {}
+        self._relative = list(floors)
+        self.names = list(dict.fromkeys([*names, *floors]))
 
-        boxes, floors = {}, self._floors(self._tuner)
+        boxes, reach = {}, math.log(_DEFAULT_RANGE)
         for name in self.names:
-            first = math.log(
-                checks.positive(name, values[name])
-                / (floors[name] if name in self._relative else 1)
-            )
-            reach = math.log(_DEFAULT_RANGE)
-            boxes[name] = [first - reach, first, first + reach]
-            if name in self._relative:
-                boxes[name] = [0, first, max(first, 0) + reach]
+            first = math.log(checks.positive(name, values[name]) / floors.get(name, 1))
+            ends = (0, max(first, 0) + reach) if name in floors else (first - reach, first + reach)
+            boxes[name] = [ends[0], first, ends[1]]
         for key, pair in bounds.items():
             (name,) = objectives.check_gains(problem, tuner, [key])
             boxes[name][::2] = self._checked(name, pair)
@@ -67,16 +64,11 @@ class SearchSpace:
 
     def tuner(self, point: Any) -> AbstractTuner:
         """The tuner at a point, which may be traced."""
-        sizes = dict(
-            zip(
-                self.names,
-                jnp.exp(jnp.clip(point, self.low - 1e-12, self.high + 1e-12)),
-                strict=True,
-            )
-        )
-        tuner = with_gains(
-            self._tuner, {x: sizes[x] for x in self.names if x not in self._relative}
-        )
+        # A line search can look outside the box. The margin keeps the derivative on its faces.
+        inside = jnp.clip(point, self.low - 1e-6, self.high + 1e-6)
+        sizes = dict(zip(self.names, jnp.exp(inside), strict=True))
+        absolute = {name: x for name, x in sizes.items() if name not in self._relative}
+        tuner = with_gains(self._tuner, absolute)
         floors = self._floors(tuner)
         return with_gains(tuner, {name: floors[name] * sizes[name] for name in self._relative})
 
@@ -111,7 +103,3 @@ class SearchSpace:
         if len(ends) != 2 or ends[0] > ends[1]:
             raise InputError(f"The bounds of {name} must be a low and a high value, not {pair}.")
         return np.log(ends)
-
-
-def _has_conditions(tuner: AbstractTuner) -> bool:
-    return bool(tuner.conditions(objectives.UNIT_PASSIVITY))

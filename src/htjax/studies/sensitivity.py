@@ -110,7 +110,9 @@ def sensitivity(
     """
     law, measure = problem.tuner(tuner), objectives.objective(problem, metric, save)
     given = gains_of(law)
-    names = objectives.check_gains(problem, law, list(given) if gains is None else gains)
+    if gains is None:
+        gains = [name for name in given if name not in problem.vary]
+    names = objectives.check_gains(problem, law, gains)
     following = tuple(name for name, value in given.items() if value is None)
     moved = [name for name in names if name in following]
     passivity = objectives.shared_passivity(problem) if moved else None

@@ -1,11 +1,12 @@
 """A record of what a study ran, and a fingerprint that tells it from any other study."""
 
+import dataclasses
 import hashlib
 import importlib.metadata
 import json
 import platform
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from htjax.engine.tracing import working_dtype
 from htjax.studies.problem import Problem
 
 _LARGEST_RECORDED_ARRAY = 400
+_FOREIGN = b"a user's code"
 
 
 def record(problem: Problem, options: dict[str, Any]) -> dict[str, Any]:
@@ -66,18 +68,35 @@ def _is_recordable(x: Any) -> bool:
 
 
 def _fingerprint(problem: Problem, settings: str) -> str:
-    """A hash of the traced equations, so that it sees inside the user's own functions too."""
+    """A hash of the study. htjax's own classes enter by name, so that it outlives a release."""
     digest = hashlib.sha256(settings.encode())
-
-    def add(arrays: Sequence[Any]) -> None:
-        for x in arrays:
-            digest.update(np.asarray(jax.random.key_data(x) if naming.is_key(x) else x).tobytes())
-
-    for tuner in problem.tuners.values():
-        system, numbers = describe(problem.model, tuner, ())
-        nodes = [(x.primitive.name, x.inputs, str(x.params)) for x in system.graph.nodes]
-        digest.update(re.sub(r"0x[0-9a-f]+", "", str([nodes, system.graph.outputs])).encode())
-        add([*numbers, *system.graph.constants.values()])
-    first = problem.sample(range(16))
-    add([problem.ts, *jax.tree.leaves(first)])
+    parts = problem.model, *problem.tuners.values()
+    for part in _parts([parts, problem.ts, problem.sample(range(16))]):
+        digest.update(part)
+    # Only its traced equations tell one user's function from another.
+    if _FOREIGN in _parts(parts):
+        for tuner in problem.tuners.values():
+            graph = describe(problem.model, tuner, ())[0].graph
+            nodes = [(x.primitive.name, x.inputs, str(x.params)) for x in graph.nodes]
+            digest.update(re.sub(r"0x[0-9a-f]+", "", str([nodes, graph.outputs])).encode())
+            digest.update(b"".join(_parts(list(graph.constants.values()))))
     return digest.hexdigest()
+
+
+def _parts(node: Any) -> Iterator[bytes]:
+    """All that is set in a tree. A field that is `None` leaves no trace, so one can be added."""
+    if naming.is_number(node):
+        yield np.asarray(jax.random.key_data(node) if naming.is_key(node) else node).tobytes()
+    elif isinstance(node, list | tuple | dict):
+        for child in node.values() if isinstance(node, dict) else node:
+            yield from _parts(child)
+    elif dataclasses.is_dataclass(node) or callable(node):
+        source: Any = node if hasattr(node, "__name__") else type(node)
+        is_ours = str(getattr(source, "__module__", "")).partition(".")[0] in ("htjax", "_operator")
+        yield source.__name__.encode() if is_ours else _FOREIGN
+        for field in dataclasses.fields(node) if dataclasses.is_dataclass(node) else ():
+            if (child := getattr(node, field.name)) is not None:
+                yield field.name.encode()
+                yield from _parts(child)
+    elif isinstance(node, int | str):
+        yield repr(node).encode()

@@ -129,11 +129,8 @@ def tune(
         save: The outputs that a function given as the metric reads.
         progress: Show a progress bar. By default only on a terminal.
     """
-    name, draws, steps = (
-        problem.tuner_name(tuner),
-        checks.count("draws", draws),
-        checks.count("steps", steps),
-    )
+    name = problem.tuner_name(tuner)
+    draws, steps = checks.count("draws", draws), checks.count("steps", steps)
     price = float(metric is None) if price is None else price
     measure = objectives.objective(problem, "regret" if metric is None else metric, save, price)
     share = 1.0 if cvar is None else float(checks.positive("cvar", cvar))
@@ -146,9 +143,8 @@ def tune(
         run = problem.simulate(space.tuner(point), training, save=measure.outputs)
         return jax.lax.top_k(measure(run), math.ceil(share * draws))[0].mean(), run
 
-    optimizer = optimizer or optax.adam(
-        optax.cosine_decay_schedule(0.4, steps, 0.02), b1=0.7, b2=0.9
-    )
+    if optimizer is None:
+        optimizer = optax.adam(optax.cosine_decay_schedule(0.4, steps, 0.02), b1=0.7, b2=0.9)
     visited: list[tuple[float, Any]] = []
     try:
         with track(f"tuning {name}", steps, progress) as advance:
@@ -160,14 +156,8 @@ def tune(
                     break
         value, best = min(visited, key=lambda step: step[0])
         tuned = objectives.with_gains(space.tuner(best), space.gains(best))
-        judged = _judge(
-            problem,
-            measure,
-            share,
-            range(draws, (1 + _FRESH_DRAWS_PER_DRAW) * draws),
-            problem.tuner(name),
-            tuned,
-        )
+        fresh = range(draws, (1 + _FRESH_DRAWS_PER_DRAW) * draws)
+        judged = _judge(problem, measure, share, fresh, problem.tuner(name), tuned)
     except KeyboardInterrupt:
         value, best = min(visited, key=lambda step: step[0], default=(math.nan, space.start))
         raise TuningInterrupted(name, space.gains(best), value) from None
@@ -185,7 +175,7 @@ def _descend(
     """Each point that is tried, after its objective. From one where a draw fails, step back."""
     optimizer = optax.with_extra_args_support(optimizer)
     point = jnp.asarray(space.start, float)
-    state, safe, scale = optimizer.init(point), None, 1.0
+    state, safe, scale = optimizer.init(point), None, 0.0
     for _ in range(steps):
         (value, run), slope = jax.value_and_grad(loss, has_aux=True)(point)
         if np.any(np.asarray(run.status)):
@@ -203,7 +193,8 @@ def _descend(
             )
         yield float(value), point
         # In units of the first objective, a learning rate means the same on every problem.
-        scale, safe = scale if safe is not None else abs(float(value)) or 1.0, point
+        scale = scale or abs(float(value)) or 1.0
+        safe = point
         extra = {
             "value": value / scale,
             "grad": slope / scale,

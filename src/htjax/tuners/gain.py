@@ -25,13 +25,9 @@ def times(gamma: Array, x: Parameters) -> Parameters:
             f"gamma has shape {gamma.shape}, but there are {len(x)} features. Give one number, "
             "one for each feature, or a matrix. For a gain that differs by draw, use vary."
         )
-    return (
-        gamma @ x
-        if gamma.ndim == 2
-        else gamma.reshape(-1, *[1] * (x.ndim - 1)) * x
-        if gamma.ndim
-        else gamma * x
-    )
+    if gamma.ndim == 2:
+        return gamma @ x
+    return gamma.reshape(-1, *[1] * (x.ndim - 1)) * x if gamma.ndim else gamma * x
 
 
 def distance(gamma: Array, x: Parameters) -> Scalar:
@@ -42,5 +38,5 @@ def distance(gamma: Array, x: Parameters) -> Scalar:
 def largest(gamma: Array) -> Scalar:
     """The largest eigenvalue of Γ. It takes the place of γ in the proofs."""
     return (
-        jnp.linalg.eigvalsh(gamma)[-1] if gamma.ndim == 2 else gamma.max() if gamma.ndim else gamma
+        jnp.max(jnp.linalg.eigvalsh(gamma) if gamma.ndim == 2 else gamma) if gamma.ndim else gamma
     )
