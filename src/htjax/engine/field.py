@@ -62,23 +62,25 @@ class Field:
 
     def rate(self, lanes: int, t: Array, y: Lanes, constants: Lanes) -> Lanes:
         """The time derivative of the state."""
-        return self._sort(self.states, self._evaluate(self._rates, t, y.values(), constants), lanes)
+        return self._sort(
+            self.states, self._evaluate(self._rates, Value(t), y.values(), constants), lanes
+        )
 
     def observe(
-        self, lanes: int, t: Array, states: Mapping[int, Value], constants: Lanes
+        self, lanes: int, t: Value, states: Mapping[int, Value], constants: Lanes
     ) -> list[Array]:
         """The outputs, with lanes last, from the states that they read."""
         return [value.spread(lanes) for value in self._evaluate(self.outputs, t, states, constants)]
 
     def next_jump(self, t: Array, constants: Lanes) -> Array:
         """The first time after `t` at which any lane's equations jump."""
-        jumps = self._evaluate([self._jump], t, {}, constants)[0].array
+        jumps = self._evaluate([self._jump], Value(t), {}, constants)[0].array
         return jnp.min(jnp.where(jumps > t, jumps, jnp.inf))
 
     def _evaluate(
-        self, wanted: list[int], t: Array, states: Mapping[int, Value], constants: Lanes
+        self, wanted: list[int], t: Value, states: Mapping[int, Value], constants: Lanes
     ) -> list[Value]:
-        return evaluate(self.graph, {**constants.values(), **states, self._t: Value(t)}, wanted)
+        return evaluate(self.graph, {**constants.values(), **states, self._t: t}, wanted)
 
     def _sort(self, numbers: list[int], values: list[Value], lanes: int) -> Lanes:
         pairs = list(zip(numbers, values, strict=True))

@@ -66,7 +66,7 @@ def combine(
         return None  # Some draw may fail, and only its own run can say when and how.
 
     tables = [_coefficients(run, dimension, d) for run, d in zip(runs, plan.degrees, strict=True)]
-    tables = jax.device_put(tables)
+    tables = jax.device_put([np.ascontiguousarray(np.moveaxis(table, 1, -1)) for table in tables])
     size = min(max(_BYTES_PER_CALL // max(job.system.bytes_per_draw(len(ts)), 1), 16), 1024)
 
     def arguments(part: Any) -> tuple[Any, ...]:
@@ -123,23 +123,26 @@ def _coefficients(values: Any, dimension: int, degree: int) -> Any:
 def _evaluate(
     job: Job, plan: _Plan, ts: Array, tables: list[Array], points: Array, operands: list[Array]
 ) -> list[Array]:
-    field, (lanes, dimension) = field_of(job.system, job.batched), points.shape
-    constants, _ = field.prepare(operands, lanes)
-    z, (i, j) = points.T, np.triu_indices(dimension, 1)
-    monomials = jnp.concatenate([jnp.ones_like(z[:1]), z, z * z, z[i] * z[j]])
+    """The outputs of some draws. The times are the lanes here, as the results are laid out."""
+    field = field_of(job.system, (False,) * len(operands))
+    i, j = np.triu_indices(points.shape[1], 1)
 
-    def state(table: Array) -> Value:
-        if len(table) == 1:
-            return Value(table[0])
-        if len(table) > 16:
+    def one_draw(z: Array, operands: list[Array]) -> list[Array]:
+        monomials = jnp.concatenate([jnp.ones(1), z, z * z, z[i] * z[j]])
+
+        def state(table: Array) -> Value:
+            if len(table) > 16:
+                return Value(
+                    jnp.tensordot(monomials[: len(table)], table, 1, precision="highest"), True
+                )
             return Value(
-                jnp.tensordot(table, monomials[: len(table)], (0, 0), precision="highest"), True
+                sum((monomials[k] * table[k] for k in range(1, len(table))), table[0]), True
             )
-        terms = [jnp.tensordot(table[k], monomials[k], 0) for k in range(len(table))]
-        return Value(sum(terms[1:], terms[0]), True)
 
-    def observe(t: Array, tables: list[Array]) -> list[Array]:
         states = dict(zip(plan.states, map(state, tables), strict=True))
-        return [jnp.moveaxis(x, -1, 0) for x in field.observe(lanes, t, states, constants)]
+        outputs = field.observe(len(ts), Value(ts, True), states, field.prepare(operands, 1)[0])
+        return [*(jnp.moveaxis(x, -1, 0) for x in outputs), jnp.zeros((), jnp.int32)]
 
-    return [*jax.vmap(observe, (0, 1), 1)(ts, tables), jnp.zeros(lanes, jnp.int32)]
+    return jax.vmap(one_draw, (0, [0 if varies else None for varies in job.batched]))(
+        points, operands
+    )

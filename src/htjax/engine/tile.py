@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from htjax.engine.field import Field, Lanes
+from htjax.engine.lanes import Value
 from htjax.engine.packing import pack, unpack
 from htjax.engine.status import Status
 from htjax.engine.steppers import Limits, Stepper, Trial
@@ -109,7 +110,7 @@ def integrate_tile(
             alive, fill = (jnp.broadcast_to(x, output.shape) for x in (now.status == 0, lost))
             return jnp.where(alive, output, fill)
 
-        outputs = field.observe(lanes, save_time, unpack(now.y, y0).values(), constants)
+        outputs = field.observe(lanes, Value(save_time), unpack(now.y, y0).values(), constants)
         return now, list(map(masked, outputs))
 
     start = _Progress(
