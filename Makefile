@@ -1,0 +1,44 @@
+# Each target sets up what it needs in $(VENV). Only Python 3.11+ and make have to be there.
+PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do \
+	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: run test lint docs notebooks package bench bench-quick
+
+run: $(VENV)/has-core
+	$(BIN)/htjax paper --out results --force
+
+test: $(VENV)/has-test
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+	$(BIN)/python .ci/run_code_blocks.py README.md docs/*.md
+
+# ARGS=--inplace stores the new outputs.
+notebooks: $(VENV)/has-docs
+	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute $(ARGS) notebooks/*.ipynb
+
+package:
+	bash .ci/check-package $(PYTHON)
+
+bench: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+bench-quick: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks --quick
+
+$(BIN)/python:
+	@test -n "$(PYTHON)" || { echo "htjax needs Python 3.11 or later. Name one with PYTHON=..."; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -q --no-compile -c constraints.txt -e '.$(if $(filter core,$*),,[$*])'
+	touch $@

@@ -1,0 +1,48 @@
+site_name: htjax
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+hooks: [.ci/mathml.py]
+validation:
+  anchors: warn
+  omitted_files: warn
+markdown_extensions:
+  - tables
+  - toc: { permalink: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: { generic: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            members_order: source
+            filters: ["!^_"]
+nav:
+  - index.md
+  - Guide:
+      - simulating.md
+      - plants.md
+      - study-files.md
+      - monte-carlo.md
+      - gains.md
+      - scaling.md
+      - data.md
+  - The paper:
+      - theory.md
+      - verdicts.md
+  - performance.md
+  - architecture.md
+  - limits.md
+  - reference.md
