@@ -19,24 +19,33 @@ BINS = 2 * _HALF
 
 def count(values: Any) -> scipy.sparse.csr_array:
     """The histogram of each column of (draws, cells), counted on the device that holds them."""
-    xp, (draws, cells) = namespace(values), values.shape
+    return _count_runs(sorted_columns(_keys(values)), values.dtype)
+
+
+def count_sorted(rows: Any) -> scipy.sparse.csr_array:
+    """The same, from the result of `sorted_columns`."""
+    return _count_runs(_keys(rows), rows.dtype)
+
+
+def _keys(values: Any) -> Any:
     if values.dtype == np.float64:
-        keys = values.view(np.int32)[:, 1::2] >> (20 - _MANTISSA_BITS)
-    else:
-        keys = values.view(np.int32) >> (23 - _MANTISSA_BITS)
-    keys = sorted_columns(keys).ravel()
+        return values.view(np.int32)[..., 1::2] >> (20 - _MANTISSA_BITS)
+    return values.view(np.int32) >> (23 - _MANTISSA_BITS)
+
+
+def _count_runs(keys: Any, dtype: Any) -> scipy.sparse.csr_array:
+    xp, (cells, draws), keys = namespace(keys), keys.shape, keys.ravel()
     is_first = xp.concatenate([xp.ones(1, bool), keys[1:] != keys[:-1]]).reshape(cells, draws)
     starts = xp.flatnonzero(is_first | (xp.arange(draws) == 0)[None])
     keys, starts = np.asarray(keys[starts]), np.asarray(starts)
-    if values.dtype != np.float64:
-        widened = (keys << (23 - _MANTISSA_BITS)).view(np.float32).astype(np.float64)
-        keys = widened.view(np.int32)[1::2] >> (20 - _MANTISSA_BITS)
+    if dtype != np.float64:
+        keys = _keys((keys << (23 - _MANTISSA_BITS)).view(np.float32).astype(np.float64))
     # The bits of negative floats run backwards.
     bins = np.where(keys < 0, keys ^ (_HALF - 1), keys) + _HALF
     rows = np.searchsorted(starts, np.arange(cells + 1) * draws).astype(np.int32)
     counts = np.diff(starts, append=draws * cells)
     histogram = scipy.sparse.csr_array((counts, bins, rows), shape=(cells, BINS))
-    histogram.sort_indices()
+    histogram.sum_duplicates()  # It sorts the bins, and joins runs of the two zeros.
     return histogram
 
 

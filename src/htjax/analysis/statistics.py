@@ -108,7 +108,7 @@ class Statistics:
         """These statistics with a histogram in place of an array's every value."""
         if self.samples is None or self.samples.ndim == 1:
             return self
-        counts = histogram.count(self.samples.reshape(self.draws, -1))
+        counts = histogram.count_sorted(self._sorted)
         return dataclasses.replace(
             self, samples=None, histogram=counts, pinned=self.quantile(LEVELS)
         )

@@ -2,13 +2,14 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
-from htjax.analysis.comparison import Comparison
 from htjax.cli import options, printing, reports
 from htjax.io import export
 from htjax.progress import track
 from htjax.scenarios import claims
 from htjax.scenarios.catalogue import PAPER
+from htjax.storage.results import load
 from htjax.studies.monte_carlo import compare
 
 _MOST_DRAWS_SIDE_BY_SIDE = 10_000
@@ -25,12 +26,12 @@ def command(*, setup: options.Setup | None = None, output: options.Output | None
 
     is_small = problems["f16"].draws <= _MOST_DRAWS_SIDE_BY_SIDE
 
-    def run(name: str) -> Comparison:
+    def run(name: str) -> Any:
         result = compare(
             problems[name], certify=True, out=out / name, force=output.force, progress=not is_small
         )
         export.write_comparison(result, out / name)
-        return result
+        return load(out / name)  # Reopened, it does not hold every draw in memory.
 
     # A small study's time goes to compiling, so two with different equations run side by side.
     order = list(dict.fromkeys(["exciting", "f16", *PAPER]))

@@ -6,6 +6,7 @@ from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import scipy.sparse
 
 from htjax.analysis import histogram
@@ -109,7 +110,8 @@ def tally_to_tree(tally: Tally, *, compact: bool) -> dict[str, Any]:
     def plain(x: Statistics) -> dict[str, Any]:
         fields = {field.name: getattr(x, field.name) for field in dataclasses.fields(x)}
         if (counts := x.histogram) is not None:
-            fields["histogram"] = [counts.data, counts.indices, counts.indptr]
+            parts = counts.data, counts.indices, counts.indptr
+            fields["histogram"] = [a.astype(np.min_scalar_type(a.max())) for a in parts]
         return {name: _as_array(value) for name, value in fields.items()}
 
     statistics = {key: plain(x.compact() if compact else x) for key, x in tally.statistics.items()}
@@ -122,6 +124,7 @@ def tally_from_tree(tree: dict[str, Any]) -> Tally:
     def restore(fields: dict[str, Any]) -> Statistics:
         if (parts := fields["histogram"]) is not None:
             shape = len(parts[2]) - 1, histogram.BINS
+            parts = [parts[0].astype(np.int64), *(a.astype(np.int32) for a in parts[1:])]
             fields = fields | {"histogram": scipy.sparse.csr_array(tuple(parts), shape=shape)}
         return Statistics(**fields)
 
