@@ -63,6 +63,16 @@ def test_failures_rank_last_and_are_the_worst_draws(exact):
     assert merged.mean() == merged.std() == np.inf
 
 
+def test_an_interval_from_a_histogram_encloses_the_exact_one():
+    values = awkward(np.random.default_rng(0), 5000)
+    (low, high), (wider_low, wider_high) = (
+        Statistics.of(values, exact=x).quantile_interval(0.9) for x in (True, False)
+    )
+    assert (wider_low <= low).all()
+    assert (high <= wider_high).all()
+    assert_allclose([wider_low, wider_high], [low, high], rtol=0.008)
+
+
 def test_a_quantiles_interval_covers_it_as_often_as_it_says():
     trials = Statistics.of(np.random.default_rng(0).uniform(size=(300, 2000)))
     low, high = trials.quantile_interval(0.9)

@@ -43,6 +43,15 @@ def test_a_stiff_draw_runs_out_of_steps_alone_and_the_message_names_the_remedy()
     assert "implicit solver" in run.message
 
 
+def test_a_tile_of_stiff_draws_does_not_spend_a_budget_on_each_nor_fail_a_calm_one():
+    ts, vary = 5 + TS / 10, {"beta": [1e5] * 59 + [1]}
+    draws = np.geomspace(1e-3, 1, 60)[:, None] * F16_GAIN
+    run = ht.simulate(F16, HIGH_ORDER, draws, ts, vary=vary, max_steps=10_000)
+    assert run.status.tolist() == [ht.Status.OUT_OF_STEPS] * 59 + [ht.Status.OK]
+    # 30,000 steps cover a second, so a budget for each lane in turn would carry most to the end.
+    assert np.isnan(run.regret[:59, 30]).all()
+
+
 def test_features_that_turn_nan_fail_the_draw():
     model = ht.Regression(lambda t: jnp.sqrt(1.1 - t))
     run = ht.simulate(model, ht.Gradient(1), [1], TIMES)

@@ -49,8 +49,11 @@ def _count_runs(keys: Any, dtype: Any) -> scipy.sparse.csr_array:
     return histogram
 
 
-def order_statistic(histogram: scipy.sparse.csr_array, rank: int) -> Any:
-    """Each cell's value of this rank, counted from 0, spreading a bin's values evenly over it."""
+def order_statistic(histogram: scipy.sparse.csr_array, rank: int, edge: int | None = None) -> Any:
+    """Each cell's value of this rank, counted from 0, spreading a bin's values evenly over it.
+
+    With `edge` 0 or 1, it is the bin's lower or upper edge instead.
+    """
     totals = np.concatenate([[0], np.cumsum(histogram.data)])
     wanted = totals[histogram.indptr[:-1]] + rank
     entry = np.searchsorted(totals, wanted, side="right") - 1
@@ -60,7 +63,7 @@ def order_statistic(histogram: scipy.sparse.csr_array, rank: int) -> Any:
     far = np.where((near == 0) | ~np.isfinite(far), near, far)
     fraction = (wanted - totals[entry] + 0.5) / histogram.data[entry]
     low, high = np.where(keys < 0, (-far, -near), (near, far))
-    return (1 - fraction) * low + fraction * high
+    return (1 - fraction) * low + fraction * high if edge is None else (low, high)[edge]
 
 
 def sorted_columns(x: Any) -> Any:

@@ -158,7 +158,7 @@ class Statistics:
         _check_level("A quantile's level", level)
         _check_level("confidence", confidence)
         low, high = binom.interval(confidence, self.draws, level)
-        return self._ranked(int(low) - 1), self._ranked(int(high))
+        return self._ranked(int(low) - 1, edge=0), self._ranked(int(high), edge=1)
 
     def __repr__(self) -> str:
         if np.ndim(self.center):
@@ -172,14 +172,14 @@ class Statistics:
     def _sorted(self) -> Any:
         return histogram.sorted_columns(self.samples.reshape(self.draws, -1))
 
-    def _ranked(self, rank: int) -> Any:
+    def _ranked(self, rank: int, edge: int | None = None) -> Any:
         if not 0 <= rank < self.draws:
             return np.full(self.center.shape, math.copysign(math.inf, rank))[()]
         if rank in (0, self.draws - 1):
             return (self.max if rank else self.min)[()]
         if self.samples is not None:
             return self._sorted[:, rank].astype(float).reshape(self.center.shape)[()]
-        estimate = histogram.order_statistic(self.histogram, rank).reshape(self.center.shape)
+        estimate = histogram.order_statistic(self.histogram, rank, edge).reshape(self.center.shape)
         return np.clip(estimate, self.min, self.max)
 
     def _unless_failed(self, value: Any) -> Any:

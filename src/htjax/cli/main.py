@@ -39,7 +39,7 @@ def _application() -> cyclopts.App:
         help="Adaptive control and online learning over many random plants.",
         help_format="plaintext",
         version=_version,
-        default_parameter=cyclopts.Parameter(negative=()),
+        default_parameter=cyclopts.Parameter(negative=(), show_default=False),
         result_action="return_value",
     )
     for position, (name, summary) in enumerate(_COMMANDS.items()):

@@ -12,7 +12,7 @@ def command(file: Path = Path("study.toml"), /, *, force: bool = False) -> None:
     """Write a study file that runs as it is, to edit for your own plant.
 
     Args:
-        file: The file to write.
+        file: The file to write. By default study.toml.
         force: Replace it if it exists.
     """
     if file.is_dir() or (file.exists() and not force):

@@ -61,7 +61,9 @@ class Setup:
         """Set JAX up, and give this scenario or study file as these options change it."""
         configure(float64=not self.float32)
         _choose(self.device)
-        is_file = name not in SCENARIOS and (Path(name).suffix or Path(name).exists())
+        is_file = name not in SCENARIOS and (Path(name).suffix or Path(name).is_file())
+        if not is_file and name not in SCENARIOS and Path(f"{name}.toml").is_file():
+            raise InputError(f"There is no scenario {name!r}. Did you mean the file {name}.toml?")
         problem = read_study(name) if is_file else scenario(name)
         keys = "draws", "seed", "sampling", "rtol", "max_steps"
         changes = {key: value for key in keys if (value := getattr(self, key)) is not None}

@@ -20,7 +20,7 @@ def command(
 
     Args:
         problem: A scenario's name or a study file.
-        metric: The metric to differentiate.
+        metric: The metric to differentiate. By default the regret.
         tuner: The tuner. By default the high-order one.
         gains: The gains to differentiate in. By default all.
     """

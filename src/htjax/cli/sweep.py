@@ -20,9 +20,9 @@ def command(
     setup: options.Setup | None = None,
     output: options.Output | None = None,
     machines: options.Cluster | None = None,
-    gamma: str | None = None,
-    beta: str | None = None,
-    mu: str | None = None,
+    gamma: options.Many = None,
+    beta: options.Many = None,
+    mu: options.Many = None,
     grid: options.Many = None,
     metric: options.Many = None,
     tuner: str | None = None,
@@ -44,7 +44,8 @@ def command(
     """
     output, machines = output or options.Output(), machines or options.Cluster()
     chosen = (setup or options.Setup()).problem(problem, 256)
-    texts = {name: x for name, x in (("gamma", gamma), ("beta", beta), ("mu", mu)) if x is not None}
+    lists = {"gamma": gamma, "beta": beta, "mu": mu}
+    texts = {name: ",".join(x) for name, x in lists.items() if x}
     texts |= options.assignments("--grid", grid, "c=0.01:1:5")
     axes = {name: _values(name, text) for name, text in texts.items()}
     if not axes:

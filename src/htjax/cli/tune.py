@@ -38,7 +38,7 @@ def command(
         tuner: Tune these tuners instead.
         gains: Tune only these gains. Name mu to tune it above the least that the proof allows.
         bounds: Bounds on a gain, as in gamma=0.01:2. By default a factor of 100 either way.
-        steps: The most steps to take.
+        steps: The most steps to take. By default 60.
         leave_proof: Let the gains leave the conditions of the proof.
     """
     output = output or options.Output()

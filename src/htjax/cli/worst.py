@@ -18,7 +18,7 @@ def command(
 
     Args:
         problem: A scenario's name or a study file.
-        metric: The metric to make worst.
+        metric: The metric to make worst. By default the regret.
         tuner: The tuner. By default the high-order one.
         json: Print JSON instead of text.
     """

@@ -20,6 +20,7 @@ from htjax.engine.status import Status
 from htjax.engine.steppers import Limits, Stepper, Trial
 
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 10.0
+_STEPS_OF_GRACE = 1000
 
 
 class _Progress(NamedTuple):
@@ -30,7 +31,9 @@ class _Progress(NamedTuple):
     #: The slope belongs to the other side of a jump. A step of length zero renews it.
     stale: Array
     status: Array
+    #: The steps charged to each lane, and those of the whole tile.
     spent: Array
+    steps: Array
 
 
 def integrate_tile(
@@ -78,8 +81,14 @@ def integrate_tile(
 
         # Only lanes that need about this short a step pay for it, and reaching a stop is free.
         landed = keep & (end == stop)
-        spent = now.spent + ((errors >= worst / 4**stepper.order) & ~landed & ~now.stale)
-        exhausted = spent > limits.steps + limits.steps_per_time * (t - ts[0])
+        is_counted = ~landed & ~now.stale
+        budget = limits.steps + limits.steps_per_time * (t - ts[0])
+        # Equally stiff lanes set the step one after another, and each would use a whole budget. So
+        # once the tile has used one, a pace that cannot finish exhausts a lane in a few steps.
+        is_hopeless = (now.steps > budget) & (ts[-1] - t > budget * now.step)
+        price = jnp.where(is_hopeless, jnp.ceil(budget / _STEPS_OF_GRACE), 1).astype(jnp.int32)
+        spent = now.spent + jnp.where(is_counted & (errors >= worst / 4**stepper.order), price, 0)
+        exhausted = spent > budget
         status = jnp.where(exhausted, Status.OUT_OF_STEPS.value, now.status)
         status = jnp.where(diverged, Status.DIVERGED.value, status)
 
@@ -98,6 +107,7 @@ def integrate_tile(
             stale=stepper.tiled & keep & ~now.stale & (jump <= end + 2 * margin(end)),
             status=jnp.where(alive, status, now.status),
             spent=spent,
+            steps=now.steps + is_counted,
         )
 
     def advance(now: _Progress, save_time: Array) -> tuple[_Progress, list[Array]]:
@@ -121,6 +131,7 @@ def integrate_tile(
         stale=jnp.asarray(stepper.tiled),
         status=jnp.zeros(lanes, jnp.int32),
         spent=jnp.zeros(lanes, jnp.int32),
+        steps=jnp.zeros((), jnp.int32),
     )
     end, outputs = jax.lax.scan(advance, start, ts)
     return [*(jnp.moveaxis(output, -1, 0) for output in outputs), end.status]

@@ -78,7 +78,7 @@ def square(name: str, value: Numbers, size: int) -> Matrix:
     matrix = checks.array(name, value, (0, 1, 2))
     if matrix.shape in ((), (size,)):
         matrix = matrix.reshape(-1, 1) * np.eye(size)
-    return checks.shaped(name, matrix, (size, size), "or one number, or the diagonal")
+    return checks.shaped(name, matrix, (size, size), f"a diagonal of {size} or one number")
 
 
 def weight(q: Numbers | None, states: int) -> Array:
