@@ -158,8 +158,11 @@ def test_the_wide_layout_of_a_gpu_agrees_with_the_tiled_one(monkeypatch):
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["value", "gradient"])
 def test_cuda_code_has_no_host_callback_and_no_rounded_product(transform):
+    layer = np.random.default_rng(0).normal(size=(100, 3))  # Too large to be written out.
+    model = ht.MRAC(F16_A_M, F16_B, q=np.eye(3), features=lambda t, x: jnp.tanh(layer @ x) @ layer)
+
     def loss(gamma):
-        return ht.simulate(F16, ht.HighOrder(gamma, 1), DRAWS, TS, save="regret").regret.mean()
+        return ht.simulate(model, ht.HighOrder(gamma, 1), DRAWS, TS, save="regret").regret.mean()
 
     with jax.enable_x64(False):
         text = jax.export.export(jax.jit(transform(loss)), platforms=["cuda"])(0.1).mlir_module()
