@@ -50,6 +50,9 @@ CASES = {
     "Wibisono has no Lyapunov function": lambda: simulate(tuner=WIBISONO, save="lyapunov"),
     "Did you mean 'gamma'": lambda: simulate(vary={"gama": [1, 2]}),
     r"tuner.beta\[1\] is -2": lambda: simulate(tuner=HIGH_ORDER, vary={"beta": [1, -2]}),
+    "holds whole numbers": lambda: simulate(
+        ht.Regression(ht.signals.Noise([1, 1, 1], 1)), vary={"seed": [0.5]}
+    ),
     "solver must be a diffrax solver": lambda: simulate(solver="Tsit5"),
     "does not solve a general first-order ODE": lambda: simulate(
         solver=diffrax.SemiImplicitEuler()

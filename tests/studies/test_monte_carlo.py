@@ -64,7 +64,10 @@ def test_threads_and_devices_change_no_bit(small_blocks, monkeypatch):
     assert ht.compare(ALONE).to_xarray().identical(on_two)
 
 
-def test_wins_risks_and_the_per_draw_table_agree_with_the_draws(small_blocks, tmp_path):
+def test_wins_risks_and_the_per_draw_table_agree_with_the_draws(
+    small_blocks, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(blocks, "_ENOUGH_BLOCKS", 2)  # Blocks of two batches, as in a long study.
     result = ht.compare(
         PROBLEM, limits={"peak_error": 3, "regret": 1e3}, out=tmp_path, per_draw=True
     )

@@ -75,11 +75,10 @@ def as_one_kernel(
     """
 
     def once(zero: Array, _: Any) -> list[Array]:
-        return function(
-            *jax.tree.map(
-                lambda x: x + zero if jnp.issubdtype(x.dtype, jnp.floating) else x, arguments
-            )
-        )
+        def tie(x: Array) -> Array:
+            return x + zero if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+        return function(*jax.tree.map(tie, arguments))
 
     blank = [jnp.zeros(*kind) for kind in job.result_types(times, ())]
     return jax.lax.fori_loop(0, (arguments[0][0] > 0).astype(jnp.int32), once, blank)

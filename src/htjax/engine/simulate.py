@@ -84,8 +84,7 @@ def simulate(
 
     operands[positions["t0"]] = ts[0]
     for path, x in values.items():
-        position = positions[path]
-        operands[position] = checks.array(path, x).astype(operands[position].dtype)
+        operands[positions[path]] = _cast(path, x, operands[positions[path]].dtype)
     for message in conditions.unmet(structure, operands):
         warnings.warn(message, ProofWarning, stacklevel=2)
     operands += captured
@@ -167,6 +166,15 @@ def _by_path(model: AbstractModel, tuner: AbstractTuner, vary: Mapping[str, Any]
         if is_gain and (nominal is None or (np.ndim(nominal) < 2 and np.all(nominal > 0))):
             checks.positive(path, values[path], None)
     return values
+
+
+def _cast(path: str, value: Any, dtype: Any) -> Any:
+    numbers = checks.array(path, value)
+    if dtype.kind != "f" and not checks.is_traced(numbers) and np.any(numbers % 1):
+        raise InputError(
+            f"{path} holds whole numbers, so it cannot take fractions. Make it a float."
+        )
+    return numbers.astype(dtype)
 
 
 def _count_draws(values: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> int:

@@ -43,7 +43,7 @@ def compiled(function: Callable[..., Any], static: tuple[Any, ...], *arguments: 
 
 @functools.lru_cache(maxsize=256)
 def _compile(function: Any, static: tuple[Any, ...], tree: Any, kinds: Any, device: Any) -> Any:
-    place = jax.sharding.SingleDeviceSharding(device)
+    place = jax.device_put(np.int32(0), device).sharding
     arguments = tree.unflatten([jax.ShapeDtypeStruct(*kind, sharding=place) for kind in kinds])
     options: Any = {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else {}
     return jax.jit(functools.partial(function, *static)).lower(*arguments).compile(options)

@@ -83,13 +83,9 @@ def integrate_tile(
         landed = keep & (end == stop)
         is_counted = ~landed & ~now.stale
         budget = limits.steps + limits.steps_per_time * (t - ts[0])
-        # Equally stiff lanes set the step one after another, and each would use a whole budget. So
-        # once the tile has used one, a pace that cannot finish exhausts a lane in a few steps.
-        is_hopeless = (now.steps > budget) & (ts[-1] - t > budget * now.step)
-        price = jnp.where(is_hopeless, jnp.ceil(budget / _STEPS_OF_GRACE), 1).astype(jnp.int32)
-        spent = now.spent + jnp.where(is_counted & (errors >= worst / 4**stepper.order), price, 0)
-        exhausted = spent > budget
-        status = jnp.where(exhausted, Status.OUT_OF_STEPS.value, now.status)
+        pays = is_counted & (errors >= worst / 4**stepper.order)
+        spent = now.spent + jnp.where(pays, _price(now, budget, ts[-1]), 0)
+        status = jnp.where(spent > budget, Status.OUT_OF_STEPS.value, now.status)
         status = jnp.where(diverged, Status.DIVERGED.value, status)
 
         factor = _SAFETY * worst ** (-0.5 / stepper.order)
@@ -135,6 +131,16 @@ def integrate_tile(
     )
     end, outputs = jax.lax.scan(advance, start, ts)
     return [*(jnp.moveaxis(output, -1, 0) for output in outputs), end.status]
+
+
+def _price(now: _Progress, budget: Array, last_time: Array) -> Array:
+    """How many steps this one counts as.
+
+    Equally stiff lanes set the step one after another, and each would use a whole budget. So once
+    the tile has used one, a pace that cannot finish exhausts a lane in a few steps.
+    """
+    is_hopeless = (now.steps > budget) & (last_time - now.t > budget * now.step)
+    return jnp.where(is_hopeless, jnp.ceil(budget / _STEPS_OF_GRACE), 1).astype(jnp.int32)
 
 
 def _error_ratios(y: Lanes, trial: Trial, limits: Limits) -> Lanes:

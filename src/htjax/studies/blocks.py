@@ -26,6 +26,7 @@ from htjax.tuners.base import AbstractTuner
 #: Up to this many draws, and this many bytes of them, every value is kept for exact quantiles.
 _MOST_EXACT_DRAWS, _MOST_EXACT_BYTES = 10_000, 2**30
 _CPU_BLOCK_BYTES = 2**26
+_ENOUGH_BLOCKS = 2000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Plan:
 
     @functools.cached_property
     def size(self) -> int:
-        """The draws in a block. It depends on the kind of device, never on how many there are."""
+        """The draws that run at once. It depends on the kind of device, not on their number."""
         largest = max(
             self._bytes_per_draw(name, self.outputs(name)) for name in self.problem.tuners
         )
@@ -72,13 +73,18 @@ class Plan:
         return {names.get(key, key): getattr(self, key) for key in keys}
 
     @property
+    def span(self) -> int:
+        """The draws in a block. A long study's are longer, so that fewer summaries travel."""
+        return self.size * min(max(self.problem.draws // (self.size * _ENOUGH_BLOCKS), 1), 64)
+
+    @property
     def count(self) -> int:
         """The number of blocks."""
-        return -(-self.problem.draws // self.size)
+        return -(-self.problem.draws // self.span)
 
     def draws(self, block: int) -> range:
         """The indices of a block's draws."""
-        return range(block * self.size, min((block + 1) * self.size, self.problem.draws))
+        return range(block * self.span, min((block + 1) * self.span, self.problem.draws))
 
     def __call__(self, block: int) -> tuple[dict[str, Tally], str]:
         """Each tuner's tally of one block, and the rows of the per-draw table if one is kept."""
@@ -87,6 +93,15 @@ class Plan:
     def run(self, tuners: Mapping[str, AbstractTuner], block: int) -> tuple[dict[str, Tally], str]:
         """The same, for the problem's tuners with other gains."""
         indices = self.draws(block)
+        tallies, rows = self._run_batch(tuners, indices[: self.size])
+        for start in range(self.size, len(indices), self.size):
+            later, more = self._run_batch(tuners, indices[start : start + self.size])
+            tallies, rows = self.merge(tallies, later), rows + more
+        return tallies, rows
+
+    def _run_batch(
+        self, tuners: Mapping[str, AbstractTuner], indices: range
+    ) -> tuple[dict[str, Tally], str]:
         draws = self.problem.sample(indices)
         tallies, scores, rows = {}, {}, ""
         for name, tuner in tuners.items():
@@ -104,7 +119,7 @@ class Plan:
             wins = np.count_nonzero(scores[name][metric] < scores[other][metric])
             tallies[name].counts[f"wins/{metric}/{other}"] = int(wins)
         header = ",".join(["draw", "tuner", "status", *self.metrics]) + "\n"
-        return tallies, header + rows if rows and not block else rows
+        return tallies, header + rows if rows and not indices.start else rows
 
     def weight(self, block: int) -> int:
         """How many draws there are in this block and those before it."""
