@@ -43,7 +43,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_summary(small_blocks, mon
         assert victim not in client.run(os.getpid).values()
     assert max(merges) <= 6  # The blocks in flight are bounded.
     traces = (tmp_path / "traces").read_text().split()
-    assert len(set(traces)) >= 3
+    assert set(traces) > {str(os.getpid())}  # The workers did trace it.
     assert max(map(traces.count, traces)) < 20  # Tracing again for each block would give hundreds.
 
 

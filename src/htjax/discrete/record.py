@@ -59,7 +59,7 @@ class Record:
         )
 
     def training_error(self, law: base.AbstractTuner) -> float:
-        """The error late in the first half, where the start from zero no longer dominates."""
+        """The error late in the first half, after the start from zero has faded."""
         errors = np.asarray(self.run(law, self.half).predictions) - self.rows.targets[: self.half]
         return _rms(errors[self.half // 2 :])
 
