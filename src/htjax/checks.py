@@ -5,6 +5,7 @@ backend nor fixes the precision. Traced numbers can only be checked for shape.
 """
 
 import operator
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -87,6 +88,11 @@ def count(name: str, value: Any, least: int = 1) -> int:
     if number < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return number
+
+
+def names(value: str | Iterable[str]) -> tuple[str, ...]:
+    """One name or several, in order and once each."""
+    return (value,) if isinstance(value, str) else tuple(dict.fromkeys(value))
 
 
 def increasing(name: str, value: Any) -> Array:

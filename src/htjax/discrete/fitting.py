@@ -115,8 +115,7 @@ def fit(
             )
         laws = dict(tuners)
     else:
-        names = [tuners] if isinstance(tuners, str) else tuners
-        laws = _make(names, gains or {}, record if tune else None)
+        laws = _make(checks.names(tuners), gains or {}, record if tune else None)
     results = {name: record.estimate(law) for name, law in laws.items()}
     for name, result in results.items():
         if np.isinf(result.rms_error):

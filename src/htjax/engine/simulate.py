@@ -70,7 +70,7 @@ def simulate(
         save = DEFAULT_OUTPUTS
         if "lyapunov" in tracing.inspect(structure, _output_names):
             save += ("lyapunov",)
-    names = tuple(dict.fromkeys([save] if isinstance(save, str) else save))
+    names = checks.names(save)
 
     given = {"theta_star": theta_star} | ({} if theta0 is None else {"theta0": theta0})
     if vary:

@@ -68,9 +68,15 @@ class Plan:
     @property
     def options(self) -> dict[str, Any]:
         """What decides the result, besides the problem."""
-        keys = "save", "metrics", "certify", "limits", "per_draw", "size", "is_exact"
-        names = {"size": "block_size", "is_exact": "exact_quantiles"}
-        return {names.get(key, key): getattr(self, key) for key in keys}
+        return {
+            "save": self.save,
+            "metrics": self.metrics,
+            "certify": self.certify,
+            "limits": self.limits,
+            "per_draw": self.per_draw,
+            "block_size": self.size,
+            "exact_quantiles": self.is_exact,
+        }
 
     @property
     def span(self) -> int:

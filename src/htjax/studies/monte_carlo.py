@@ -59,8 +59,7 @@ def monte_carlo(
     `sampling`, `solver`, `rtol`, `atol` and `max_steps`.
     """
     problem = Problem(model, tuner, prior, ts, draws=draws, seed=seed, **options)
-    save = (save,) if isinstance(save, str) else save
-    metrics = catalogue.available(save) if metrics is None else metrics
+    metrics = catalogue.available(checks.names(save)) if metrics is None else metrics
     plan = _plan(problem, save, metrics, certify, limits, per_draw)
 
     def only(summaries: dict[str, Summary], _: dict[str, Any]) -> Summary:
@@ -100,9 +99,7 @@ def compare(
         offered = available_outputs(problem.model, problem.tuner())
         metrics = [name for name in catalogue.METRICS if not name.endswith("activity")]
         metrics.append(catalogue.activity(offered))
-    plan = _plan(
-        problem, (save,) if isinstance(save, str) else save, metrics, certify, limits, per_draw
-    )
+    plan = _plan(problem, save, metrics, certify, limits, per_draw)
 
     def together(summaries: dict[str, Summary], record: dict[str, Any]) -> Comparison:
         return Comparison(summaries, record, {name: example(problem, name) for name in summaries})
@@ -125,7 +122,7 @@ def example(problem: Problem, tuner: str | AbstractTuner) -> Run:
 
 def _plan(
     problem: Problem,
-    save: Sequence[str],
+    save: str | Sequence[str],
     metrics: Sequence[str],
     certify: bool,
     limits: Mapping[str, float] | None,
@@ -134,9 +131,8 @@ def _plan(
     limits = {name: float(checks.array(name, x, 0)) for name, x in (limits or {}).items()}
     if limits and problem.sampling != "random":
         raise InputError("An exact bound on a limit needs independent draws. Use random sampling.")
-    metrics = [metrics] if isinstance(metrics, str) else metrics
-    names = tuple(dict.fromkeys([*metrics, *limits]))
-    return Plan(problem, tuple(dict.fromkeys(save)), names, certify, limits, per_draw)
+    names = checks.names([*checks.names(metrics), *limits])
+    return Plan(problem, checks.names(save), names, certify, limits, per_draw)
 
 
 def _run(

@@ -49,9 +49,7 @@ def objective(
     offered = available_outputs(problem.model, problem.tuner())
     if callable(metric):
         name = getattr(metric, "__name__", "the objective")
-        outputs = list(
-            DEFAULT_OUTPUTS if save is None else [save] if isinstance(save, str) else save
-        )
+        outputs = list(DEFAULT_OUTPUTS if save is None else checks.names(save))
     else:
         name, outputs = metric, metrics.outputs_for([metric], offered)
         if not metrics.METRICS[metric].has_derivative:
@@ -59,16 +57,14 @@ def objective(
             raise InputError(f"{metric} has no derivative. Use one of: {', '.join(smooth)}.")
     activity = metrics.activity(offered)
     if checks.not_negative("price", price):
-        name, outputs = (
-            f"{name} + {price:g} × {activity}",
-            outputs + metrics.outputs_for([activity], offered),
-        )
+        name = f"{name} + {price:g} × {activity}"
+        outputs += metrics.outputs_for([activity], offered)
 
     def function(run: Run) -> Any:
         values = metric(run) if callable(metric) else _named(run, metric)
         return values + price * _named(run, activity) if price else values
 
-    return Objective(name, tuple(dict.fromkeys(outputs)), function)
+    return Objective(name, checks.names(outputs), function)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -105,7 +101,7 @@ def check_gains(problem: Problem, tuner: AbstractTuner, names: Sequence[str]) ->
     known, paths = gains_of(tuner), list(naming.numbers(tuner))
     drawn = [path for name in problem.vary for path in naming.matches({"tuner": tuner}, name)]
     chosen = []
-    for name in [names] if isinstance(names, str) else names:
+    for name in checks.names(names):
         path = naming.resolve(tuner, name, "gain")
         chosen.append(naming.short_name(path, paths))
         if chosen[-1] not in known:
