@@ -215,12 +215,12 @@ def monte_carlo(options):
     rows = [probe("run", 10**k) for k in range(4, options.most_draws + 1)]
     table("`htjax run f16 --tuner high-order`, each in a new process", rows)
     problem = ht.scenario("f16").replace(tuners=ht.HighOrder(0.1, 1), draws=2**15)
-    draws, save = problem.sample(), ["error_norm", "regret", "parameter_error", "control"]
+    save = ["error_norm", "regret", "parameter_error", "control"]
     entries = [
         Entry("compare", lambda: ht.compare(problem, progress=False), problem.draws),
         Entry(
             "simulate, the same outputs",
-            lambda: problem.simulate(draws=draws, save=save),
+            lambda: problem.simulate(save=save),
             problem.draws,
         ),
     ]

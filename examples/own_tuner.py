@@ -15,9 +15,9 @@ class SoftSign(ht.AbstractTuner):
         softening = jnp.sqrt(1 + jnp.sum(feedback.error**2) / self.scale**2)
         return -self.gamma * feedback.gradient / softening
 
-    def certificate(self, state, feedback, theta_star, storage, passivity):
+    def proof(self, state, feedback, theta_star, storage, passivity):
         is_regression = storage is None
-        return ht.Certificate(jnp.sum((state - theta_star) ** 2)) if is_regression else None
+        return ht.Proof(jnp.sum((state - theta_star) ** 2)) if is_regression else None
 
 
 def compare(draws):

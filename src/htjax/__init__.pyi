@@ -16,7 +16,6 @@ from .io.study import read_study as read_study
 from .io.tables import read_table as read_table
 from .models.base import AbstractModel as AbstractModel
 from .models.design import state_feedback as state_feedback
-from .models.effects import Actuator as Actuator
 from .models.effects import Effects as Effects
 from .models.features import Polynomial as Polynomial
 from .models.features import RadialBasis as RadialBasis
@@ -29,15 +28,14 @@ from .priors import Normal as Normal
 from .priors import Scaled as Scaled
 from .priors import Uniform as Uniform
 from .scenarios.catalogue import scenario as scenario
-from .seam import Certificate as Certificate
 from .seam import Condition as Condition
 from .seam import Feedback as Feedback
 from .seam import Passivity as Passivity
+from .seam import Proof as Proof
 from .seam import Response as Response
 from .storage.results import load as load
 from .studies.monte_carlo import compare as compare
 from .studies.monte_carlo import monte_carlo as monte_carlo
-from .studies.problem import Labels as Labels
 from .studies.problem import Problem as Problem
 from .studies.sensitivity import sensitivity as sensitivity
 from .studies.sweep import sweep as sweep

@@ -5,8 +5,8 @@ backend nor fixes the precision. Traced numbers can only be checked for shape.
 """
 
 import operator
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,18 @@ from jaxtyping import Array
 
 from htjax.errors import InputError
 
+_T = TypeVar("_T")
 _KINDS = ("a single number", "a vector", "a matrix")
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether any number is being traced by `jit`, `vmap` or a derivative."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def optional(check: Callable[..., _T], name: str, value: Any, *more: Any) -> _T | None:
+    """`check(name, value, *more)`, unless the value was left out."""
+    return None if value is None else check(name, value, *more)
 
 
 def real(name: str, value: Any) -> Any:
@@ -76,6 +82,13 @@ def not_negative(name: str, value: Any, ndim: int | tuple[int, ...] | None = 0) 
     if not is_traced(numbers):
         _require(name, numbers, numbers >= 0, "zero or positive")
     return numbers
+
+
+def share(name: str, value: Any) -> float:
+    """`value` as a number from 0 to 1."""
+    if not 0 <= (number := float(array(name, value, 0))) <= 1:
+        raise InputError(f"{name} must be between 0 and 1, such as 0.95, but it is {number:g}.")
+    return number
 
 
 def count(name: str, value: Any, least: int = 1) -> int:

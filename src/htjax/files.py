@@ -3,6 +3,14 @@
 import os
 from pathlib import Path
 
+from htjax.errors import InputError
+
+
+def check_directory(path: Path) -> None:
+    """Refuse a path that cannot become a directory."""
+    if files := [place for place in (path, *path.parents) if place.is_file()]:
+        raise InputError(f"{files[0]} is a file. Give a directory to write into.")
+
 
 def write_atomically(path: Path, content: bytes | memoryview) -> None:
     """Replace the file at `path`, creating its directory if need be."""

@@ -68,7 +68,7 @@ class Condition(NamedTuple):
     rule: str
 
 
-class Certificate(NamedTuple):
+class Proof(NamedTuple):
     """What a stability proof says at one instant.
 
     Attributes:

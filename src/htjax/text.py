@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 
 
 def printable(text: object) -> str:
@@ -24,6 +25,11 @@ def for_cell(text: object) -> str:
 def for_file(text: str) -> str:
     """A file name without directories in it."""
     return re.sub(r"[^\w-]+", "-", text).strip("-")[:80] or "study"
+
+
+def in_words(gains: Mapping[str, float]) -> str:
+    """Named numbers, for a message or a table's cell."""
+    return ", ".join(f"{name} = {value:.4g}" for name, value in gains.items())
 
 
 def hyphenated(name: str) -> str:

@@ -122,8 +122,8 @@ class Signed(ht.AbstractTuner):
     def rate(self, t, state, feedback):
         return -self.gain * feedback.gradient
 
-    def certificate(self, state, feedback, theta_star, storage, passivity):
-        return ht.Certificate(lyapunov=jnp.sum((state - theta_star) ** 2))
+    def proof(self, state, feedback, theta_star, storage, passivity):
+        return ht.Proof(lyapunov=jnp.sum((state - theta_star) ** 2))
 
 
 @pytest.mark.parametrize(("gain", "violations"), [(0.1, 0), (-0.01, 300)])
@@ -153,3 +153,17 @@ def test_table_two_wibisonos_candidate_has_the_papers_rate_and_rises_only_if_fea
     assert run.wibisono_candidate_rate.max() > 0.1
     for phi in np.random.default_rng(0).normal(size=(10, 3)) * 3:
         assert candidate_rate(constant_features(phi)).wibisono_candidate_rate.max() <= 1e-14
+
+
+@pytest.mark.filterwarnings("ignore::htjax.ProofWarning")
+@pytest.mark.parametrize(("nominal", "low", "applies"), [(1, 0.1, False), (0.01, 0.2, True)])
+def test_the_gains_that_were_drawn_decide_whether_the_theorem_applies(nominal, low, applies):
+    # The proof needs μ ≥ 2γ/β = 0.2.
+    tuner, mu = ht.HighOrder(0.1, 1, nominal), ht.Uniform(low, 0.5)
+    problem = ht.Problem(EXCITING, tuner, ht.Normal(THETA_STAR, 1), TS, vary={"mu": mu}, draws=64)
+    theta_star, _, vary = problem.sample()
+    assert ht.certify(EXCITING, tuner, theta_star, TS, vary=vary).applies == applies
+    summary = ht.monte_carlo(
+        EXCITING, tuner, problem.prior, TS, draws=64, vary=problem.vary, certify=True
+    )
+    assert summary.certificate.applies == applies

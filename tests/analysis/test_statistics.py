@@ -6,7 +6,8 @@ import pytest
 import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
-from htjax.analysis.statistics import Statistics, binomial_bounds
+from htjax.analysis import intervals
+from htjax.analysis.statistics import Statistics
 
 LEVELS = [0, 0.001, 0.025, 0.3, 0.5, 0.975, 0.9999, 1]
 
@@ -83,4 +84,4 @@ def test_a_quantiles_interval_covers_it_as_often_as_it_says():
 @pytest.mark.parametrize("count", [0, 3, 100])
 def test_binomial_bounds_match_scipy(count):
     wanted = scipy.stats.binomtest(count, 100).proportion_ci(0.95)
-    assert binomial_bounds(count, 100, 0.025) == pytest.approx(tuple(wanted))
+    assert intervals.of_share(count, 100, 0.95) == pytest.approx((count / 100, *wanted))

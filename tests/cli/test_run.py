@@ -39,7 +39,7 @@ def test_run_gives_the_librarys_numbers_for_the_gains_and_horizon_asked(htjax):
 
 
 def test_run_prints_tables_writes_files_and_plot_draws_them_again(htjax, tmp_path):
-    printed = htjax("run f16 --draws 128 --certify --limit peak_error=5 --out a")
+    printed = htjax("run f16 --draws 128 --certify --limits peak_error=5 --out a")
     assert all(
         words in printed.out
         for words in ("tail_error", "hold on every draw", "probability at most")
@@ -68,8 +68,8 @@ def test_list_and_version(htjax):
         ("run f16 --seed -1", "seed must be a whole number"),
         ("run f16 --horizon 0", "--horizon must be after"),
         ("run f16 --solver kvaerno", "Did you mean 'Kvaerno"),
-        ("run f16 --limit peak_error", "NAME=VALUE"),
-        ("run f16 --limit peak=3", "Did you mean 'peak_error'"),
+        ("run f16 --limits peak_error", "NAME=VALUE"),
+        ("run f16 --limits peak=3", "Did you mean 'peak_error'"),
         ("run f16 --per-draw", "--out"),
         ("run f16 --device gpu", "htjax[cuda]"),
         ("run f16 --gama 1", "--gamma"),

@@ -19,7 +19,7 @@ type = "gradient"
 gamma = 1
 [run]
 horizon = 20
-times = 21
+time_points = 21
 draws = 64
 """
 
@@ -55,7 +55,7 @@ def test_sensitivity_sweep_tune_and_worst_take_a_study_file(htjax, study, tmp_pa
     assert found["gains"]["gamma"]["elasticity"] == pytest.approx(-1, rel=1e-5)
     assert "different study" in htjax("sensitivity s.toml --gamma 2 --out a").err
 
-    assert htjax("sweep s.toml --gamma 1:4:3 --metric regret --out a").code == 0
+    assert htjax("sweep s.toml --gamma 1:4:3 --metrics regret --out a").code == 0
     assert [float(row["regret"]) for row in rows_of(tmp_path / "a/sweep.csv")] == pytest.approx(
         [0.5, 0.25, 0.125], rel=1e-5
     )
@@ -71,7 +71,7 @@ def test_sensitivity_sweep_tune_and_worst_take_a_study_file(htjax, study, tmp_pa
         "tuning",
     }
 
-    assert htjax("worst s.toml --json").json["value"] == pytest.approx(0.5, rel=1e-5)
+    assert htjax("worst-case s.toml --json").json["value"] == pytest.approx(0.5, rel=1e-5)
 
 
 def test_fit_names_its_coefficients_and_keeps_them_text(htjax, tmp_path):

@@ -35,7 +35,7 @@ def test_scaling_makes_the_fit_independent_of_units_and_without_it_the_laws_run_
     for name, found in other.tuners.items():
         assert_allclose(found.predictions, plain.tuners[name].predictions, atol=1e-7)
         assert_allclose(list(found.theta.values()) * units, THETA_STAR, rtol=0.1)
-    raw = ht.fit(X, Y, tuners="nlms", gains={"gamma": 0.4}, scale=False)
+    raw = ht.fit(X, Y, tuner="nlms", gains={"gamma": 0.4}, scale=False)
     assert_allclose(raw.tuners["nlms"].history, ht.discrete.NLMS(0.4).scan(X, Y).theta)
 
 
@@ -76,7 +76,7 @@ def test_lags_reach_across_neither_a_missing_value_nor_a_gap_in_time():
         {"y": y, "u": X[:, 0], "t": pd.date_range("2024", periods=400, freq="min")}
     )
     frame.loc[50, "y"] = np.nan
-    result = ht.fit(frame.drop(range(200, 205)), "y", "u", lags=(2, 1), time="t", tuners="rls")
+    result = ht.fit(frame.drop(range(200, 205)), "y", "u", lags=(2, 1), time="t", tuner="rls")
     assert result.data.skipped == {
         "before the first lag": 2,
         "with a missing value": 3,
@@ -92,7 +92,7 @@ def test_it_warns_of_a_direction_that_is_not_excited_and_of_divergence():
     with pytest.warns(UserWarning, match=r"do not excite the direction \+0.894·x1 -0.447·x3"):
         ht.fit(np.c_[X[:, :2], 2 * X[:, 0]], Y)
     with pytest.warns(UserWarning, match="nlms diverged"):
-        assert ht.fit(X, Y, tuners="nlms", gains={"gamma": 1e4}).tuners["nlms"].rms_error == np.inf
+        assert ht.fit(X, Y, tuner="nlms", gains={"gamma": 1e4}).tuners["nlms"].rms_error == np.inf
 
 
 def test_recorded_features_with_uneven_times_drive_a_continuous_law():

@@ -38,7 +38,7 @@ modifications = [{ type = "projection", radius = 9 }]
 [vary]
 x0 = { type = "normal", mean = [0, 0, 0], std = 0 }
 [run]
-times = 51
+time_points = 51
 """
 
 
@@ -55,7 +55,9 @@ def read(tmp_path):
 
 def test_a_file_describes_the_same_problem_as_python(read):
     problem = read(F16_FILE)
-    run = problem.simulate(draws=problem.one_draw(0)._replace(theta_star=F16_GAIN), save="regret")
+    run = ht.simulate(
+        problem.model, problem.tuner(), F16_GAIN, TS, vary=problem.sample(0).vary, save="regret"
+    )
     assert run.regret[-1] == pytest.approx(5.536119, rel=1e-6)
     assert_allclose(problem.model.a_m, F16.a_m)
     assert_allclose(problem.ts, TS)
@@ -70,7 +72,8 @@ def test_every_commented_line_of_the_template_works(read):
     assert problem.model.caveats() + problem.tuner().caveats() == [
         "noise",
         "disturbance",
-        "actuator",
+        "actuator_limit",
+        "actuator_lag",
         "projection",
     ]
 
@@ -105,7 +108,7 @@ def test_a_file_saved_on_windows_reads_like_a_clean_one(read, encoding):
             '"step(t - 5)"',
             'model.command: .*type = "steps"',
         ),
-        ("horizon = 50", "horizon = 50\ntimes = 1e9", "run: times .* limit is 100,000"),
+        ("horizon = 50", "horizon = 50\ntime_points = 1e9", "run: time_points .* limit is 100,000"),
         ("draws = 4096", "draws = 0.5", "draws must be a whole number"),
         ("seed = 0", "seed = " + "[" * 500 + "]" * 500, "nested more than 12"),
         ("seed = 0", "#" * 2**20, "limit of 1 MiB"),

@@ -63,7 +63,8 @@ def test_a_loop_with_every_effect_agrees_with_python_control():
         drift=lambda t: 0.02 * t,
         a_error=A_ERROR,
         input_gain=0.7,
-        actuator=ht.Actuator(lag=0.1, limit=1.5),
+        actuator_limit=1.5,
+        actuator_lag=0.1,
     )
     model = loop.mrac(
         command=Sinusoid(1, 1), reference_gain=2, learn_feedforward=True, effects=effects
@@ -110,26 +111,24 @@ def test_a_noisy_run_is_exact_whatever_the_steps_and_sees_a_jump_in_theta_star()
 
 
 def test_each_draw_of_a_study_has_its_own_noise_and_effects_and_replays_alone():
-    effects = ht.Effects(
-        noise=Noise(0.1, 0.5), a_error=0 * A, input_gain=1, actuator=ht.Actuator(lag=0.2)
-    )
+    effects = ht.Effects(noise=Noise(0.1, 0.5), a_error=0 * A, input_gain=1, actuator_lag=0.2)
     model = ht.Identification([[-1, 1], [0, -2]], B, input=1, effects=effects)
     vary = {
         "a_error": ht.Normal(0 * A, 0.1),
         "input_gain": ht.Uniform(0.5, 1),
-        "lag": ht.Uniform(0.1, 0.3),
+        "actuator_lag": ht.Uniform(0.1, 0.3),
     }
     problem = ht.Problem(model, ht.Gradient(1), ht.Uniform([0, 0], 0), TS / 5, vary=vary, draws=8)
-    run, drawn = problem.simulate(save=["state", "theta"]), problem.one_draw(5).vary
+    run, drawn = problem.simulate(save=["state", "theta"]), problem.sample(5).vary
 
     def rate(t, y):
         return np.r_[
             (model.a + drawn["a_error"]) @ y[:2] + B * drawn["input_gain"] * y[2],
-            (1 - y[2]) / drawn["lag"],
+            (1 - y[2]) / drawn["actuator_lag"],
         ]
 
     assert_allclose(run.state[5], by_scipy(rate, np.zeros(3), TS / 5)[:, :2], atol=1e-6)
-    assert_allclose(problem.simulate(draws=5, save="theta").theta, run.theta[5], atol=1e-6)
+    assert_allclose(problem.simulate(index=5, save="theta").theta, run.theta[5], atol=1e-6)
     assert len(set(problem.sample().vary["model.effects.noise.stream"])) == 8
     assert model.effects.noise(jnp.zeros(())).shape == (2,)
 

@@ -34,7 +34,11 @@ def test_noise_gives_the_f16s_regret_an_interior_optimum_in_gamma():
     assert not found.on_bounds
     gammas, draws = found.gains["gamma"] * np.array([0.2, 1, 5]), range(16)
     low, best, high = (
-        problem.simulate(ht.Gradient(x), draws, save="regret").regret[:, -1].mean() for x in gammas
+        problem.replace(tuners=ht.Gradient(x))
+        .simulate(index=draws, save="regret")
+        .regret[:, -1]
+        .mean()
+        for x in gammas
     )
     assert best < 0.95 * min(low, high)
     assert not found.certificate.applies

@@ -1,9 +1,9 @@
 import errno
 import json
 import os
-import pathlib
 import shutil
 
+import diffrax
 import h5py
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ import htjax as ht
 from htjax.storage import checkpoint
 from htjax.studies.blocks import Plan
 from htjax.studies.settings import record
-from tests.support import EXCITING, F16, F16_PRIOR, GRADIENT, HIGH_ORDER, TS
+from tests.support import EXCITING, GRADIENT, HIGH_ORDER, TS
 
 PROBLEM = ht.Problem(EXCITING, [GRADIENT, HIGH_ORDER], ht.Normal([1, -2, 5], 3), TS, draws=400)
 
@@ -35,29 +35,6 @@ def test_a_result_reopens_whole(saved):
     )
     assert_array_equal(loaded.examples["gradient"].theta, result.examples["gradient"].theta)
     assert_allclose(*(x["gradient"].quantile("regret", 0.123) for x in (loaded, result)), rtol=0.01)
-
-
-def test_a_result_of_format_one_opens_whole():
-    # `compare` on the F-16, with 16 draws, 11 times, certify=True and limits={"peak_error": 1}.
-    result = ht.load(pathlib.Path(__file__).parents[1] / "fixtures/result-v1.nc")
-    summary = result["high-order"]
-    assert list(result) == ["gradient", "high-order"]
-    assert (summary.draws, summary.failed, summary.certificate.holds) == (16, 0, True)
-    draws = ht.simulate(F16, HIGH_ORDER, F16_PRIOR.sample(16), TS).regret[:, ::5]
-    assert_allclose(summary.quantile("regret", 0.5), np.median(draws, axis=0), rtol=1e-5)
-    assert_allclose(summary.quantile("regret", 0.6), np.quantile(draws, 0.6, axis=0), rtol=0.01)
-    assert summary.risk("peak_error").limit == 1
-    assert result.wins("gradient", "high-order", "regret").share == 1
-    assert result.examples["high-order"].regret[-1] == pytest.approx(5.536119, rel=1e-5)
-
-
-def test_the_fingerprint_of_a_built_in_problem_is_the_one_that_format_one_stored(tmp_path):
-    shutil.copy(pathlib.Path(__file__).parents[1] / "fixtures/result-v1.nc", tmp_path / "result.nc")
-    problem = ht.scenario("f16").replace(draws=16, ts=TS[::5])
-    assert (
-        ht.compare(problem, certify=True, limits={"peak_error": 1}, out=tmp_path).settings
-        == ht.load(tmp_path).settings
-    )
 
 
 def test_a_summary_reopens_as_a_summary(saved, tmp_path):
@@ -108,6 +85,53 @@ def test_another_studys_result_is_replaced_only_by_force(saved, tmp_path, change
     assert (tmp_path / "result.nc").read_bytes() == (saved[1] / "result.nc").read_bytes()
     replaced = ht.compare(PROBLEM.replace(**change), out=tmp_path, force=True)
     assert ht.load(tmp_path).settings == replaced.settings != saved[0].settings
+
+
+def test_a_forced_study_that_stops_leaves_the_other_ones_files_whole(
+    small_blocks, monkeypatch, tmp_path
+):
+    def files():
+        return [(tmp_path / name).read_bytes() for name in ("result.nc", "draws.csv")]
+
+    def interrupted(plan, block):
+        if block == 3:
+            raise KeyboardInterrupt
+        return call(plan, block)
+
+    ht.compare(PROBLEM, out=tmp_path, per_draw=True)
+    before, other, call = files(), PROBLEM.replace(seed=1), Plan.__call__
+    with monkeypatch.context() as patch:
+        patch.setattr(Plan, "__call__", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            ht.compare(other, out=tmp_path, per_draw=True, force=True)
+    assert files() == before
+
+    ht.compare(other, out=tmp_path, per_draw=True, force=True)
+    ht.compare(other, out=tmp_path / "alone", per_draw=True)
+    assert files()[1] == (tmp_path / "alone/draws.csv").read_bytes() != before[1]
+    ht.compare(PROBLEM, out=tmp_path, force=True)  # The table would now belong to no result.
+    assert {path.name for path in tmp_path.iterdir()} - {".lock"} == {"alone", "result.nc"}
+
+
+def test_a_study_and_a_sweep_share_a_directory(saved, tmp_path):
+    shutil.copy(saved[1] / "result.nc", tmp_path)
+    swept = ht.sweep(PROBLEM, {"gamma": [0.1]}, out=tmp_path)
+    assert ht.load(tmp_path / "sweep.nc").identical(swept)
+    assert repr(ht.load(tmp_path / "result.nc")) == repr(saved[0])
+    with pytest.raises(ht.InputError, match=r"two results.*result\.nc or .*sweep\.nc"):
+        ht.load(tmp_path)
+
+
+def test_the_fingerprint_tells_solvers_of_one_class_apart():
+    def fingerprint(solver):
+        return record(PROBLEM.replace(solver=solver), {})["fingerprint"]
+
+    halved = [
+        fingerprint(diffrax.HalfSolver(x())) for x in (diffrax.Euler, diffrax.Heun, diffrax.Heun)
+    ]
+    assert halved[0] != halved[1] == halved[2]
+    assert fingerprint(diffrax.Kvaerno5(root_find_max_steps=3)) != fingerprint(diffrax.Kvaerno5())
+    assert fingerprint(diffrax.Tsit5()) == fingerprint(None)
 
 
 def test_the_fingerprint_sees_inside_a_users_function():
@@ -162,5 +186,9 @@ def test_a_stopped_study_goes_on_to_the_result_of_an_unbroken_one(
 
 
 def test_two_runs_cannot_share_a_directory(tmp_path):
-    with checkpoint.claim(tmp_path, {}, False), pytest.raises(ht.InputError, match="Another run"):
+    settings = record(PROBLEM, {"kind": "comparison", "per_draw": False})
+    with (
+        checkpoint.claim(tmp_path, settings, False),
+        pytest.raises(ht.InputError, match="Another run"),
+    ):
         ht.compare(PROBLEM, out=tmp_path)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import pytest
 
 import htjax as ht
+from htjax.cli import cluster
 from htjax.studies import dispatch
 from htjax.studies.blocks import Plan
 from tests.support import GRADIENT, TS
@@ -29,7 +30,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_summary(small_blocks, mon
         return ht.monte_carlo(*arguments, draws=64 * 40, **options).to_xarray()
 
     local, merge, merges = study(), Plan.merge, []
-    with dispatch.cluster(2, None) as client:
+    with cluster.connect(cluster.Cluster(workers=2)) as client:
         victim = next(iter(client.run(os.getpid).values()))
 
         def merge_and_kill(plan, earlier, later):
@@ -54,12 +55,12 @@ def test_blocks_are_started_only_a_little_ahead_of_their_use():
 
 
 def test_an_unreachable_scheduler_gives_a_clear_error(monkeypatch):
-    monkeypatch.setattr(dispatch, "_SECONDS_TO_CONNECT", 0.3)
+    monkeypatch.setattr(cluster, "_SECONDS_TO_CONNECT", 0.3)
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unheard.getsockname()[1]}"
         with (
             pytest.raises(ht.InputError, match="No Dask scheduler answers"),
-            dispatch.cluster(None, address),
+            cluster.connect(cluster.Cluster(scheduler=address)),
         ):
             pass

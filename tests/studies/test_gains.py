@@ -11,7 +11,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import htjax as ht
-from htjax.studies import tuning
+from htjax.studies import descent
 from htjax.studies.sweep import _Grid
 from tests.support import TS, constant_features
 
@@ -105,7 +105,7 @@ def test_a_stiff_corner_fails_alone_and_an_interrupted_sweep_goes_on(tmp_path, m
         patch.setattr(_Grid, "__call__", interrupted)
         with pytest.raises(KeyboardInterrupt):
             ht.sweep(problem, grid, metrics="regret", out=tmp_path)
-    assert (tmp_path / "progress.nc").exists()
+    assert (tmp_path / "sweep-progress.nc").exists()
     result = ht.sweep(problem, grid, metrics="regret", out=tmp_path)
     assert result["failed"].values.tolist() == [0, 0, 64]
     assert_allclose(
@@ -171,7 +171,7 @@ def test_an_interrupted_tuning_gives_the_best_gains_so_far(monkeypatch):
         if next(calls) == 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(tuning, "_has_settled", interrupt)
+    monkeypatch.setattr(descent, "has_settled", interrupt)
     with pytest.raises(KeyboardInterrupt, match="best gains of gradient so far are gamma") as stop:
         ht.tune(PROBLEM, "regret", tuner="gradient", draws=64)
     assert stop.value.gains["gamma"] > 0.5

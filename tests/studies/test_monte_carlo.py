@@ -42,7 +42,7 @@ def test_a_large_study_is_within_one_per_cent_and_its_worst_draws_replay(small_b
     )
     worst = summary.metrics["regret"]
     assert_array_equal(worst.worst_draws, np.argsort(-run.regret[:, -1])[:10])
-    assert PROBLEM.simulate(draws=worst.worst_draws[0]).regret[-1] == pytest.approx(
+    assert PROBLEM.simulate(index=worst.worst_draws[0]).regret[-1] == pytest.approx(
         worst.max, rel=1e-6
     )
 

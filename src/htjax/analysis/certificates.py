@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from htjax.engine import tolerances
+from htjax.engine import conditions, tolerances
+from htjax.engine.inspection import available_outputs
 from htjax.engine.run import Run
-from htjax.engine.simulate import available_outputs, simulate, unmet_conditions
+from htjax.engine.simulate import simulate
+from htjax.engine.varying import Batch
 from htjax.linalg import namespace
 from htjax.models.base import AbstractModel
 from htjax.shapes import Numbers
@@ -34,7 +36,7 @@ class Check(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Report:
+class Certificate:
     """What the proof says about some runs.
 
     Attributes:
@@ -71,38 +73,33 @@ class Report:
 
 def certify(
     model: AbstractModel, tuner: AbstractTuner, theta_star: Numbers, ts: Numbers, **options: Any
-) -> Report:
+) -> Certificate:
     """Simulate, and check every draw at every save time. The options are those of `simulate`."""
+    outside = reasons(model, tuner, options.get("vary"))
     if not (save := outputs_for(model, tuner)):
-        return Report({}, reasons(model, tuner))
+        return Certificate({}, outside)
     run = jax.device_get(simulate(model, tuner, theta_star, ts, save=save, **options))
-    return report(model, tuner, run, options.get("rtol"), options.get("atol"))
+    return Certificate(check(run, options.get("rtol"), options.get("atol")), outside)
 
 
-def report(
-    model: AbstractModel,
-    tuner: AbstractTuner,
-    run: Run,
-    rtol: float | None,
-    atol: float | None,
-    first: int = 0,
-) -> Report:
+def check(run: Run, rtol: float | None, atol: float | None, first: int = 0) -> dict[str, Check]:
     """The checks on a run that saved `outputs_for`, and whose first draw has the index `first`."""
-    found = excesses(run, rtol, atol) if outputs_for(model, tuner) else {}
-    checks = {
+    return {
         name: Check(0.0 - float(excess.max()), first + int(excess.argmax()), int(broken.sum()))
-        for name, (excess, broken) in found.items()
+        for name, (excess, broken) in excesses(run, rtol, atol).items()
     }
-    return Report(checks, reasons(model, tuner))
 
 
-def reasons(model: AbstractModel, tuner: AbstractTuner) -> tuple[str, ...]:
-    """Why the theorem does not cover this tuner on this model."""
+def reasons(
+    model: AbstractModel, tuner: AbstractTuner, vary: Mapping[str, Any] | None = None
+) -> tuple[str, ...]:
+    """Why the theorem does not cover this tuner on this model, on some of the draws in `vary`."""
     if parts := [*model.caveats(), *tuner.caveats()]:
         return (f"it does not cover {', '.join(parts)}.",)
     if "lyapunov" not in available_outputs(model, tuner):
         return (f"{type(tuner).__name__} has no proof of stability on {type(model).__name__}.",)
-    return tuple(unmet_conditions(model, tuner))
+    batch = Batch(model, tuner, vary)
+    return tuple(conditions.unmet(batch.structure, batch.operands()))
 
 
 def outputs_for(model: AbstractModel, tuner: AbstractTuner) -> list[str]:
@@ -116,6 +113,8 @@ def outputs_for(model: AbstractModel, tuner: AbstractTuner) -> list[str]:
 
 def excesses(run: Run, rtol: float | None, atol: float | None) -> dict[str, tuple[Any, Any]]:
     """For each check, every draw's relative excess over the bound, and whether that breaks it."""
+    if "lyapunov_rate_bound" not in run.outputs:
+        return {}
     relative, absolute, *_ = tolerances.limits(rtol, atol, None)
     xp, lyapunov = namespace(run.lyapunov), run.lyapunov
     with np.errstate(invalid="ignore"):

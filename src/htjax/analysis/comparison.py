@@ -3,9 +3,10 @@
 import dataclasses
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-from htjax.analysis.statistics import binomial_bounds, check_confidence
+from htjax.analysis import intervals
+from htjax.analysis.intervals import Interval
 from htjax.analysis.summary import Summary
 from htjax.engine.run import Run
 from htjax.errors import unknown
@@ -13,14 +14,6 @@ from htjax.errors import unknown
 if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
-
-
-class Share(NamedTuple):
-    """A share of the draws, with an exact confidence interval."""
-
-    share: float
-    low: float
-    high: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,21 +29,13 @@ class Comparison(Mapping[str, Summary]):
     settings: dict[str, Any]
     examples: dict[str, Run]
 
-    def wins(self, tuner: str, other: str, metric: str, *, confidence: float = 0.95) -> Share:
+    def wins(self, tuner: str, other: str, metric: str, *, confidence: float = 0.95) -> Interval:
         """The share of draws on which `tuner` has the smaller metric. Neither wins a tie."""
-        summary, rival = self.named(tuner), self.named(other)
+        summary, rival = self[tuner], self[other]
         if metric not in rival.metrics:
             raise unknown("metric", metric, rival.metrics)
-        count, draws = summary.tally.counts[f"wins/{metric}/{other}"], summary.draws
-        return Share(
-            count / draws, *binomial_bounds(count, draws, check_confidence(confidence) / 2)
-        )
-
-    def named(self, tuner: str) -> Summary:
-        """One tuner's summary, or an error that suggests the nearest name."""
-        if tuner not in self.summaries:
-            raise unknown("tuner", tuner, self.summaries)
-        return self.summaries[tuner]
+        count = summary.tally.counts[f"wins/{metric}/{other}"]
+        return intervals.of_share(count, summary.draws, confidence)
 
     def to_xarray(self) -> "xarray.Dataset":
         """The summaries' statistics along a `tuner` dimension."""
@@ -72,6 +57,8 @@ class Comparison(Mapping[str, Summary]):
         save(self, self.settings, Path(path))
 
     def __getitem__(self, tuner: str) -> Summary:
+        if tuner not in self.summaries:
+            raise unknown("tuner", tuner, self.summaries)
         return self.summaries[tuner]
 
     def __iter__(self) -> Iterator[str]:

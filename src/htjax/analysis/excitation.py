@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from htjax import checks
+from htjax.engine.inspection import parameter_shape
 from htjax.engine.run import Run
-from htjax.engine.simulate import parameter_shape, simulate
+from htjax.engine.simulate import simulate
 from htjax.engine.tracing import working_dtype
 from htjax.errors import InputError
 from htjax.models.regression import Regression

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from htjax import checks
 from htjax.engine.run import Run
 from htjax.errors import InputError, unknown
 from htjax.linalg import namespace
@@ -56,23 +57,13 @@ METRICS = {
 }
 
 
-def metrics(run: Run, names: Sequence[str] | None = None) -> dict[str, Any]:
+def metrics(run: Run, names: str | Sequence[str] | None = None) -> dict[str, Any]:
     """Each draw's metrics, by default all that the run's saved outputs allow.
 
-    | Metric | Meaning | Output |
-    |---|---|---|
-    | `regret` | ∫‖e‖² to the end | `regret` |
-    | `parameter_error` | ‖θ - θ*‖ at the end | `parameter_error` |
-    | `peak_error` | The largest ‖e‖ | `error_norm` |
-    | `tail_error` | The largest ‖e‖ in the last tenth of the run | `error_norm` |
-    | `settling_time` | The time until ‖e‖ stays within 2% of its peak, or ∞ | `error_norm` |
-    | `control_activity` | The total variation of u, summed over inputs | `control` |
-    | `parameter_activity` | The total variation of θ, summed over entries | `theta` |
-
-    All but the first two are taken over the save times. A failed draw's metrics are infinite.
+    They are `regret`, `parameter_error`, `peak_error`, `tail_error`, `settling_time`,
+    `control_activity` and `parameter_activity`. A failed draw's metrics are infinite.
     """
-    names = [names] if isinstance(names, str) else names
-    chosen = available(run.outputs) if names is None else names
+    chosen = available(run.outputs) if names is None else checks.names(names)
     outputs_for(chosen, run.outputs)
     results = {}
     for name in chosen:

@@ -6,10 +6,9 @@ import math
 from typing import Any, Self
 
 import numpy as np
-import scipy.special
 
+from htjax import checks
 from htjax.analysis import histogram
-from htjax.errors import InputError
 from htjax.linalg import namespace
 
 #: The quantiles that tables show, and that a saved result keeps exactly.
@@ -136,7 +135,7 @@ class Statistics:
         """The quantile at a level between 0 and 1, or at each of a list of levels."""
         if np.ndim(level):
             return np.stack([self.quantile(one) for one in level])
-        _check_level("A quantile's level", level)
+        checks.share("A quantile's level", level)
         if self.pinned is not None and level in LEVELS:
             return self.pinned[LEVELS.index(level)]
         fraction, rank = math.modf(level * (self.draws - 1))
@@ -155,8 +154,8 @@ class Statistics:
         """
         from scipy.stats import binom
 
-        _check_level("A quantile's level", level)
-        _check_level("confidence", confidence)
+        checks.share("A quantile's level", level)
+        checks.share("confidence", confidence)
         low, high = binom.interval(confidence, self.draws, level)
         return self._ranked(int(low) - 1, edge=0), self._ranked(int(high), edge=1)
 
@@ -184,21 +183,3 @@ class Statistics:
 
     def _unless_failed(self, value: Any) -> Any:
         return np.where(self.finite < self.draws, np.inf, value)[()]
-
-
-def binomial_bounds(count: float, draws: int, tail: float) -> tuple[float, float]:
-    """Exact (Clopper-Pearson) bounds on a probability, each wrong with at most chance `tail`."""
-    low = scipy.special.betaincinv(count, draws - count + 1, tail) if count else 0
-    high = scipy.special.betaincinv(count + 1, draws - count, 1 - tail) if count < draws else 1
-    return float(low), float(high)
-
-
-def check_confidence(confidence: float) -> float:
-    """The chance of error that this confidence leaves."""
-    _check_level("confidence", confidence)
-    return 1 - confidence
-
-
-def _check_level(name: str, level: float) -> None:
-    if not 0 <= level <= 1:
-        raise InputError(f"{name} must be between 0 and 1, such as 0.95, but it is {level}.")

@@ -1,33 +1,21 @@
 """The result of a Monte Carlo study of one tuner."""
 
 import dataclasses
-from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from htjax.analysis.certificates import Check, Report
-from htjax.analysis.statistics import LEVELS, Statistics, binomial_bounds, check_confidence
+from htjax.analysis import intervals
+from htjax.analysis.certificates import Certificate, Check
+from htjax.analysis.statistics import LEVELS, Statistics
+from htjax.analysis.tally import Tally
 from htjax.engine.status import explain
 from htjax.errors import InputError, unknown
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
-
-
-@dataclasses.dataclass(frozen=True)
-class Tally:
-    """All that is kept of some draws. Keys are `kind/name`, such as `metric/regret`."""
-
-    statistics: dict[str, Statistics]
-    counts: Counter[str]
-
-    def merge(self, later: Self) -> Self:
-        """The tally of these draws and the `later` ones together."""
-        merged = {key: x.merge(later.statistics[key]) for key, x in self.statistics.items()}
-        return type(self)(merged, self.counts + later.counts)
 
 
 class Risk(NamedTuple):
@@ -87,7 +75,7 @@ class Summary:
         return self._of_kind("metric")
 
     @property
-    def certificate(self) -> Report | None:
+    def certificate(self) -> Certificate | None:
         """The checks against the proof, or `None` if the study was run without `certify`."""
         if not self.settings["certify"]:
             return None
@@ -97,7 +85,7 @@ class Summary:
             )
             for name, x in self._of_kind("check").items()
         }
-        return Report(checks, tuple(self.settings["tuners"][self.name]["outside_proof"]))
+        return Certificate(checks, self.tally.reasons)
 
     def __getitem__(self, name: str) -> Statistics:
         """The statistics of the output with this name, or else of the metric."""
@@ -119,8 +107,8 @@ class Summary:
         if metric not in (limits := self.settings["limits"]):
             raise InputError(f"No limit was set on {metric}. Run with limits={{{metric!r}: ...}}.")
         count = self.tally.counts[f"limit/{metric}"]
-        _, upper = binomial_bounds(count, self.draws, check_confidence(confidence))
-        return Risk(limits[metric], count, upper)
+        bound = intervals.of_share(count, self.draws, confidence, sides=1).high
+        return Risk(limits[metric], count, bound)
 
     def to_xarray(self) -> "xarray.Dataset":
         """The statistics, labelled. Metrics have the prefix `metric_` and no time."""

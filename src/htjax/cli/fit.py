@@ -6,11 +6,16 @@ from typing import Annotated, Any
 
 import cyclopts
 
-from htjax.cli import options, printing
+from htjax.cli import parsing, printing
+from htjax.cli.output import Output, check_free, write_record
 from htjax.config import configure
 from htjax.discrete.fitting import TUNERS, Fit, fit
 from htjax.io import export
 from htjax.io.tables import read_table
+from htjax.plots.files import write_figures
+from htjax.text import in_words
+
+_RECORD = "fit.json"
 
 
 def command(
@@ -18,11 +23,11 @@ def command(
     /,
     *,
     target: str,
-    features: options.Many = None,
+    features: parsing.Many = None,
     lags: Annotated[list[int] | None, cyclopts.Parameter(consume_multiple=True)] = None,
     intercept: bool = False,
     time: str | None = None,
-    tuner: options.Many = None,
+    tuner: parsing.Many = None,
     gamma: float | None = None,
     beta: float | None = None,
     regularization: float | None = None,
@@ -31,7 +36,7 @@ def command(
     no_scale: bool = False,
     tune: bool = False,
     decimal: str | None = None,
-    output: options.Output | None = None,
+    output: Output = Output(),
 ) -> None:
     """Run the discrete tuners on a recorded table, one row at a time.
 
@@ -54,60 +59,39 @@ def command(
         decimal: The decimal mark, for a file that does not show it.
     """
     configure()
-    output = output or options.Output()
-    given = {
-        "gamma": gamma,
-        "beta": beta,
-        "regularization": regularization,
-        "forgetting": forgetting,
-        "p0": p0,
-    }
+    gains = {"gamma": gamma, "beta": beta, "regularization": regularization}
+    gains |= {"forgetting": forgetting, "p0": p0}
     choices: dict[str, Any] = {
+        "target": target,
+        "features": features,
         "lags": lags or 0,
         "intercept": intercept,
         "time": time,
-        "tuners": [name.lower() for name in tuner or TUNERS],
-        "gains": {name: x for name, x in given.items() if x is not None},
+        "tuner": [name.lower() for name in tuner or TUNERS],
+        "gains": {name: x for name, x in gains.items() if x is not None},
         "scale": not no_scale,
         "tune": tune,
     }
     table = read_table(file, [target, *(features or [])], time=time, decimal=decimal)
-    record = {"target": target, "features": features, **choices}
-    record["fingerprint"] = hashlib.sha256(
-        repr(record).encode() + table.to_numpy().tobytes()
-    ).hexdigest()
-    output.protect("fit", record)
-    result = fit(table, target, features, **choices)
+    digest = hashlib.sha256(repr(choices).encode() + table.to_numpy().tobytes())
+    settings = choices | {"fingerprint": digest.hexdigest()}
+    check_free(output, _RECORD, settings)
+    result = fit(table, **choices)
+
     if output.json:
         printing.as_json(_as_tree(result))
     else:
         _show(result, tune)
     if output.out is not None:
-        from htjax.plots import fits, style
-
-        data = result.data
-        columns = {"line": table.index[data.rows]} | ({} if time is None else {"time": data.times})
-        columns |= {"target": data.targets} | {
-            k: x.predictions for k, x in (result.tuners | result.yardsticks).items()
-        }
-        export.write_columns(output.out / "predictions.csv", columns)
-        export.write_csv(output.out / "coefficients.csv", _coefficients(result))
-        style.save(fits.fit_figure(result), output.out / "fit.png")
-        output.record("fit", _as_tree(result) | {"settings": record})
-
-
-def _coefficients(result: Fit) -> list[dict[str, Any]]:
-    fitted = {name: x.theta for name, x in (result.tuners | result.yardsticks).items() if x.theta}
-    return [
-        {"feature": name} | {key: theta[name] for key, theta in fitted.items()}
-        for name in result.data.names
-    ]
+        export.write_fit(result, table.index, output.out)
+        write_figures(result, output.out)
+        write_record(output.out / _RECORD, _as_tree(result), settings)
 
 
 def _as_tree(result: Fit) -> dict[str, Any]:
     def described(estimators: dict[str, Any]) -> dict[str, Any]:
         keys = "theta", "rms_error", "late_rms_error", "gains"
-        return {name: {key: getattr(x, key) for key in keys} for name, x in estimators.items()}
+        return {name: printing.pick(x, *keys) for name, x in estimators.items()}
 
     return {
         "target": result.target,
@@ -121,19 +105,18 @@ def _as_tree(result: Fit) -> dict[str, Any]:
 
 
 def _show(result: Fit, is_tuned: bool) -> None:
-    printing.table(f"Coefficients for {result.target}", _coefficients(result), digits=6)
+    printing.table(f"Coefficients for {result.target}", export.coefficients(result), digits=6)
     rows = [
-        {"predictor": name}
-        | ({} if is_tuned else {"all rows": x.rms_error})
-        | {
+        {
+            "predictor": name,
+            **({} if is_tuned else {"all rows": x.rms_error}),
             "second half": x.late_rms_error,
-            "gains": ", ".join(f"{k} {v:.4g}" for k, v in x.gains.items() if v),
+            "gains": in_words({gain: value for gain, value in x.gains.items() if value}),
         }
         for name, x in (result.tuners | result.yardsticks).items()
     ]
-    printing.table(
-        "RMS error one step ahead" + ", with gains chosen on the first half" * is_tuned, rows
-    )
+    how = ", with gains chosen on the first half" if is_tuned else ""
+    printing.table(f"RMS error one step ahead{how}", rows)
     skipped = ", ".join(f"{count:,} {cause}" for cause, count in result.data.skipped.items())
     printing.note(f"\n{len(result.data.rows):,} rows used. Rows skipped: {skipped or 'none'}.")
     printing.note("Least squares is fitted to all rows with hindsight. The tuners start from zero.")

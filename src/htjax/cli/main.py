@@ -19,7 +19,7 @@ _COMMANDS = {
     "sensitivity": "Show how much a metric changes with each gain.",
     "sweep": "Map metrics over a grid of gains.",
     "tune": "Find good gains by gradient descent.",
-    "worst": "Search the prior for the worst θ*.",
+    "worst-case": "Search the prior for the worst θ*.",
     "new": "Write a study file for your own plant.",
     "fit": "Run the discrete tuners on a recorded table.",
     "plot": "Draw the figures of a saved result again.",
@@ -43,7 +43,8 @@ def _application() -> cyclopts.App:
         result_action="return_value",
     )
     for position, (name, summary) in enumerate(_COMMANDS.items()):
-        app.command(f"htjax.cli.{name}:command", name=name, help=summary, sort_key=position)
+        module = name.replace("-", "_")
+        app.command(f"htjax.cli.{module}:command", name=name, help=summary, sort_key=position)
     return app
 
 

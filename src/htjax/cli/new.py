@@ -4,7 +4,7 @@ import importlib.resources
 from pathlib import Path
 
 from htjax.errors import InputError
-from htjax.files import write_atomically
+from htjax.files import check_directory, write_atomically
 from htjax.text import printable
 
 
@@ -17,7 +17,7 @@ def command(file: Path = Path("study.toml"), /, *, force: bool = False) -> None:
     """
     if file.is_dir() or (file.exists() and not force):
         raise InputError(f"{file} exists already. Name another file, or replace it with --force.")
-    write_atomically(
-        file, importlib.resources.files("htjax.io").joinpath("template.toml").read_bytes()
-    )
+    check_directory(file.parent)
+    template = importlib.resources.files("htjax.io") / "template.toml"
+    write_atomically(file, template.read_bytes())
     print(printable(f"Wrote {file}. Next: htjax run {file} --out results"))

@@ -4,25 +4,27 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from htjax.cli import options, printing, reports
+from htjax.cli import printing, reports
+from htjax.cli.output import Output
+from htjax.cli.problems import Setup, choose
 from htjax.io import export
+from htjax.plots.files import write_figures
 from htjax.progress import track
 from htjax.scenarios import claims
 from htjax.scenarios.catalogue import PAPER
-from htjax.storage.results import load
+from htjax.storage.results import RESULT, load
 from htjax.studies.monte_carlo import compare
 
 _MOST_DRAWS_SIDE_BY_SIDE = 10_000
 
 
-def command(*, setup: options.Setup | None = None, output: options.Output | None = None) -> None:
+def command(*, setup: Setup = Setup(), output: Output = Output()) -> None:
     """Run the paper's experiments, draw its figures and judge its claims.
 
     The files go to the directory `results`, unless --out names another.
     """
-    setup, output = setup or options.Setup(), output or options.Output()
     out = output.out or Path("results")
-    problems = {name: setup.problem(name) for name in PAPER}
+    problems = {name: choose(name, setup) for name in PAPER}
 
     is_small = problems["f16"].draws <= _MOST_DRAWS_SIDE_BY_SIDE
 
@@ -31,7 +33,7 @@ def command(*, setup: options.Setup | None = None, output: options.Output | None
             problems[name], certify=True, out=out / name, force=output.force, progress=not is_small
         )
         export.write_comparison(result, out / name)
-        return load(out / name)  # Reopened, it does not hold every draw in memory.
+        return load(out / name / RESULT)  # Reopened, it does not hold every draw in memory.
 
     # A small study's time goes to compiling, so two with different equations run side by side.
     order = list(dict.fromkeys(["exciting", "f16", *PAPER]))
@@ -41,7 +43,7 @@ def command(*, setup: options.Setup | None = None, output: options.Output | None
             finished = pool.map(run, order) if is_small else map(run, order)
             for name, result in zip(order, finished, strict=True):
                 results[name] = result
-                reports.write_figures(result, out / name)
+                write_figures(result, out / name)
                 advance(1)
     finally:
         pool.shutdown(cancel_futures=True)

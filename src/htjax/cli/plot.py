@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
-from htjax.cli import printing, reports
-from htjax.storage.results import load
+from htjax.cli import printing
+from htjax.plots.files import write_figures
+from htjax.storage.results import files_in, load
 
 
 def command(result: Path, /, *, out: Path | None = None, json: bool = False) -> None:
@@ -14,9 +15,9 @@ def command(result: Path, /, *, out: Path | None = None, json: bool = False) -> 
         out: The directory for the figures. By default the result's own.
         json: Print the figures' paths as JSON.
     """
-    paths = reports.write_figures(
-        load(result), out or (result if result.is_dir() else result.parent)
-    )
+    paths = [
+        path for file in files_in(result) for path in write_figures(load(file), out or file.parent)
+    ]
     if json:
         printing.as_json({"figures": list(map(str, paths))})
     for path in paths:

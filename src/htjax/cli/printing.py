@@ -41,6 +41,11 @@ def note(text: str) -> None:
     print("\n".join(map(printable, text.split("\n"))))
 
 
+def pick(result: object, *names: str) -> dict[str, Any]:
+    """Some attributes of a result, for JSON."""
+    return {name: getattr(result, name) for name in names}
+
+
 def as_json(tree: Any) -> None:
     """Print JSON."""
     print(to_json(tree))

@@ -1,14 +1,12 @@
-"""A comparison as rows, as JSON and as files."""
+"""A comparison and a certificate, as tables and as JSON."""
 
-from pathlib import Path
 from typing import Any
 
-from htjax.analysis.certificates import Report
+from htjax.analysis.certificates import Certificate
 from htjax.analysis.comparison import Comparison
 from htjax.analysis.summary import Summary
 from htjax.cli import printing
 from htjax.io import export
-from htjax.text import for_file
 
 
 def medians(result: Comparison) -> list[dict[str, Any]]:
@@ -20,7 +18,7 @@ def medians(result: Comparison) -> list[dict[str, Any]]:
             row["activity" if metric.endswith("activity") else metric] = x.quantile(0.5)
         row["failed"] = summary.failed
         if summary.certificate is not None:
-            row["proof"] = proof_word(summary.certificate)
+            row["proof"] = certificate_word(summary.certificate)
         rows.append(row)
     return rows
 
@@ -58,7 +56,7 @@ def _spread(summary: Summary, metric: str) -> dict[str, Any]:
 
 def _wins(result: Comparison, metric: str, first: str, others: list[str]) -> dict[str, str]:
     shares = {name: result.wins(name, first, metric) for name in others}
-    cells = {name: f"{x.share:.1%} ({x.low:.1%} to {x.high:.1%})" for name, x in shares.items()}
+    cells = {name: f"{x.value:.1%} ({x.low:.1%} to {x.high:.1%})" for name, x in shares.items()}
     return {"metric": metric} | cells
 
 
@@ -83,7 +81,7 @@ def as_tree(result: Comparison) -> dict[str, Any]:
             if other != name
         }
         risks = {metric: summary.risk(metric) for metric in result.settings["limits"]}
-        proof = summary.certificate and proof_tree(summary.certificate)
+        proof = summary.certificate and certificate_tree(summary.certificate)
         found = {"failed": summary.failed, "message": summary.message, "metrics": metrics}
         return found | {"wins": wins, "risks": risks, "certificate": proof}
 
@@ -92,35 +90,15 @@ def as_tree(result: Comparison) -> dict[str, Any]:
     return head | {"tuners": tuners, "settings": result.settings}
 
 
-def write_figures(result: Any, directory: Path) -> list[Path]:
-    """Draw the figures of a comparison, a summary or a sweep. Gives the files' paths."""
-    from htjax.plots import maps, panels, style
-
-    figures: dict[str, Any]
-    if isinstance(result, Comparison):
-        name = for_file(result.settings["name"])
-        figures = {
-            name: panels.four_panels(result),
-            f"{name}-certificate": panels.certificate(result),
-        }
-    elif isinstance(result, Summary):
-        figures = {for_file(result.settings["name"]): panels.bands(result)}
-    else:
-        metrics = result.attrs["metrics"].split()
-        figures = {f"sweep-{for_file(name)}": maps.sweep_figure(result, name) for name in metrics}
-    paths = {directory / f"{stem}.png": figure for stem, figure in figures.items() if figure}
-    for path, figure in paths.items():
-        style.save(figure, path)
-    return list(paths)
-
-
-def proof_tree(report: Report) -> dict[str, Any]:
+def certificate_tree(certificate: Certificate) -> dict[str, Any]:
     """A certificate, for JSON."""
-    return {"applies": report.applies, "holds": report.holds, **vars(report)}
+    return {"applies": certificate.applies, "holds": certificate.holds, **vars(certificate)}
 
 
-def proof_word(report: Report) -> str:
+def certificate_word(certificate: Certificate) -> str:
     """A certificate, for a table's cell."""
-    if report.holds is None:
+    if certificate.holds is None:
         return "none"
-    return "VIOLATED" if not report.holds else "holds" if report.applies else "gains outside"
+    if not certificate.holds:
+        return "VIOLATED"
+    return "holds" if certificate.applies else "gains outside"

@@ -1,22 +1,38 @@
 """`htjax sensitivity`."""
 
-from htjax.cli import options, printing
+from htjax.cli import parsing, printing
+from htjax.cli.output import Output, check_free, write_record
+from htjax.cli.problems import Gains, Setup, choose
 from htjax.io import export
-from htjax.studies.sensitivity import sensitivity
+from htjax.plots.files import write_figures
+from htjax.studies.sensitivity import Sensitivity, sensitivity
+from htjax.studies.settings import record
+
+_RECORD = "sensitivity.json"
+_HEADINGS = {
+    "value": "value",
+    "gradient": "gradient",
+    "gradient_error": "± s.e.",
+    "gradient_std": "s.d. of draws",
+    "elasticity": "elasticity",
+    "elasticity_error": " ± s.e.",
+    "elasticity_low": "5% of draws",
+    "elasticity_high": "95%",
+}
 
 
 def command(
     problem: str,
     /,
     *,
-    setup: options.Setup | None = None,
-    start: options.Gains | None = None,
-    output: options.Output | None = None,
+    setup: Setup = Setup(),
+    start: Gains = Gains(),
+    output: Output = Output(),
     metric: str = "regret",
     tuner: str | None = None,
-    gains: options.Many = None,
+    gains: parsing.Many = None,
 ) -> None:
-    """Show how much a metric changes with each gain, over 1,024 draws by default.
+    """Show how much a metric changes with each gain, over at most 1,024 draws by default.
 
     Args:
         problem: A scenario's name or a study file.
@@ -24,58 +40,32 @@ def command(
         tuner: The tuner. By default the high-order one.
         gains: The gains to differentiate in. By default all.
     """
-    output = output or options.Output()
-    chosen = (start or options.Gains()).apply((setup or options.Setup()).problem(problem, 1024))
-    record = output.claim("sensitivity", chosen, metric=metric, tuner=tuner, gains=gains)
+    chosen = choose(problem, setup, start, most_draws=1024)
+    settings = record(chosen, {"metric": metric, "tuner": tuner, "gains": gains})
+    check_free(output, _RECORD, settings)
     result = sensitivity(chosen, metric, tuner=tuner, gains=gains, progress=True)
-    summary = {
-        key: getattr(result, key) for key in ("metric", "mean", "failed", "gains", "following")
-    }
-    if output.json:
-        printing.as_json(summary)
-    else:
-        rows = [
-            {
-                "gain": name,
-                "value": x.value,
-                "gradient": x.gradient,
-                "± s.e.": x.gradient_error,
-                "s.d. of draws": x.gradient_std,
-            }
-            | {
-                "elasticity": x.elasticity,
-                " ± s.e.": x.elasticity_error,
-                "5% of draws": x.elasticity_low,
-                "95%": x.elasticity_high,
-            }
-            for name, x in result.gains.items()
-        ]
-        printing.table(
-            f"{chosen.name}, {chosen.tuner_name(tuner)}: mean {result.metric} = {result.mean:.4g}",
-            rows,
-        )
-        printing.note(
-            "\nAn elasticity is the per cent that the metric changes for one per cent of the gain."
-        )
-        for name in result.following:
-            printing.note(
-                f"{name} follows the other gains in their rows. Give --{name} to hold it."
-            )
-        printing.note(result.message + (" They are left out." if result.failed else ""))
-    if output.out is not None:
-        from htjax.plots import style
 
-        figure, (left, right) = style.grid(
-            1, 2, f"{chosen.name}: sensitivity of {chosen.tuner_name(tuner)}"
-        )
-        result.plot(ax=left)
-        result.plot(over_time=True, ax=right)
-        style.save(figure, output.out / "sensitivity.png")
-        export.write_csv(
-            output.out / "sensitivity.csv",
-            ({"gain": k} | x._asdict() for k, x in result.gains.items()),
-        )
-        export.write_columns(
-            output.out / "sensitivity-over-time.csv", {"time": result.ts, **result.over_time}
-        )
-        output.record("sensitivity", summary | {"settings": record})
+    keys = "metric", "mean", "draws", "failed", "gains", "following"
+    tree = {"tuner": result.name} | printing.pick(result, *keys)
+    if output.json:
+        printing.as_json(tree)
+    else:
+        _show(result, chosen.name)
+    if output.out is not None:
+        export.write_sensitivity(result, output.out)
+        write_figures(result, output.out, chosen.name)
+        write_record(output.out / _RECORD, tree, settings)
+
+
+def _show(result: Sensitivity, title: str) -> None:
+    rows = [
+        {"gain": name} | {_HEADINGS[key]: x for key, x in derivative._asdict().items()}
+        for name, derivative in result.gains.items()
+    ]
+    printing.table(f"{title}, {result.name}: mean {result.metric} = {result.mean:.4g}", rows)
+    printing.note(
+        "\nAn elasticity is the per cent that the metric changes for one per cent of the gain."
+    )
+    for name in result.following:
+        printing.note(f"{name} follows the other gains in their rows. Give --{name} to hold it.")
+    printing.note(result.message + (" They are left out." if result.failed else ""))

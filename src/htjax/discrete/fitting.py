@@ -53,11 +53,9 @@ class Fit:
         """Draw the errors over time, or the estimates of one coefficient."""
         from htjax.plots import fits
 
-        return (
-            fits.plot_errors(self, ax)
-            if coefficient is None
-            else fits.plot_estimates(self, coefficient, ax)
-        )
+        if coefficient is None:
+            return fits.plot_errors(self, ax)
+        return fits.plot_estimates(self, coefficient, ax)
 
     def __repr__(self) -> str:
         skipped = sum(self.data.skipped.values())
@@ -78,7 +76,7 @@ def fit(
     lags: int | Sequence[int] = 0,
     intercept: bool = False,
     time: str | None = None,
-    tuners: str | Sequence[str] | Mapping[str, base.AbstractTuner] = tuple(TUNERS),
+    tuner: str | Sequence[str] | Mapping[str, base.AbstractTuner] = tuple(TUNERS),
     gains: Mapping[str, float] | None = None,
     scale: bool = True,
     tune: bool = False,
@@ -95,27 +93,27 @@ def fit(
             number of 0 keeps the present values.
         intercept: Add a constant feature.
         time: The column of times. Lags then do not reach across a gap in it.
-        tuners: Some of `high-order`, `nlms` and `rls`, or a dict of tuners by name.
+        tuner: One or more of `high-order`, `nlms` and `rls`, or a dict of tuners by name.
         gains: Gains for each of the named tuners that has them, such as `{"gamma": 0.3}`.
         scale: Divide each feature by its root mean square so far.
         tune: Choose the gains that were not given on the first half of the rows. The error to
             compare is then `late_rms_error`.
     """
-    features = [features] if isinstance(features, str) else features
+    features = () if features is None else checks.names(features)
     if not isinstance(target, str):
         columns = _named_columns(data)
         data, target, features = columns | {"y": target}, "y", features or list(columns)
-    rows = regressors.build(data, target, features or [], lags, bool(intercept), time)
+    rows = regressors.build(data, target, features, lags, bool(intercept), time)
     record = Record(rows, scale)
 
-    if isinstance(tuners, Mapping):
+    if isinstance(tuner, Mapping):
         if tune or gains:
             raise InputError(
                 "Tuners given as objects have their gains. To set or tune gains, name them."
             )
-        laws = dict(tuners)
+        laws = dict(tuner)
     else:
-        laws = _make(checks.names(tuners), gains or {}, record if tune else None)
+        laws = _make(checks.names(tuner), gains or {}, record if tune else None)
     results = {name: record.estimate(law) for name, law in laws.items()}
     for name, result in results.items():
         if np.isinf(result.rms_error):

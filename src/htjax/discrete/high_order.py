@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from htjax import checks
-from htjax.analysis.certificates import Check, Report
+from htjax.analysis.certificates import Certificate, Check
 from htjax.discrete.base import AbstractTuner, dot
 from htjax.errors import ProofWarning
 from htjax.shapes import Features, Numbers, Scalar, Vector
@@ -90,21 +90,21 @@ class HighOrder(AbstractTuner):
         miss, gap = state.vartheta - jnp.asarray(theta_star), state.theta - state.vartheta
         return (dot(miss, miss) + dot(gap, gap)) / self.gamma
 
-    def certify(self, features: Numbers, theta_star: Numbers) -> Report:
+    def certify(self, features: Numbers, theta_star: Numbers) -> Certificate:
         """Run from θ = 0 on the targets θ*ᵀφ, and check Theorem 4 at every sample.
 
         It says that V falls by at least (θᵀφ - y)²/(2(1 + ‖φ‖²)), at the new θ. The check's `draw`
         is the sample with the worst margin.
         """
         if self.regularization:
-            return Report({}, ("with regularization, V is bounded but need not fall.",))
+            return Certificate({}, ("with regularization, V is bounded but need not fall.",))
         rows = checks.array("features", features, 2)
         truth = checks.shaped("theta_star", theta_star, rows.shape[1:], "one for each feature")
         before, excess = map(np.asarray, _excess(self, rows, truth))
         excess = np.where(np.isfinite(excess), excess, np.inf) / (before[0] or 1)
         violations = int((excess > 1000 * np.finfo(before.dtype).eps).sum())
         check = Check(0.0 - float(excess.max()), int(excess.argmax()), violations)
-        return Report({"decrease": check}, tuple(self._outside_proof()))
+        return Certificate({"decrease": check}, tuple(self._outside_proof()))
 
     def _outside_proof(self) -> list[str]:
         if self.beta >= 1 or self.regularization >= 1:

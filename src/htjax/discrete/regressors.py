@@ -47,10 +47,8 @@ def build(
             f"lags is one number, or one for the target and one for the features, not {lags}."
         )
     own, others = orders[0], orders[-1]
-    if len({target, *features}) <= len(features):
-        raise InputError(
-            "Each feature is named once, and the target is not one. For its past, use lags."
-        )
+    if target in features:
+        raise InputError(f"{target} is the target, so it is no feature. For its past, use lags.")
     y = _column(data, target)
     count = own + len(features) * max(others, 1) + intercept
     if not count:

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from htjax.errors import InputError, unknown
 from htjax.linalg import norm, outer, squared_norm
 from htjax.models.base import AbstractModel
-from htjax.seam import Certificate, Response
+from htjax.seam import Proof, Response
 from htjax.shapes import Parameters, Scalar
 from htjax.tuners.base import AbstractTuner
 
@@ -61,17 +61,17 @@ class Instant:
         _match("The model's gradient", self.feedback.gradient, "θ", loop.theta0)
 
     @functools.cached_property
-    def certificate(self) -> Certificate | None:
+    def proof(self) -> Proof | None:
         """What the tuner's proof says here."""
         if self.passivity is None:
             return None
-        return self.tuner.certificate(
+        return self.tuner.proof(
             self.state.tuner, self.feedback, self.theta_star, self.response.storage, self.passivity
         )
 
     def integrands(self) -> dict[str, Array]:
         """The rate of each integral that a run can keep."""
-        dissipated = self.certificate.dissipated if self.certificate else {}
+        dissipated = self.proof.dissipated if self.proof else {}
         return {name: term for name, (_, term) in dissipated.items()} | {
             "regret": squared_norm(self.error),
             "gram": outer(self.feedback.features, self.feedback.features),
@@ -98,10 +98,10 @@ class Instant:
             **self.tuner.outputs(self.state.tuner, self.feedback, self.theta_star),
             **{name: self.state.integrals.get(name) for name in self.integrands()},
         }
-        if self.certificate and (first := self.loop.start().certificate):
-            outputs["lyapunov"] = self.certificate.lyapunov
-            outputs["lyapunov_rate_bound"] = self.certificate.rate_bound
-            for name, (weight, _) in self.certificate.dissipated.items():
+        if self.proof and (first := self.loop.start().proof):
+            outputs["lyapunov"] = self.proof.lyapunov
+            outputs["lyapunov_rate_bound"] = self.proof.rate_bound
+            for name, (weight, _) in self.proof.dissipated.items():
                 outputs[f"{name}_bound"] = first.lyapunov / weight
         return outputs
 
@@ -114,7 +114,7 @@ class Instant:
                 return outputs[name]
             if outputs.get(base := str(name).removesuffix("_rate")) is not None:
                 return self._rate_of(base)
-            if self.certificate is None and base.startswith("lyapunov"):
+            if self.proof is None and base.startswith("lyapunov"):
                 raise InputError(
                     f"{name} cannot be saved: {type(self.tuner).__name__} has no Lyapunov "
                     f"function on {type(self.loop.model).__name__}. Leave it out of save."

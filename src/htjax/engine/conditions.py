@@ -21,7 +21,7 @@ def of(loop: ClosedLoop) -> list[Condition]:
     """The conditions for one draw."""
     passivity = loop.model.passivity()
     conditions = [] if passivity is None else loop.tuner.conditions(passivity)
-    return conditions if conditions and loop.start().certificate else []
+    return conditions if conditions and loop.start().proof else []
 
 
 def unmet(structure: tracing.Structure, operands: Sequence[Any]) -> list[str]:

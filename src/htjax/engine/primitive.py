@@ -23,7 +23,7 @@ from jaxtyping import Array
 from htjax import checks
 from htjax.engine import host
 from htjax.engine.batch import Job, integrate_batch
-from htjax.engine.sensitivity import with_tangents
+from htjax.engine.tangents import with_tangents
 from htjax.errors import InputError
 
 #: Up to this many derivatives share one system. More become further draws, one each.

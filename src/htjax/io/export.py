@@ -2,14 +2,19 @@
 
 import csv
 import io
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from htjax.analysis.comparison import Comparison
 from htjax.analysis.statistics import LEVELS, Statistics
 from htjax.files import write_atomically
 from htjax.text import for_cell
+
+if TYPE_CHECKING:
+    from htjax.discrete.fitting import Fit
+    from htjax.studies.sensitivity import Sensitivity
+    from htjax.studies.tuning import Tuning
 
 
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
@@ -23,13 +28,7 @@ def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerow(map(for_cell, columns))
-    plain = (
-        x.tolist()
-        if hasattr(x, "tolist")
-        else [for_cell(v) if isinstance(v, str) else v for v in x]
-        for x in columns.values()
-    )
-    writer.writerows(zip(*plain, strict=True))
+    writer.writerows(zip(*map(_cells, columns.values()), strict=True))
     write_atomically(path, buffer.getvalue().encode())
 
 
@@ -55,3 +54,49 @@ def write_comparison(result: Comparison, directory: Path) -> None:
         ]
     write_csv(directory / "metrics.csv", metrics)
     write_csv(directory / "trajectories.csv", trajectories)
+
+
+def write_sensitivity(result: "Sensitivity", directory: Path) -> None:
+    """Write `sensitivity.csv` and `sensitivity-over-time.csv`."""
+    rows = ({"gain": name} | x._asdict() for name, x in result.gains.items())
+    write_csv(directory / "sensitivity.csv", rows)
+    write_columns(directory / "sensitivity-over-time.csv", {"time": result.ts, **result.over_time})
+
+
+def write_tunings(results: Sequence["Tuning"], directory: Path) -> None:
+    """Write `tuning.csv`, with each tuner's objective and gains at every step."""
+    blank = dict.fromkeys(key for result in results for key in result.path)
+    rows = [
+        {"tuner": result.name, "step": step} | blank | {k: x[step] for k, x in result.path.items()}
+        for result in results
+        for step in range(len(result.path["objective"]))
+    ]
+    write_csv(directory / "tuning.csv", rows)
+
+
+def write_fit(result: "Fit", lines: Any, directory: Path) -> None:
+    """Write `predictions.csv` and `coefficients.csv`. `lines` numbers the rows of the data."""
+    data = result.data
+    columns = {
+        "line": lines[data.rows],
+        **({} if result.time is None else {"time": data.times}),
+        "target": data.targets,
+        **{name: x.predictions for name, x in (result.tuners | result.yardsticks).items()},
+    }
+    write_columns(directory / "predictions.csv", columns)
+    write_csv(directory / "coefficients.csv", coefficients(result))
+
+
+def coefficients(result: "Fit") -> list[dict[str, Any]]:
+    """A row for each feature, with each predictor's last coefficient."""
+    fitted = {name: x.theta for name, x in (result.tuners | result.yardsticks).items() if x.theta}
+    return [
+        {"feature": name} | {key: theta[name] for key, theta in fitted.items()}
+        for name in result.data.names
+    ]
+
+
+def _cells(column: Any) -> list[Any]:
+    if hasattr(column, "tolist"):
+        return column.tolist()
+    return [for_cell(x) if isinstance(x, str) else x for x in column]

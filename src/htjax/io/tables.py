@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from htjax import checks
 from htjax.errors import InputError
 from htjax.io import cells, sheets
 
@@ -20,7 +21,11 @@ _FOOTER = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|gesamt)\
 
 
 def read_table(
-    path: str | Path, columns: Sequence[str], *, time: str | None = None, decimal: str | None = None
+    path: str | Path,
+    columns: str | Sequence[str],
+    *,
+    time: str | None = None,
+    decimal: str | None = None,
 ) -> "pandas.DataFrame":
     """Read columns of numbers by name. What could be read in two ways is refused, with its line.
 
@@ -37,8 +42,7 @@ def read_table(
 
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark is '.' or ',', not {decimal!r}.")
-    path, columns = Path(path), [columns] if isinstance(columns, str) else columns
-    names = list(dict.fromkeys([*columns, *([] if time is None else [time])]))
+    path, names = Path(path), checks.names([*checks.names(columns), *([time] if time else [])])
     if not names:
         raise InputError("Name at least one column to read.")
     sheet = sheets.find(path, names)

@@ -94,11 +94,6 @@ def start(name: str, value: Numbers | None, states: int) -> Vector:
     return checks.shaped(name, value, (states,), "one value for each state")
 
 
-def follower_start(name: str, value: Numbers | None, states: int) -> Vector | None:
-    """The initial state of a reference model or an estimator. `None` means the plant's."""
-    return None if value is None else start(name, value, states)
-
-
 def state_function(features: object) -> StateFunction | AbstractSignal | None:
     """Features as given, with numbers and lists of signals made into a signal."""
     return features if features is None or callable(features) else as_signal("features", features)

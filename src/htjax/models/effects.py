@@ -14,20 +14,6 @@ from htjax.signals.base import AbstractSignal, SignalLike, as_signal
 from htjax.signals.noise import Noise
 
 
-class Actuator(eqx.Module):
-    """The command is clipped to ±limit, and then passes through 1/(lag s + 1) from rest.
-
-    Each is one number, or one for each input. Either may be left out.
-    """
-
-    lag: Array | None
-    limit: Array | None
-
-    def __init__(self, *, lag: Numbers | None = None, limit: Numbers | None = None) -> None:
-        self.lag = None if lag is None else checks.positive("lag", lag, (0, 1))
-        self.limit = None if limit is None else checks.positive("limit", limit, (0, 1))
-
-
 class Effects(eqx.Module):
     """Departures from the ideal model. Their numbers can vary by draw, by name.
 
@@ -41,7 +27,8 @@ class Effects(eqx.Module):
         drift: A signal added to θ*. `Steps` makes it jump.
         a_error: The error in the plant's dynamics, (n, n).
         input_gain: The input's true effectiveness: one number, or one for each input.
-        actuator: Lag and saturation.
+        actuator_limit: The actuator first clips u to ± this: one number, or one for each input.
+        actuator_lag: It then passes u through 1/(lag s + 1), from rest. Likewise.
     """
 
     noise: AbstractSignal | None
@@ -49,7 +36,8 @@ class Effects(eqx.Module):
     drift: AbstractSignal | None
     a_error: Matrix | None
     input_gain: Array | None
-    actuator: Actuator | None
+    actuator_limit: Array | None
+    actuator_lag: Array | None
 
     def __init__(
         self,
@@ -59,20 +47,18 @@ class Effects(eqx.Module):
         drift: SignalLike | None = None,
         a_error: Numbers | None = None,
         input_gain: Numbers | None = None,
-        actuator: Actuator | None = None,
+        actuator_limit: Numbers | None = None,
+        actuator_lag: Numbers | None = None,
     ) -> None:
-        self.noise = None if noise is None else as_signal("noise", noise)
-        self.disturbance = None if disturbance is None else as_signal("disturbance", disturbance)
-        self.drift = None if drift is None else as_signal("drift", drift)
-        self.a_error = None if a_error is None else checks.square("a_error", a_error)
-        self.input_gain = (
-            None if input_gain is None else checks.array("input_gain", input_gain, (0, 1))
+        self.noise = checks.optional(as_signal, "noise", noise)
+        self.disturbance = checks.optional(as_signal, "disturbance", disturbance)
+        self.drift = checks.optional(as_signal, "drift", drift)
+        self.a_error = checks.optional(checks.square, "a_error", a_error)
+        self.input_gain = checks.optional(checks.array, "input_gain", input_gain, (0, 1))
+        self.actuator_limit = checks.optional(
+            checks.positive, "actuator_limit", actuator_limit, (0, 1)
         )
-        if not isinstance(actuator, Actuator | None):
-            raise InputError(
-                f"actuator must be Actuator(lag=..., limit=...), not {actuator!r:.60}."
-            )
-        self.actuator = actuator
+        self.actuator_lag = checks.optional(checks.positive, "actuator_lag", actuator_lag, (0, 1))
 
     def caveats(self) -> list[str]:
         """The effects that are present."""
@@ -80,11 +66,9 @@ class Effects(eqx.Module):
 
     def drifted(self, t: Scalar, theta_star: Parameters) -> Parameters:
         """θ* at this time."""
-        return (
-            theta_star
-            if self.drift is None
-            else theta_star + self._at("drift", t, theta_star.shape)
-        )
+        if self.drift is None:
+            return theta_star
+        return theta_star + self._at("drift", t, theta_star.shape)
 
     def measured(self, t: Scalar, x: Vector) -> Vector:
         """The state as the controller sees it."""
@@ -98,17 +82,15 @@ class Effects(eqx.Module):
 
     def at_rest(self, b: Array) -> Array | None:
         """The actuator's first state, if it has one."""
-        return (
-            None if self.actuator is None or self.actuator.lag is None else jnp.zeros(b.shape[1:])
-        )
+        return None if self.actuator_lag is None else jnp.zeros(b.shape[1:])
 
     def actuate(self, u: Array, state: Array | None) -> tuple[Array, Array | None]:
         """The input that reaches the plant, and the rate of the actuator's state."""
         rate = None
-        if self.actuator is not None and self.actuator.limit is not None:
-            u = jnp.clip(u, -self.actuator.limit, self.actuator.limit)
-        if self.actuator is not None and self.actuator.lag is not None and state is not None:
-            u, rate = state, (u - state) / self.actuator.lag
+        if self.actuator_limit is not None:
+            u = jnp.clip(u, -self.actuator_limit, self.actuator_limit)
+        if self.actuator_lag is not None and state is not None:
+            u, rate = state, (u - state) / self.actuator_lag
         return u if self.input_gain is None else self.input_gain * u, rate
 
     def disturbed(self, t: Scalar, x: Vector, rate: Vector, b: Array) -> Vector:
@@ -144,11 +126,11 @@ def for_plant(effects: Effects | None, b: Array) -> Effects:
     effects, n = _or_none(effects), len(b)
     if effects.a_error is not None:
         checks.shaped("a_error", effects.a_error, (n, n), "like the plant's dynamics")
-    for x in jax.tree.leaves((effects.input_gain, effects.actuator)):
-        if x.shape not in ((), b.shape[1:]):
+    for name in "input_gain", "actuator_limit", "actuator_lag":
+        if (shape := np.shape(getattr(effects, name))) not in ((), b.shape[1:]):
             raise InputError(
-                f"input_gain and the actuator take one number, or one for each column of b, "
-                f"which has shape {b.shape}. They were given shape {x.shape}."
+                f"{name} has shape {shape}, but b has {b.shape}. "
+                "Give one number, or one for each column of b."
             )
 
     def widen(node: object) -> object:

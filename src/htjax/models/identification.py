@@ -20,7 +20,7 @@ class Identification(dynamical.AbstractDynamical):
     e = x̂ - x,   g = φ eᵀPb,   aᵀP + P a = -q
 
     Nothing controls the plant, so a θ* that makes it unstable makes the run grow.
-    A run can also save `state` (x), `estimate` (x̂) and `input` (u).
+    A run can also save `state` (x), `state_estimate` (x̂) and `input` (u).
 
     Args:
         a: The known, stable dynamics, (n, n).
@@ -57,11 +57,11 @@ class Identification(dynamical.AbstractDynamical):
         self.a = checks.stable("a", a)
         n = len(self.a)
         self.b = dynamical.input_matrix("b", b, n)
-        self.input = None if input is None else as_signal("input", input)
+        self.input = checks.optional(as_signal, "input", input)
         self.features = dynamical.state_function(features)
         self.q = dynamical.weight(q, n)
         self.x0 = dynamical.start("x0", x0, n)
-        self.x_hat0 = dynamical.follower_start("x_hat0", x_hat0, n)
+        self.x_hat0 = checks.optional(dynamical.start, "x_hat0", x_hat0, n)
         self.effects = for_plant(effects, self.b)
 
     @property
@@ -94,7 +94,7 @@ class Identification(dynamical.AbstractDynamical):
             rate=(self.effects.disturbed(t, x, x_rate, self.b), x_hat_rate, actuator_rate),
             outputs={
                 "state": x,
-                "estimate": x_hat,
+                "state_estimate": x_hat,
                 "input": u,
                 "error": e,
                 "theta_star": theta_star,

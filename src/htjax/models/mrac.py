@@ -87,11 +87,11 @@ class MRAC(dynamical.AbstractDynamical):
         self.b_command = dynamical.input_matrix(
             "b_command", [0] * n if b_command is None else b_command, n
         )
-        self.command = None if command is None else as_signal("command", command)
+        self.command = checks.optional(as_signal, "command", command)
         self.features = dynamical.state_function(features)
         self.q = dynamical.weight(q, n)
         self.x0 = dynamical.start("x0", x0, n)
-        self.x_m0 = dynamical.follower_start("x_m0", x_m0, n)
+        self.x_m0 = checks.optional(dynamical.start, "x_m0", x_m0, n)
         self.reference_gain = None
         if reference_gain is not None:
             self.reference_gain = dynamical.square("reference_gain", reference_gain, n)

@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
+from htjax.analysis import intervals
 from htjax.plots import style
 from htjax.studies.sensitivity import Sensitivity
 from htjax.studies.tuning import Tuning
@@ -12,15 +15,30 @@ from htjax.text import for_figure
 _GREY, _PALE = "0.15", "0.8"
 
 
+def sensitivity_figure(result: Sensitivity, title: str) -> Figure:
+    """The elasticities, beside their course in time."""
+    figure, (left, right) = style.grid(1, 2, f"{title}: sensitivity of {result.name}")
+    plot_elasticities(result, left)
+    plot_elasticities_over_time(result, right)
+    return figure
+
+
+def tuning_figure(results: Sequence[Tuning], title: str) -> Figure:
+    """The objective and the gains at every step."""
+    figure, (left, right) = style.grid(1, 2, f"{title}: the path of the tuning")
+    plot_objective_path(results, left)
+    plot_gain_path(results, right)
+    return figure
+
+
 def plot_elasticities(result: Sensitivity, ax: Axes | None) -> Axes:
     """Each gain's elasticity with its confidence interval, over the spread of the draws."""
     ax = style.axes(ax)
     ax.use_sticky_edges = False
     for row, x in enumerate(result.gains.values()):
         ax.barh(row, x.elasticity_high - x.elasticity_low, 0.4, x.elasticity_low, color=_PALE)
-        ax.errorbar(
-            x.elasticity, row, xerr=1.96 * x.elasticity_error, color=_GREY, marker="o", capsize=4
-        )
+        radius = intervals.of_mean(0, x.elasticity_error).high
+        ax.errorbar(x.elasticity, row, xerr=radius, color=_GREY, marker="o", capsize=4)
     ax.axvline(0, color=_GREY, linewidth=0.8)
     ax.set_yticks(range(len(result.gains)), [style.label(name) for name in result.gains])
     ax.set(
@@ -37,32 +55,41 @@ def plot_elasticities_over_time(result: Sensitivity, ax: Axes | None) -> Axes:
     """The elasticity of an output's mean against time."""
     ax, keys = style.axes(ax), []
     for i, (name, values) in enumerate(result.over_time.items()):
-        dash = style.DASHES[i % len(style.DASHES)]
+        dash = style.dash(i)
         ax.plot(result.ts, values, color=_GREY, linestyle=dash, linewidth=1.2)
         keys.append(style.key(style.label(name), _GREY, dash))
-    ax.set(xlabel="time (s)", ylabel=f"elasticity of mean {style.label(result.output)} (% per %)")
+    ax.set(
+        xlabel=for_figure(result.labels["time"]),
+        ylabel=f"elasticity of mean {style.label(result.output)} (% per %)",
+    )
     style.legend(ax, keys)
     return ax
 
 
-def plot_path(results: Sequence[Tuning], gains: bool, ax: Axes | None) -> Axes:
-    """The objective or the gains at every step, for each tuner."""
+def plot_objective_path(results: Sequence[Tuning], ax: Axes | None) -> Axes:
+    """The objective at every step, for each tuner."""
+    ax = _plot_paths(results, ["objective"], ax)
+    ax.set_ylabel(for_figure(results[0].objective.replace("_", " ")))
+    return ax
+
+
+def plot_gain_path(results: Sequence[Tuning], ax: Axes | None) -> Axes:
+    """The gains at every step, for each tuner."""
+    ax = _plot_paths(results, list(dict.fromkeys(name for x in results for name in x.gains)), ax)
+    ax.set(ylabel="gain", yscale="log")
+    return ax
+
+
+def _plot_paths(results: Sequence[Tuning], names: list[str], ax: Axes | None) -> Axes:
     ax, colours = style.axes(ax), style.colours(result.name for result in results)
-    names = (
-        dict.fromkeys(name for result in results for name in result.gains)
-        if gains
-        else ["objective"]
-    )
     keys = [style.key(name, colour) for name, colour in colours.items()]
     for i, name in enumerate(names):
-        dash = style.DASHES[i % len(style.DASHES)]
-        for result in results:
-            if name in result.path:
-                ax.plot(
-                    style.drawable(result.path[name]), color=colours[result.name], linestyle=dash
-                )
-        keys += [style.key(style.label(name), "0.45", dash)] if gains else []
-    ylabel = "gain" if gains else for_figure(results[0].objective.replace("_", " "))
-    ax.set(xlabel="step", ylabel=ylabel, yscale="log" if gains else "linear")
+        for x in results:
+            if name in x.path:
+                ax.plot(style.drawable(x.path[name]), color=colours[x.name], ls=style.dash(i))
+        if name != "objective":
+            keys.append(style.key(style.label(name), "0.45", style.dash(i)))
+    ax.set_xlabel("step")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     style.legend(ax, keys)
     return ax

@@ -12,6 +12,7 @@ from htjax.analysis.summary import Summary
 from htjax.engine.run import Run
 from htjax.plots import style
 from htjax.plots.trajectories import plot_bands
+from htjax.studies.worst_case import WorstCase
 from htjax.text import for_figure
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
@@ -21,20 +22,39 @@ _RUNAWAY = 8
 
 def four_panels(result: Comparison) -> Figure:
     """The error, the parameters, the outputs or states, and the features or the input."""
-    settings, runs = result.settings, result.examples
+    settings = result.settings
     title = f"{settings['name']}: {settings['draws']:,} draws and one example run"
+    has_bands = "error_norm" in next(iter(result.values())).outputs
+    return _four_panels(result.examples, title, settings["labels"], result if has_bands else None)
+
+
+def worst_run(result: WorstCase, title: str) -> Figure:
+    """The same panels for the worst run that a search found."""
+    title = f"{title}: the worst {style.label(result.metric)} found, {result.value:.4g}"
+    return _four_panels({result.name: result.run}, title, result.labels, None)
+
+
+def _four_panels(
+    runs: Mapping[str, Run], title: str, labels: Mapping[str, Any], study: Comparison | None
+) -> Figure:
     figure, (error, parameters, outputs, inputs) = style.grid(2, 2, title)
-    first, labels = next(iter(runs.values())), settings["labels"]
-    if "error_norm" in next(iter(result.values())).outputs:
-        plot_bands(list(result.values()), "error_norm", error, runs)
+    first = next(iter(runs.values()))
+    if study is not None:
+        plot_bands(list(study.values()), "error_norm", error, runs)
     else:
         _lines(error, runs, "error_norm", style.label("error_norm"))
     _lines(parameters, runs, "theta", "parameters", "θ", truth=("theta_star", "θ*"))
     if "reference" in first.outputs:
         _lines(outputs, runs, "state", "states", "x", ("reference", "reference"), labels["states"])
-    elif "estimate" in first.outputs:
+    elif "state_estimate" in first.outputs:
         _lines(
-            outputs, runs, "estimate", "estimated states", "x̂", ("state", "plant"), labels["states"]
+            outputs,
+            runs,
+            "state_estimate",
+            "estimated states",
+            "x̂",
+            ("state", "plant"),
+            labels["states"],
         )
     elif "prediction" in first.outputs:
         _lines(outputs, runs, "prediction", "predicted output ŷ", truth=("output", "true output y"))
@@ -110,7 +130,8 @@ def _lines(
         draw(true[0], color="black", linewidth=0.8)
         keys.append(style.key(truth[1], "black", linewidth=0.8))
     if (count := len(values)) > 1:
-        names = entries or [symbol + str(i + 1).translate(_SUBSCRIPTS) for i in range(count)]
+        numbered = [symbol + str(i + 1).translate(_SUBSCRIPTS) for i in range(count)]
+        names = [*entries[:count], *numbered[len(entries) :]]
         keys += [style.key(x, "0.45", dash) for x, dash in zip(names, style.DASHES, strict=False)]
     shown = f" (first {len(style.DASHES)} of {count})" if count > len(style.DASHES) else ""
     ax.set_ylabel(for_figure(axis + shown) + note)

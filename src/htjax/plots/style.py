@@ -38,6 +38,11 @@ def colours(tuners: Iterable[str]) -> dict[str, str]:
     return {name: _FIXED.get(name) or next(spare) for name in names}
 
 
+def dash(index: int) -> Any:
+    """A dash pattern for each entry of a vector, or each gain."""
+    return DASHES[index % len(DASHES)]
+
+
 def label(name: str) -> str:
     """The words for an output, a metric or a gain."""
     return NAMES.get(name, for_figure(name.replace("_", " ")))

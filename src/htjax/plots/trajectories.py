@@ -15,18 +15,20 @@ _LOGARITHMIC = ("error_norm", "parameter_error")
 _MOST_DRAWS, _MOST_DECADES_BELOW_THE_LOWEST_PEAK = 20, 10
 
 
-def plot_run(run: Run, name: str, ax: Axes | None) -> Axes:
+def plot_run(run: Run, name: str, ax: Axes | None, time_label: str = "time (s)") -> Axes:
     """One output of the first draws, with a dash pattern for each of its entries."""
     ax, log = style.axes(ax), name in _LOGARITHMIC
     values = np.asarray(getattr(run, name)).reshape(run.status.size, len(run.ts), -1)[:_MOST_DRAWS]
-    dashes = [style.DASHES[i % len(style.DASHES)] for i in range(values.shape[2])]
+    dashes = [style.dash(i) for i in range(values.shape[2])]
     colour = f"C{len({line.get_color() for line in ax.lines})}"
     for entry, dash in zip(values.T, dashes, strict=True):
         lines = style.drawable(entry, log=log)
         ax.plot(run.ts, lines, color=colour, linestyle=dash, alpha=1 if len(values) == 1 else 0.5)
     if 1 < len(dashes) <= len(style.DASHES):
         style.legend(ax, [style.key(f"{name}[{i}]", dash=dash) for i, dash in enumerate(dashes)])
-    ax.set(xlabel="time (s)", ylabel=style.label(name), yscale="log" if log else "linear")
+    ax.set(
+        xlabel=for_figure(time_label), ylabel=style.label(name), yscale="log" if log else "linear"
+    )
     return ax
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from htjax.analysis.comparison import Comparison
 from htjax.analysis.excitation import excitation
-from htjax.studies.monte_carlo import example
+from htjax.studies.draws import example
 from htjax.studies.problem import Problem
 from htjax.tuners.high_order import HighOrder
 
@@ -62,8 +62,9 @@ def _bounds(claim: str, results: Results, names: Sequence[str]) -> Verdict:
 def _friction(problems: Sequence[Problem]) -> Verdict:
     betas, gaps = (1, 10, 100, 1000), []
     for problem in problems:
-        first_order, gamma = example(problem, "gradient").theta, problem.tuners["gradient"].gamma
-        runs = [example(problem, HighOrder(gamma, beta)) for beta in betas]
+        gradient = problem.tuners["gradient"]
+        first_order = example(problem, gradient).theta
+        runs = [example(problem, HighOrder(gradient.gamma, beta)) for beta in betas]
         gaps.append([np.abs(run.theta - first_order).max() for run in runs])
     worst = np.max(gaps, axis=0)
     measured = f"largest gap in θ at β = 1, 10, 100, 1000: {', '.join(f'{x:.2g}' for x in worst)}"
@@ -77,9 +78,8 @@ def _convergence(problems: Mapping[str, Problem], results: Results) -> Verdict:
     left: dict[bool, list[float]] = {True: [], False: []}
     for name, problem in problems.items():
         measured: Any = excitation(results[name].examples["high-order"])
-        first = np.median(
-            np.linalg.norm(problem.sample(range(min(problem.draws, 10_000)))[0], axis=1)
-        )
+        theta_star = problem.sample(range(min(problem.draws, 10_000))).theta_star
+        first = np.median(np.linalg.norm(theta_star, axis=1))
         last = results[name]["high-order"].quantile("parameter_error", 0.5)
         left[measured.level > 0].append(last / first)
     text = (
@@ -101,7 +101,7 @@ def _frequency(rising: Sequence[Comparison]) -> Verdict:
 
 def _beats(claim: str, results: Results, names: Sequence[str], metric: str) -> Verdict:
     """`yes` if the law wins 3/4 of the draws in every scenario, and `no` if 1/4 in none."""
-    shares = {name: results[name].wins("high-order", "gradient", metric).share for name in names}
+    shares = {name: results[name].wins("high-order", "gradient", metric).value for name in names}
     measured = "wins on " + ", ".join(f"{share:.0%} ({name})" for name, share in shares.items())
     return Verdict(
         claim, measured, _word(min(shares.values()) >= 0.75, max(shares.values()) >= 0.25)

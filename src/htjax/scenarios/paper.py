@@ -8,7 +8,7 @@ from htjax.models.mrac import MRAC
 from htjax.models.regression import Regression
 from htjax.priors import Scaled, Uniform
 from htjax.signals import AbstractSignal, Sinusoid, Steps
-from htjax.studies.problem import Labels, Problem
+from htjax.studies.problem import Problem
 from htjax.tuners.gradient import Gradient
 from htjax.tuners.high_order import HighOrder
 from htjax.tuners.wibisono import Wibisono
@@ -51,5 +51,5 @@ def f16(effects: Effects | None = None) -> Problem:
         Scaled(gain, Uniform(-0.5, 2)),
         TS,
         example=gain,
-        labels=Labels(states, control="elevator (deg)"),
+        labels={"states": states, "control": "elevator (deg)"},
     )

@@ -9,7 +9,7 @@ from htjax.priors import Normal, Uniform
 from htjax.scenarios import paper
 from htjax.shapes import Features, Scalar, Vector
 from htjax.signals import Noise, Square, Stack
-from htjax.studies.problem import Labels, Problem
+from htjax.studies.problem import Problem
 from htjax.tuners.gradient import Gradient
 from htjax.tuners.high_order import HighOrder
 
@@ -35,9 +35,11 @@ def wing_rock() -> Problem:
         Uniform(nominal - abs(nominal), nominal + abs(nominal)),
         paper.TS,
         example=nominal,
-        labels=Labels(
-            ("roll angle (rad)", "roll rate (rad/unit)"), "aileron moment", "time (scaled units)"
-        ),
+        labels={
+            "states": ["roll angle (rad)", "roll rate (rad/unit)"],
+            "control": "aileron moment",
+            "time": "time (scaled units)",
+        },
     )
 
 
@@ -52,5 +54,5 @@ def two_inputs() -> Problem:
         [Gradient(1), HighOrder(1, 1)],
         Normal(np.zeros((4, 2)), 0.5),
         paper.TS,
-        labels=Labels(states, "force (N)"),
+        labels={"states": states, "control": "force (N)"},
     )

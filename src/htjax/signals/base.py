@@ -74,7 +74,7 @@ class Function(AbstractSignal):
 
     def __init__(self, function: TimeFunction, *, jumps: Numbers | None = None) -> None:
         self.function = function
-        self.jumps = None if jumps is None else checks.increasing("jumps", jumps)
+        self.jumps = checks.optional(checks.increasing, "jumps", jumps)
 
     def __call__(self, t: Scalar) -> Array:
         return jnp.asarray(self.function(t), float)

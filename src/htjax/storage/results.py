@@ -1,28 +1,22 @@
 """Save and reopen results. The root of a file is for people, and its group `state` for `load`."""
 
-import dataclasses
 import json
-from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import scipy.sparse
-
-from htjax.analysis import histogram
 from htjax.analysis.comparison import Comparison
-from htjax.analysis.statistics import Statistics
-from htjax.analysis.summary import Summary, Tally
+from htjax.analysis.summary import Summary
 from htjax.engine.run import Run
 from htjax.errors import InputError
 from htjax.files import write_atomically
-from htjax.storage import archive
+from htjax.storage import archive, tallies
 
 if TYPE_CHECKING:
     import xarray
 
 FORMAT_VERSION = 1
-RESULT = "result.nc"
+#: A directory can hold a Monte Carlo study and a sweep side by side.
+RESULT, SWEEP = "result.nc", "sweep.nc"
 
 
 def save(
@@ -40,7 +34,7 @@ def save(
         "kind": "summary" if is_single else "comparison",
         "settings": settings,
         "ts": summaries[0].ts,
-        "tallies": {x.name: tally_to_tree(x.tally, compact=True) for x in summaries},
+        "tallies": {x.name: tallies.to_tree(x.tally, compact=True) for x in summaries},
         "examples": {name: [run.ts, run.outputs, run.status] for name, run in examples.items()},
     }
     write(path, result.to_xarray(), settings, state)
@@ -52,7 +46,9 @@ def load(path: str | Path) -> "Summary | Comparison | xarray.Dataset":
     It has the type that its study gave: a `Summary`, a `Comparison` (also from `htjax run`), or
     a sweep's dataset.
     """
-    path = Path(path) / RESULT if Path(path).is_dir() else Path(path)
+    path, *others = files_in(Path(path))
+    if others:
+        raise InputError(f"{path.parent} holds two results. Name {path} or {others[0]}.")
     state = read(path)
     if state["kind"] == "progress":
         raise InputError(f"{path} holds an unfinished study. Run it again to finish it.")
@@ -61,13 +57,21 @@ def load(path: str | Path) -> "Summary | Comparison | xarray.Dataset":
 
         return xarray.Dataset.from_dict(state["table"])
     summaries = {
-        name: Summary(name, state["ts"], state["settings"], tally_from_tree(tree))
+        name: Summary(name, state["ts"], state["settings"], tallies.from_tree(tree))
         for name, tree in state["tallies"].items()
     }
     if state["kind"] == "summary":
         return next(iter(summaries.values()))
     examples = {name: Run(*parts) for name, parts in state["examples"].items()}
     return Comparison(summaries, state["settings"], examples)
+
+
+def files_in(path: Path) -> list[Path]:
+    """The results in a directory, or the file itself."""
+    if not path.is_dir():
+        return [path]
+    found = [path / name for name in (RESULT, SWEEP) if (path / name).exists()]
+    return found or sorted(path.glob("*progress.nc"))[:1] or [path / RESULT]
 
 
 def write(path: Path, tables: "xarray.Dataset", settings: dict[str, Any], state: Any) -> None:
@@ -102,37 +106,3 @@ def read(path: Path) -> Any:
         f"{path} has format version {version}, and this htjax reads up to {FORMAT_VERSION}. "
         "It is from a newer htjax: upgrade to open it."
     )
-
-
-def tally_to_tree(tally: Tally, *, compact: bool) -> dict[str, Any]:
-    """A tally as plain values and arrays."""
-
-    def plain(x: Statistics) -> dict[str, Any]:
-        fields = {field.name: getattr(x, field.name) for field in dataclasses.fields(x)}
-        if (counts := x.histogram) is not None:
-            parts = counts.data, counts.indices, counts.indptr
-            fields["histogram"] = [a.astype(np.min_scalar_type(a.max())) for a in parts]
-        return {name: _as_array(value) for name, value in fields.items()}
-
-    statistics = {key: plain(x.compact() if compact else x) for key, x in tally.statistics.items()}
-    return {"statistics": statistics, "counts": dict(tally.counts)}
-
-
-def tally_from_tree(tree: dict[str, Any]) -> Tally:
-    """The tally that `tally_to_tree` was given."""
-
-    def restore(fields: dict[str, Any]) -> Statistics:
-        if (parts := fields["histogram"]) is not None:
-            shape = len(parts[2]) - 1, histogram.BINS
-            parts = [parts[0].astype(np.int64), *(a.astype(np.int32) for a in parts[1:])]
-            fields = fields | {"histogram": scipy.sparse.csr_array(tuple(parts), shape=shape)}
-        return Statistics(**fields)
-
-    return Tally(
-        {key: restore(x) for key, x in tree["statistics"].items()}, Counter(tree["counts"])
-    )
-
-
-def _as_array(value: Any) -> Any:
-    """JSON would take a NumPy float for a Python one, and give that back."""
-    return value[...] if hasattr(value, "dtype") else value

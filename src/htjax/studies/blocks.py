@@ -12,15 +12,15 @@ import numpy as np
 
 from htjax.analysis import certificates, metrics
 from htjax.analysis.statistics import Statistics
-from htjax.analysis.summary import Tally
+from htjax.analysis.tally import Tally
+from htjax.engine.inspection import available_outputs, describe
 from htjax.engine.run import Run
-from htjax.engine.simulate import available_outputs, describe
 from htjax.engine.status import Status
 from htjax.engine.threads import current_device
-from htjax.storage import results
+from htjax.storage import per_draw
+from htjax.storage import tallies as stored_tallies
+from htjax.studies import draws
 from htjax.studies.problem import Problem
-from htjax.studies.sampling import SCRAMBLES
-from htjax.text import for_cell
 from htjax.tuners.base import AbstractTuner
 
 #: Up to this many draws, and this many bytes of them, every value is kept for exact quantiles.
@@ -88,7 +88,7 @@ class Plan:
         """The number of blocks."""
         return -(-self.problem.draws // self.span)
 
-    def draws(self, block: int) -> range:
+    def indices(self, block: int) -> range:
         """The indices of a block's draws."""
         return range(block * self.span, min((block + 1) * self.span, self.problem.draws))
 
@@ -98,7 +98,7 @@ class Plan:
 
     def run(self, tuners: Mapping[str, AbstractTuner], block: int) -> tuple[dict[str, Tally], str]:
         """The same, for the problem's tuners with other gains."""
-        indices = self.draws(block)
+        indices = self.indices(block)
         tallies, rows = self._run_batch(tuners, indices[: self.size])
         for start in range(self.size, len(indices), self.size):
             later, more = self._run_batch(tuners, indices[start : start + self.size])
@@ -108,28 +108,27 @@ class Plan:
     def _run_batch(
         self, tuners: Mapping[str, AbstractTuner], indices: range
     ) -> tuple[dict[str, Tally], str]:
-        draws = self.problem.sample(indices)
-        tallies, scores, rows = {}, {}, ""
+        sample = self.problem.sample(indices)
+        found, scores, rows = {}, {}, ""
         for name, tuner in tuners.items():
-            run = self.problem.simulate(tuner, draws, save=self.outputs(name))
+            run = draws.run(self.problem, tuner, sample, self.outputs(name))
             if current_device().platform == "cpu":
                 run = jax.tree.map(np.asarray, run)
             scores[name] = jax.tree.map(np.asarray, metrics.metrics(run, self.metrics))
-            tallies[name] = self._tally(run, scores[name], indices)
+            reasons = draws.reasons(self.problem, tuner, sample)
+            found[name] = Tally(*self._summarise(run, scores[name], indices), reasons)
             if self.per_draw:
-                rows += self._rows(name, indices, np.asarray(run.status), scores[name])
+                rows += per_draw.rows(name, indices, run.status, self.metrics, scores[name])
             del run  # The next run needs the memory.
-        for (name, other), metric in itertools.product(
-            itertools.permutations(scores, 2), self.metrics
-        ):
-            wins = np.count_nonzero(scores[name][metric] < scores[other][metric])
-            tallies[name].counts[f"wins/{metric}/{other}"] = int(wins)
-        header = ",".join(["draw", "tuner", "status", *self.metrics]) + "\n"
-        return tallies, header + rows if rows and not indices.start else rows
+        for name, other in itertools.permutations(scores, 2):
+            for metric in self.metrics:
+                wins = np.count_nonzero(scores[name][metric] < scores[other][metric])
+                found[name].counts[f"wins/{metric}/{other}"] = int(wins)
+        return found, per_draw.header(self.metrics) + rows if rows and not indices.start else rows
 
     def weight(self, block: int) -> int:
         """How many draws there are in this block and those before it."""
-        return self.draws(block).stop
+        return self.indices(block).stop
 
     def merge(self, earlier: dict[str, Tally], later: dict[str, Tally]) -> dict[str, Tally]:
         """The tallies of two stretches of blocks together."""
@@ -137,38 +136,33 @@ class Plan:
 
     def to_tree(self, state: dict[str, Tally]) -> Any:
         """Tallies as plain values and arrays."""
-        return {name: results.tally_to_tree(tally, compact=False) for name, tally in state.items()}
+        return {name: stored_tallies.to_tree(tally, compact=False) for name, tally in state.items()}
 
     def from_tree(self, tree: Any) -> dict[str, Tally]:
         """The tallies that `to_tree` was given."""
-        return {name: results.tally_from_tree(part) for name, part in tree.items()}
+        return {name: stored_tallies.from_tree(part) for name, part in tree.items()}
 
-    def _tally(self, run: Run, scores: dict[str, Any], indices: range) -> Tally:
+    def _summarise(
+        self, run: Run, scores: dict[str, Any], indices: range
+    ) -> tuple[dict[str, Statistics], Counter[str]]:
         values = {f"output/{name}": run.outputs[name] for name in self.save}
         values |= {f"metric/{name}": scores[name] for name in self.metrics}
         flags = {"diverged": run.status == Status.DIVERGED}
         flags["out_of_steps"] = run.status == Status.OUT_OF_STEPS
         flags |= {f"limit/{name}": scores[name] > limit for name, limit in self.limits.items()}
-        if self.certify and "lyapunov_rate_bound" in run.outputs:
+        if self.certify:
             found = certificates.excesses(run, self.problem.rtol, self.problem.atol)
             for name, (excess, broken) in found.items():
                 values[f"check/{name}"], flags[f"check/{name}"] = excess, broken
-        scrambles = SCRAMBLES if self.problem.sampling == "sobol" else 0
         summarise = functools.partial(
-            Statistics.of, first=indices.start, exact=self.is_exact, scrambles=scrambles
+            Statistics.of,
+            first=indices.start,
+            exact=self.is_exact,
+            scrambles=draws.scrambles(self.problem),
         )
-        return Tally(
-            {key: summarise(x) for key, x in values.items()},
-            Counter({key: int(x.sum()) for key, x in flags.items()} | {"draws": len(indices)}),
-        )
-
-    def _rows(self, name: str, indices: range, status: Any, scores: dict[str, Any]) -> str:
-        quoted = '"' + for_cell(name).replace('"', '""') + '"'
-        words = np.array([member.name.lower() for member in Status])[status].tolist()
-        columns = (map(repr, scores[metric].tolist()) for metric in self.metrics)
-        rows = zip(map(str, indices), itertools.repeat(quoted), words, *columns, strict=False)
-        return "".join(",".join(row) + "\n" for row in rows)
+        counts = {key: int(x.sum()) for key, x in flags.items()} | {"draws": len(indices)}
+        return {key: summarise(x) for key, x in values.items()}, Counter(counts)
 
     def _bytes_per_draw(self, name: str, save: Any) -> int:
-        system, _ = describe(self.problem.model, self.problem.tuners[name], save)
+        system = describe(self.problem.model, self.problem.tuners[name], save)
         return system.bytes_per_draw(len(self.problem.ts))

@@ -47,9 +47,9 @@ def stored(
         return compute(None)
     with claim(Path(out), settings, force) as checkpoint:
         if checkpoint.is_finished:
-            return results.load(out)
+            return results.load(checkpoint.result)
         result = compute(checkpoint)
-        results.save(result, settings, Path(out) / results.RESULT)
+        results.save(result, settings, checkpoint.result)
         return result
 
 

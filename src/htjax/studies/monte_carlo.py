@@ -4,16 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
-import numpy as np
-
 from htjax import checks
-from htjax.analysis import certificates
 from htjax.analysis import metrics as catalogue
 from htjax.analysis.comparison import Comparison
 from htjax.analysis.summary import Summary
-from htjax.engine.run import Run
-from htjax.engine.simulate import DEFAULT_OUTPUTS, available_outputs
+from htjax.engine.inspection import available_outputs
+from htjax.engine.simulate import DEFAULT_OUTPUTS
 from htjax.errors import InputError
 from htjax.models.base import AbstractModel
 from htjax.priors import AbstractPrior
@@ -21,16 +17,12 @@ from htjax.shapes import Numbers
 from htjax.storage import checkpoint
 from htjax.studies import driver, settings
 from htjax.studies.blocks import Plan
+from htjax.studies.draws import example
 from htjax.studies.problem import Problem
 from htjax.tuners.base import AbstractTuner
 
 if TYPE_CHECKING:
     import distributed
-
-_EXAMPLE_OUTPUTS = (
-    *("theta", "theta_star", "error_norm", "regret", "features", "lyapunov", "regret_bound"),
-    *("output", "prediction", "state", "reference", "estimate", "control", "input"),
-)
 
 
 def monte_carlo(
@@ -42,7 +34,7 @@ def monte_carlo(
     draws: int,
     seed: int = 0,
     save: str | Sequence[str] = DEFAULT_OUTPUTS,
-    metrics: Sequence[str] | None = None,
+    metrics: str | Sequence[str] | None = None,
     certify: bool = False,
     limits: Mapping[str, float] | None = None,
     out: str | Path | None = None,
@@ -72,7 +64,7 @@ def compare(
     problem: Problem,
     *,
     save: str | Sequence[str] = ("error_norm", "regret"),
-    metrics: Sequence[str] | None = None,
+    metrics: str | Sequence[str] | None = None,
     certify: bool = False,
     limits: Mapping[str, float] | None = None,
     out: str | Path | None = None,
@@ -90,7 +82,7 @@ def compare(
         certify: Check every draw against the stability proof.
         limits: For some metrics, a limit whose risk of being broken is wanted.
         out: A directory for the result and for progress. The same call goes on from there.
-        force: Replace another study's result in `out`.
+        force: Replace another study's result in `out`, once this one is finished.
         per_draw: Also write every draw's metrics to `draws.csv` in `out`.
         client: A Dask client whose workers run the blocks. By default local devices do.
         progress: Show a progress bar. By default only on a terminal.
@@ -102,28 +94,16 @@ def compare(
     plan = _plan(problem, save, metrics, certify, limits, per_draw)
 
     def together(summaries: dict[str, Summary], record: dict[str, Any]) -> Comparison:
-        return Comparison(summaries, record, {name: example(problem, name) for name in summaries})
+        examples = {name: example(problem, tuner) for name, tuner in problem.tuners.items()}
+        return Comparison(summaries, record, examples)
 
     return _run(plan, "comparison", together, out, force, client, progress)
-
-
-def example(problem: Problem, tuner: str | AbstractTuner) -> Run:
-    """The run that figures show."""
-    law = tuner if isinstance(tuner, AbstractTuner) else problem.tuner(tuner)
-    is_index = np.ndim(problem.example) == 0
-    draw = problem.one_draw(problem.example if is_index else 0)
-    draw = draw if is_index else draw._replace(theta_star=problem.example)
-    offered = available_outputs(problem.model, law)
-    if not certificates.outputs_for(problem.model, law):
-        offered = tuple(name for name in offered if name not in ("lyapunov", "regret_bound"))
-    save = [name for name in _EXAMPLE_OUTPUTS if name in offered]
-    return jax.tree.map(np.asarray, problem.simulate(law, draw, save=save))
 
 
 def _plan(
     problem: Problem,
     save: str | Sequence[str],
-    metrics: Sequence[str],
+    metrics: str | Sequence[str],
     certify: bool,
     limits: Mapping[str, float] | None,
     per_draw: bool,

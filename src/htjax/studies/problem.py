@@ -2,38 +2,26 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import diffrax
 import numpy as np
 
 from htjax import checks
 from htjax.engine import naming, tolerances
+from htjax.engine.inspection import describe, parameter_shape
 from htjax.engine.run import Run
-from htjax.engine.simulate import describe, parameter_shape, simulate
 from htjax.errors import InputError, unknown
 from htjax.models.base import AbstractModel
 from htjax.priors import AbstractPrior
 from htjax.shapes import Numbers
+from htjax.studies import draws as drawing
 from htjax.studies import sampling
+from htjax.studies.draws import Draws
 from htjax.text import hyphenated
 from htjax.tuners.base import AbstractTuner
 
-
-class Labels(NamedTuple):
-    """Names for figures, with their units."""
-
-    states: tuple[str, ...] = ()
-    control: str = "input u"
-    time: str = "time (s)"
-
-
-class Draws(NamedTuple):
-    """The arguments of `simulate` that differ by draw."""
-
-    theta_star: Any
-    theta0: Any
-    vary: dict[str, Any]
+_LABELS = {"states": (), "control": "input u", "time": "time (s)"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,7 +42,7 @@ class Problem:
         sampling: `"random"`, or `"sobol"` for scrambled Sobol points.
         solver: As for `simulate`, like `rtol`, `atol` and `max_steps`.
         example: The θ* of the run that figures show, or the index of a draw. By default draw 0.
-        labels: Names for figures.
+        labels: Words for figures, with units: `time`, `control` and a list of `states`.
     """
 
     model: AbstractModel
@@ -73,7 +61,7 @@ class Problem:
     atol: float | None = None
     max_steps: int | None = None
     example: Numbers | int = 0
-    labels: Labels = Labels()  # noqa: RUF009  # It is immutable.
+    labels: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         checked = {
@@ -81,6 +69,8 @@ class Problem:
             "ts": checks.increasing("ts", self.ts),
             "draws": checks.count("draws", self.draws),
             "seed": checks.count("seed", self.seed, least=0),
+            "max_steps": checks.optional(checks.count, "max_steps", self.max_steps),
+            "labels": _completed(self.labels),
         }
         vars(self).update(checked)
         if self.sampling not in sampling.SAMPLINGS:
@@ -93,26 +83,11 @@ class Problem:
             checks.shaped("example", self.example, shape, "like θ*")
         else:
             vars(self)["example"] = checks.count("example", self.example, least=0)
-        if self.theta0 is not None and "theta0" not in self.priors:
+        if not isinstance(self.theta0, AbstractPrior | None):
             checks.shaped("theta0", self.theta0, shape, "like θ*")
-        for name, prior in self.priors.items():
-            if not isinstance(prior, AbstractPrior):
-                raise InputError(
-                    f"{name} needs a prior, such as Uniform(low, high), not {prior!r:.60}. "
-                    "To run given draws, use simulate."
-                )
-            wanted = shape if name in ("theta_star", "theta0") else self._shape_of(name)
-            if prior.shape != wanted:
-                raise InputError(
-                    f"The prior of {name} has shape {prior.shape}, but this problem needs {wanted}."
-                    + " θ* has an entry for each feature and input." * (name == "theta_star")
-                )
-
-    @property
-    def priors(self) -> dict[str, AbstractPrior]:
-        """The prior of each quantity that is drawn."""
-        start = {"theta0": self.theta0} if isinstance(self.theta0, AbstractPrior) else {}
-        return {"theta_star": self.prior, **start, **dict(sorted(self.vary.items()))}
+        for name, prior in drawing.priors(self).items():
+            is_theta = name in ("theta_star", "theta0")
+            _check_prior(name, prior, shape if is_theta else self._shape_of(name))
 
     def replace(self, **changes: Any) -> Self:
         """This problem with some attributes changed."""
@@ -120,69 +95,21 @@ class Problem:
 
     def tuner(self, name: str | None = None) -> AbstractTuner:
         """The tuner with this name. By default the high-order one, or else the first."""
-        return self.tuners[self.tuner_name(name)]
+        return self.tuners[tuner_name(self, name)]
 
-    def tuner_name(self, name: str | None = None) -> str:
-        """`name` if there is such a tuner, or the default tuner's name."""
-        if name is None:
-            return "high-order" if "high-order" in self.tuners else next(iter(self.tuners))
-        if name not in self.tuners:
-            raise unknown("tuner", name, self.tuners)
-        return name
-
-    def sample(self, draws: range | None = None) -> Draws:
-        """The draws with these indices, by default all."""
-        draws = range(self.draws) if draws is None else draws
-        return self.transform(self.units(draws), np.arange(draws.start, draws.stop))
-
-    def units(self, draws: range) -> list[Any]:
-        """The points of the unit cube behind these draws, for each of `priors`."""
-        dimensions = [prior.dimension for prior in self.priors.values()]
-        return sampling.units(self.sampling, self.seed, draws, dimensions)
-
-    def transform(self, units: Sequence[Any], indices: Any) -> Draws:
-        """The draws at these points, with the noise of the draws at `indices`."""
-        pairs = zip(self.priors.items(), units, strict=True)
-        values = {name: prior.transform(points) for (name, prior), points in pairs}
-        first_stream = np.random.SeedSequence(self.seed).generate_state(1).item()
-        for path in naming.numbers({"model": self.model}):
-            if path.endswith(".stream"):
-                values[path] = (first_stream + indices) % 2**32
-        return Draws(values.pop("theta_star"), values.pop("theta0", self.theta0), values)
+    def sample(self, index: int | range | None = None) -> Draws:
+        """The `theta_star`, `theta0` and `vary` of one draw or a range of them, by default all."""
+        return drawing.sample(self, range(self.draws) if index is None else index)
 
     def simulate(
         self,
-        tuner: str | AbstractTuner | None = None,
-        draws: int | range | Draws | None = None,
+        tuner: str | None = None,
         *,
+        index: int | range | None = None,
         save: str | Sequence[str] | None = None,
     ) -> Run:
-        """Run one tuner on a range of draws, by default all. An index replays that draw alone."""
-        law = tuner if isinstance(tuner, AbstractTuner) else self.tuner(tuner)
-        if isinstance(draws, int | np.integer):
-            draws = self.one_draw(draws)
-        theta_star, theta0, vary = draws if isinstance(draws, Draws) else self.sample(draws)
-        parts = {"model": self.model, "tuner": law}
-        return simulate(
-            self.model,
-            law,
-            theta_star,
-            self.ts,
-            theta0=theta0,
-            vary={name: x for name, x in vary.items() if naming.matches(parts, name)},
-            save=save,
-            solver=self.solver,
-            rtol=self.rtol,
-            atol=self.atol,
-            max_steps=self.max_steps,
-        )
-
-    def one_draw(self, index: Any) -> Draws:
-        """The draw with this index, without an axis of draws."""
-        index = checks.count("A draw's index", index, least=0)
-        theta_star, theta0, vary = self.sample(range(index, index + 1))
-        theta0 = theta0[0] if "theta0" in self.priors else theta0
-        return Draws(theta_star[0], theta0, {name: x[0] for name, x in vary.items()})
+        """Run the tuner with this name on one draw or a range of them, by default all."""
+        return drawing.run(self, self.tuner(tuner), self.sample(index), save)
 
     def __repr__(self) -> str:
         return (
@@ -195,6 +122,43 @@ class Problem:
         trees = [{"model": self.model, "tuner": tuner} for tuner in self.tuners.values()]
         tree = next((tree for tree in trees if naming.matches(tree, name)), trees[-1])
         return np.shape(naming.numbers(tree)[naming.resolve(tree, name)])
+
+
+def tuner_name(problem: Problem, name: str | None) -> str:
+    """`name` if there is such a tuner, or the default tuner's name."""
+    if name is None:
+        return "high-order" if "high-order" in problem.tuners else next(iter(problem.tuners))
+    if not isinstance(name, str):
+        raise InputError(
+            f"tuner is the name of one of the problem's tuners: {', '.join(problem.tuners)}. "
+            "To use another, call problem.replace(tuners=...) first."
+        )
+    if name not in problem.tuners:
+        raise unknown("tuner", name, problem.tuners)
+    return name
+
+
+def _check_prior(name: str, prior: Any, shape: tuple[int, ...]) -> None:
+    if not isinstance(prior, AbstractPrior):
+        raise InputError(
+            f"{name} needs a prior, such as Uniform(low, high), not {prior!r:.60}. "
+            "To run given draws, use simulate."
+        )
+    if prior.shape != shape:
+        hint = " θ* has an entry for each feature and input." if name == "theta_star" else ""
+        raise InputError(
+            f"The prior of {name} has shape {prior.shape}, but this problem needs {shape}.{hint}"
+        )
+
+
+def _completed(labels: Mapping[str, Any]) -> dict[str, Any]:
+    for key in labels:
+        if key not in _LABELS:
+            raise unknown("label", key, _LABELS)
+    states = labels.get("states", ())
+    if not isinstance(states, list | tuple):
+        raise InputError(f"labels.states must be a list of names, not {states!r:.60}.")
+    return _LABELS | {key: str(x) for key, x in labels.items()} | {"states": list(map(str, states))}
 
 
 def _by_name(tuners: Any) -> dict[str, AbstractTuner]:

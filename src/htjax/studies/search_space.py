@@ -9,8 +9,14 @@ import numpy as np
 
 from htjax import checks
 from htjax.errors import InputError
-from htjax.studies import objectives
-from htjax.studies.objectives import gains_of, with_gains
+from htjax.studies.gains import (
+    UNIT_PASSIVITY,
+    check_gains,
+    gain,
+    gains_of,
+    shared_passivity,
+    with_gains,
+)
 from htjax.studies.problem import Problem
 from htjax.tuners.base import AbstractTuner
 
@@ -32,22 +38,22 @@ class SearchSpace:
         self,
         problem: Problem,
         tuner: AbstractTuner,
-        gains: Sequence[str] | None,
+        gains: str | Sequence[str] | None,
         bounds: Mapping[str, tuple[float, float]],
-        keep_proof: bool,
+        leave_proof: bool,
     ) -> None:
         given = gains_of(tuner)
         if gains is None:  # A modification's numbers are limits that the user chose, not gains.
-            gains = [name for name, x in gains_of(getattr(tuner, "law", tuner)).items() if x]
-        names = objectives.check_gains(problem, tuner, gains)
-        is_bounded = keep_proof and tuner.conditions(objectives.UNIT_PASSIVITY)
+            gains = [name for name, x in gains_of(getattr(tuner, "tuner", tuner)).items() if x]
+        names = check_gains(problem, tuner, gains)
+        is_bounded = not leave_proof and tuner.conditions(UNIT_PASSIVITY)
         self._passivity = None
         values: Any = given
         if is_bounded or any(given[name] is None for name in names):
-            self._passivity = objectives.shared_passivity(problem)
+            self._passivity = shared_passivity(problem)
             values = gains_of(tuner.complete(self._passivity))
         self._tuner = with_gains(tuner, {name: values[name] for name in names})
-        floors = self._floors(self._tuner) if keep_proof else {}
+        floors = {} if leave_proof else self._floors(self._tuner)
         self._relative = list(floors)
         self.names = list(dict.fromkeys([*names, *floors]))
 
@@ -57,7 +63,7 @@ class SearchSpace:
             ends = (0, max(first, 0) + reach) if name in floors else (first - reach, first + reach)
             boxes[name] = [ends[0], first, ends[1]]
         for key, pair in bounds.items():
-            (name,) = objectives.check_gains(problem, tuner, [key])
+            (name,) = check_gains(problem, tuner, [key])
             boxes[name][::2] = self._checked(name, pair)
         self.low, start, self.high = np.array(list(boxes.values())).T
         self.start = np.clip(start, self.low, self.high)
@@ -75,7 +81,7 @@ class SearchSpace:
     def gains(self, point: Any) -> dict[str, float]:
         """The tuned gains at a point."""
         tuner = self.tuner(point)
-        return {name: float(objectives.gain(tuner, name)) for name in self.names}
+        return {name: float(gain(tuner, name)) for name in self.names}
 
     def on_bounds(self, point: Any) -> dict[str, str]:
         """The gains that are on a bound, each with `lower`, `upper` or `proof`."""
@@ -96,7 +102,7 @@ class SearchSpace:
             raise InputError(f"{name} has bounds but is not tuned. Name it among the gains.")
         if name in self._relative:
             raise InputError(
-                f"The proof bounds {name}. To set your own bounds, pass keep_proof=False "
+                f"The proof bounds {name}. To set your own bounds, pass leave_proof=True "
                 "(--leave-proof)."
             )
         ends = checks.positive(f"The bounds of {name}", pair, 1)

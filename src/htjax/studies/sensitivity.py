@@ -1,7 +1,7 @@
 """How much a metric changes with each gain."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -12,10 +12,11 @@ from htjax.analysis.statistics import Statistics
 from htjax.engine.status import explain
 from htjax.errors import InputError
 from htjax.progress import track
-from htjax.studies import objectives
-from htjax.studies.objectives import MetricLike, gains_of, with_gains
-from htjax.studies.problem import Problem
-from htjax.studies.sampling import SCRAMBLES
+from htjax.studies import draws, objectives
+from htjax.studies.gains import check_gains, gain, gains_of, shared_passivity, with_gains
+from htjax.studies.objectives import MetricLike
+from htjax.studies.problem import Problem, tuner_name
+from htjax.tuners.base import AbstractTuner
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 _BLOCK = 1024
 
 
-class Effect(NamedTuple):
+class Derivative(NamedTuple):
     """What one gain does to the mean of a metric.
 
     Attributes:
@@ -52,29 +53,38 @@ class Sensitivity:
     """The result of `sensitivity`. Failed draws have no derivative: they are counted and left out.
 
     Attributes:
-        mean: The metric's mean.
-        gains: Each gain's `Effect`.
+        name: The tuner's name.
+        metric: The metric's name.
+        mean: Its mean.
+        gains: Each gain's `Derivative`.
         following: The gains that follow the others in the others' derivatives, as μ can.
+        output: The output that is followed over time.
+        ts: The save times.
         over_time: For each gain, the elasticity of the mean of `output` at each of `ts`.
+        draws: The number of draws.
+        failed: How many of them failed.
+        message: Why, and what to do about it.
     """
 
+    name: str
     metric: str
     mean: float
-    gains: dict[str, Effect]
+    gains: dict[str, Derivative]
     following: tuple[str, ...]
     output: str
     ts: Any
     over_time: dict[str, Any]
+    draws: int
     failed: int
     message: str
+    labels: Mapping[str, Any]
 
     def plot(self, *, over_time: bool = False, ax: "Axes | None" = None) -> "Axes":
         """Draw the elasticities with their spread, or against time."""
         from htjax.plots import gains
 
-        return (gains.plot_elasticities_over_time if over_time else gains.plot_elasticities)(
-            self, ax
-        )
+        draw = gains.plot_elasticities_over_time if over_time else gains.plot_elasticities
+        return draw(self, ax)
 
     def __repr__(self) -> str:
         lines = [
@@ -82,9 +92,8 @@ class Sensitivity:
             f"elasticity {x.elasticity:.3g} ± {x.elasticity_error:.2g}"
             for name, x in self.gains.items()
         ]
-        return "\n".join(
-            [f"Sensitivity of mean {self.metric} = {self.mean:.4g}: {self.message}", *lines]
-        )
+        title = f"Sensitivity of {self.name}, mean {self.metric} = {self.mean:.4g}: {self.message}"
+        return "\n".join([title, *lines])
 
 
 def sensitivity(
@@ -92,8 +101,8 @@ def sensitivity(
     metric: MetricLike = "regret",
     *,
     tuner: str | None = None,
-    gains: Sequence[str] | None = None,
-    save: Sequence[str] | None = None,
+    gains: str | Sequence[str] | None = None,
+    save: str | Sequence[str] | None = None,
     progress: bool | None = None,
 ) -> Sensitivity:
     """The derivative of a metric in each gain, on every draw.
@@ -109,38 +118,29 @@ def sensitivity(
         progress: Show a progress bar. By default only on a terminal.
     """
     law, measure = problem.tuner(tuner), objectives.objective(problem, metric, save)
-    given = gains_of(law)
     if gains is None:
-        gains = [name for name in given if name not in problem.vary]
-    names = objectives.check_gains(problem, law, gains)
-    following = tuple(name for name, value in given.items() if value is None)
-    moved = [name for name in names if name in following]
-    passivity = objectives.shared_passivity(problem) if moved else None
-    values = gains_of(law.complete(passivity)) if moved else given
+        gains = [name for name in gains_of(law) if name not in problem.vary]
+    values, shifted = _shifting(problem, law, check_gains(problem, law, gains))
     output = next((x for x in measure.outputs if x in ("regret", "parameter_error")), "error_norm")
 
-    def evaluate(shifts: Any, draws: range) -> tuple[Any, Any]:
-        shift = dict(zip(names, shifts, strict=True))
-        shifted = with_gains(law, {x: values[x] + shift[x] for x in names if x not in moved})
-        if moved:
-            shifted = shifted.complete(passivity)
-            shifted = with_gains(
-                shifted, {x: objectives.gain(shifted, x) + shift[x] for x in moved}
-            )
-        run = problem.simulate(shifted, draws, save=[*measure.outputs, output])
+    def evaluate(shifts: Any, indices: range) -> tuple[Any, Any]:
+        run = draws.run(
+            problem, shifted(shifts), problem.sample(indices), [*measure.outputs, output]
+        )
         results = measure(run), run.outputs[output]
         return results, (results, run.status)
 
     per_draw, history, history_slope = [], 0.0, 0.0
     with track(problem.name, problem.draws, progress) as advance:
         for start in range(0, problem.draws, _BLOCK):
-            draws = range(start, min(start + _BLOCK, problem.draws))
-            found = jax.jacfwd(evaluate, has_aux=True)(jnp.zeros(len(names)), draws)
+            indices = range(problem.draws)[start : start + _BLOCK]
+            found = jax.jacfwd(evaluate, has_aux=True)(jnp.zeros(len(values)), indices)
             (slopes, curve_slopes), ((scores, curves), status) = jax.device_get(found)
             per_draw.append((scores, slopes, status))
             history += curves[status == 0].sum(0)
             history_slope += curve_slopes[status == 0].sum(0)
-            advance(len(draws))
+            advance(len(indices))
+
     scores, slopes, status = map(np.concatenate, zip(*per_draw, strict=True))
     ok, message = status == 0, explain(len(status), *np.bincount(status, minlength=3)[1:])
     if not ok.any():
@@ -150,27 +150,50 @@ def sensitivity(
             f"{measure.name} or its derivative is NaN or infinite on draw {np.argmin(is_finite)}. "
             + objectives.NAN_ADVICE
         )
-    scrambles = SCRAMBLES if problem.sampling == "sobol" and ok.all() else 0
-    point: Any = np.array([values[name] for name in names])
-    effects = [
-        _effect(x, scores[ok], slope, scrambles)
-        for x, slope in zip(point, slopes[ok].T, strict=True)
-    ]
-    over_time = _ratio(np.transpose(point * history_slope), history)
+    scrambles, derivatives, over_time = draws.scrambles(problem) if ok.all() else 0, {}, {}
+    for i, (name, value) in enumerate(values.items()):
+        derivatives[name] = _derivative(value, scores[ok], slopes[ok, i], scrambles)
+        over_time[name] = _ratio(value * np.transpose(history_slope)[i], history)
     return Sensitivity(
+        name=tuner_name(problem, tuner),
         metric=measure.name,
         mean=float(scores[ok].mean()),
-        gains=dict(zip(names, effects, strict=True)),
-        following=following,
+        gains=derivatives,
+        following=tuple(name for name, value in gains_of(law).items() if value is None),
         output=output,
         ts=problem.ts,
-        over_time=dict(zip(names, over_time, strict=True)),
+        over_time=over_time,
+        draws=problem.draws,
         failed=int((~ok).sum()),
         message=message,
+        labels=problem.labels,
     )
 
 
-def _effect(value: float, scores: Any, slopes: Any, scrambles: int) -> Effect:
+def _shifting(
+    problem: Problem, tuner: AbstractTuner, names: list[str]
+) -> tuple[dict[str, Any], Callable[[Any], AbstractTuner]]:
+    """The gains' values, and a function from a shift of each to the tuner.
+
+    A gain that follows the others does so first, and then gets its own shift.
+    """
+    following = [name for name in names if gains_of(tuner)[name] is None]
+    passivity = shared_passivity(problem) if following else None
+
+    def shifted(shifts: Any) -> AbstractTuner:
+        shift = dict(zip(names, shifts, strict=True))
+
+        def move(tuner: AbstractTuner, these: list[str]) -> AbstractTuner:
+            return with_gains(tuner, {name: gain(tuner, name) + shift[name] for name in these})
+
+        moved = move(tuner, [name for name in names if name not in following])
+        return move(moved.complete(passivity), following) if following else moved
+
+    values = gains_of(tuner.complete(passivity) if following else tuner)
+    return {name: values[name] for name in names}, shifted
+
+
+def _derivative(value: float, scores: Any, slopes: Any, scrambles: int) -> Derivative:
     gradient = Statistics.of(slopes, scrambles=scrambles)
     elasticity = _ratio(value * slopes.mean(), scores.mean())
     # The delta method: to first order, a ratio of means is the mean of these.
@@ -179,7 +202,9 @@ def _effect(value: float, scores: Any, slopes: Any, scrambles: int) -> Effect:
     )
     spread = np.quantile(_ratio(value * slopes, scores), [0.05, 0.95])
     moments = gradient.mean(), gradient.standard_error(), gradient.std()
-    return Effect(*map(float, (value, *moments, elasticity, influence.standard_error(), *spread)))
+    return Derivative(
+        *map(float, (value, *moments, elasticity, influence.standard_error(), *spread))
+    )
 
 
 def _ratio(change: Any, size: Any) -> Any:

@@ -1,5 +1,6 @@
 """A record of what a study ran, and a fingerprint that tells it from any other study."""
 
+import contextlib
 import dataclasses
 import hashlib
 import importlib.metadata
@@ -9,14 +10,16 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
-from htjax.analysis import certificates
+from htjax import checks
 from htjax.engine import naming, tolerances
-from htjax.engine.simulate import describe
+from htjax.engine.inspection import describe
 from htjax.engine.threads import current_device
 from htjax.engine.tracing import working_dtype
+from htjax.studies import draws
 from htjax.studies.problem import Problem
 
 _LARGEST_RECORDED_ARRAY = 400
@@ -26,33 +29,39 @@ _FOREIGN = b"a user's code"
 def record(problem: Problem, options: dict[str, Any]) -> dict[str, Any]:
     """The settings as JSON values. `options` are those of the study that decide its result."""
     rtol, atol, *_ = tolerances.limits(problem.rtol, problem.atol, problem.max_steps).tolist()
-    tuners = {
-        name: _described(tuner) | {"outside_proof": certificates.reasons(problem.model, tuner)}
-        for name, tuner in problem.tuners.items()
-    }
     settings = {
         "name": problem.name,
         "model": _described(problem.model),
-        "tuners": tuners,
-        "priors": {name: _described(prior) for name, prior in problem.priors.items()},
+        "tuners": {name: _described(tuner) for name, tuner in problem.tuners.items()},
+        "priors": {name: _described(prior) for name, prior in draws.priors(problem).items()},
         "times": {"first": problem.ts[0], "last": problem.ts[-1], "count": len(problem.ts)},
         "draws": problem.draws,
         "seed": problem.seed,
         "sampling": problem.sampling,
-        "solver": "Tsit5" if problem.solver is None else type(problem.solver).__name__,
+        "solver": _solver(problem.solver),
         "rtol": rtol,
         "atol": atol,
         "max_steps": problem.max_steps,
         "dtype": working_dtype().name,
         "platform": current_device().platform,
         "example": np.asarray(problem.example).tolist(),
-        "labels": problem.labels._asdict(),
+        "labels": problem.labels,
         **options,
     }
     text = json.dumps(settings)
     versions = {name: importlib.metadata.version(name) for name in ("htjax", "jax", "diffrax")}
     versions["python"] = platform.python_version()
     return json.loads(text) | {"versions": versions, "fingerprint": _fingerprint(problem, text)}
+
+
+def _solver(solver: Any) -> str:
+    """The class's name, with the options if they are not its defaults."""
+    if solver is None:
+        return "Tsit5"
+    with contextlib.suppress(TypeError):  # Some solvers have no defaults.
+        if eqx.tree_equal(solver, type(solver)()):
+            return type(solver).__name__
+    return " ".join(eqx.tree_pformat(solver, short_arrays=False).split())
 
 
 def _described(tree: Any) -> dict[str, Any]:
@@ -71,12 +80,15 @@ def _fingerprint(problem: Problem, settings: str) -> str:
     """A hash of the study. htjax's own classes enter by name, so that it outlives a release."""
     digest = hashlib.sha256(settings.encode())
     parts = problem.model, *problem.tuners.values()
-    for part in _parts([parts, problem.ts, problem.sample(range(16))]):
-        digest.update(part)
+    priors = draws.priors(problem)
+    theta0 = None if "theta0" in priors else checks.optional(checks.real, "theta0", problem.theta0)
+    digest.update(b"".join(_parts([parts, priors, problem.ts, theta0])))
+    if _FOREIGN in _parts(priors):
+        digest.update(b"".join(_parts(problem.sample(range(16)))))
     # Only its traced equations tell one user's function from another.
     if _FOREIGN in _parts(parts):
         for tuner in problem.tuners.values():
-            graph = describe(problem.model, tuner, ())[0].graph
+            graph = describe(problem.model, tuner, ()).graph
             nodes = [(x.primitive.name, x.inputs, str(x.params)) for x in graph.nodes]
             digest.update(re.sub(r"0x[0-9a-f]+", "", str([nodes, graph.outputs])).encode())
             digest.update(b"".join(_parts(list(graph.constants.values()))))

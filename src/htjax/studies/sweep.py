@@ -11,18 +11,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from htjax import checks
-from htjax.analysis import certificates
 from htjax.analysis import metrics as catalogue
-from htjax.analysis.summary import Summary, Tally
-from htjax.engine import naming
-from htjax.engine.simulate import available_outputs
+from htjax.analysis.summary import Summary
+from htjax.analysis.tally import Tally
+from htjax.engine.inspection import available_outputs
 from htjax.errors import InputError, ProofWarning
 from htjax.shapes import Numbers
 from htjax.storage.checkpoint import Checkpoint
 from htjax.studies import driver, settings
 from htjax.studies.blocks import Plan
-from htjax.studies.objectives import check_gains, with_gains
-from htjax.studies.problem import Problem
+from htjax.studies.gains import check_gains, gains_of, share_out
+from htjax.studies.problem import Problem, tuner_name
+from htjax.tuners.base import AbstractTuner
 
 if TYPE_CHECKING:
     import distributed
@@ -52,10 +52,7 @@ class _Grid:
     def tuners(self, point: int) -> dict[str, Any]:
         indices = np.unravel_index(point, self.shape)
         gains = {name: axis[i] for (name, axis), i in zip(self.axes.items(), indices, strict=True)}
-        return {
-            name: with_gains(tuner, {k: x for k, x in gains.items() if naming.matches(tuner, k)})
-            for name, tuner in self.plan.problem.tuners.items()
-        }
+        return share_out(self.plan.problem.tuners, gains)
 
     def __call__(self, block: int) -> tuple[_State, str]:
         point, part = divmod(block, self.plan.count)
@@ -78,11 +75,11 @@ class _Grid:
 
 def sweep(
     problem: Problem,
-    grid: Mapping[str, Numbers],
+    grid: Mapping[str, Numbers] | None = None,
     *,
     tuner: str | None = None,
     against: str | None = None,
-    metrics: Sequence[str] | None = None,
+    metrics: str | Sequence[str] | None = None,
     out: str | Path | None = None,
     force: bool = False,
     client: "distributed.Client | None" = None,
@@ -95,7 +92,8 @@ def sweep(
 
     Args:
         problem: The model, the tuners and the draws.
-        grid: The values of one to three gains: `{"gamma": [0.1, 1], "beta": [1, 10]}`.
+        grid: The values of one to three gains: `{"gamma": [0.1, 1], "beta": [1, 10]}`. By
+            default the first two gains take 9 values each, from a tenth to ten times their own.
         tuner: The tuner to sweep. By default the high-order one, or else the first.
         against: A tuner to compare with on each draw. It takes the swept gains that it has.
         metrics: By default the regret, the tail error and the activity.
@@ -106,26 +104,16 @@ def sweep(
         metric's name, `_standard_error`, `_median`, `_q95` and, with `against`, the share of
         draws won as `_wins`. `failed` counts draws, and `proven` marks where the proof holds.
     """
-    name = problem.tuner_name(tuner)
-    if not 1 <= len(grid) <= 3:
-        raise InputError(f"A sweep takes one to three gains, not {len(grid)}.")
-    names = check_gains(problem, problem.tuner(name), list(grid))
-    axes = {
-        key: np.unique(checks.positive(key, values, (0, 1)))
-        for key, values in zip(names, grid.values(), strict=True)
-    }
-    if (points := math.prod(map(len, axes.values()))) > _MOST_POINTS:
-        raise InputError(f"The grid has {points:,} points. Use at most {_MOST_POINTS:,}.")
+    name = tuner_name(problem, tuner)
+    axes = _axes(problem, problem.tuner(name), grid)
     if against == name:
         raise InputError(f"{name} cannot be compared with itself. Name another tuner as against.")
     budget = max(_STEPS, round(_STEPS_PER_TIME * (problem.ts[-1] - problem.ts[0])))
     tuners = {key: problem.tuner(key) for key in ([name] if against is None else [name, against])}
     problem = problem.replace(tuners=tuners, max_steps=problem.max_steps or budget)
     activity = catalogue.activity(available_outputs(problem.model, tuners[name]))
-    metrics = (
-        [metrics] if isinstance(metrics, str) else metrics or ["regret", "tail_error", activity]
-    )
-    work = _Grid(Plan(problem, (), tuple(metrics)), axes)
+    metrics = checks.names(metrics or ["regret", "tail_error", activity])
+    work = _Grid(Plan(problem, (), metrics), axes)
     options = {"kind": "sweep", "grid": {key: x.tolist() for key, x in axes.items()}}
     record = settings.record(problem, work.plan.options | options)
 
@@ -138,15 +126,29 @@ def sweep(
     return driver.stored(compute, record, out, force)
 
 
+def _axes(
+    problem: Problem, tuner: AbstractTuner, grid: Mapping[str, Numbers] | None
+) -> dict[str, Any]:
+    if grid is None:
+        given = [(name, x) for name, x in gains_of(tuner).items() if x and name not in problem.vary]
+        grid = {name: value * np.logspace(-1, 1, 9) for name, value in given[:2]}
+    if not 1 <= len(grid) <= 3:
+        raise InputError(f"A sweep takes one to three gains, not {len(grid)}.")
+    pairs = zip(check_gains(problem, tuner, list(grid)), grid.values(), strict=True)
+    axes = {name: np.unique(checks.positive(name, values, (0, 1))) for name, values in pairs}
+    if (points := math.prod(map(len, axes.values()))) > _MOST_POINTS:
+        raise InputError(f"The grid has {points:,} points. Use at most {_MOST_POINTS:,}.")
+    return axes
+
+
 def _tabulate(work: _Grid, state: _State, record: dict[str, Any]) -> "xarray.Dataset":
     import xarray
 
     problem, rows = work.plan.problem, []
     name, *rivals = problem.tuners
-    for point, tallies in state.items():
+    for tallies in state.values():
         summary = Summary(name, problem.ts, record, tallies[name])
-        is_proven = not certificates.reasons(problem.model, work.tuners(point)[name])
-        row: dict[str, Any] = {"failed": summary.failed, "proven": is_proven}
+        row: dict[str, Any] = {"failed": summary.failed, "proven": not summary.tally.reasons}
         for metric, x in summary.metrics.items():
             row |= {metric: x.mean(), f"{metric}_standard_error": x.standard_error()}
             row |= {f"{metric}_median": x.quantile(0.5), f"{metric}_q95": x.quantile(0.95)}

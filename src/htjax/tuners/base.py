@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import equinox as eqx
 from jaxtyping import Array, PyTree
 
-from htjax.seam import Certificate, Condition, Feedback, Passivity
+from htjax.seam import Condition, Feedback, Passivity, Proof
 from htjax.shapes import Parameters, Scalar
 
 
@@ -54,14 +54,14 @@ class AbstractTuner(eqx.Module):
         """This tuner with the gains that depend on the model filled in."""
         return self
 
-    def certificate(
+    def proof(
         self,
         state: PyTree,
         feedback: Feedback,
         theta_star: Parameters,
         storage: Scalar | None,
         passivity: Passivity,
-    ) -> Certificate | None:
+    ) -> Proof | None:
         """The Lyapunov function and the bounds that go with it, or `None` without a proof."""
         return None
 

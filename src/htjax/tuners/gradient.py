@@ -3,7 +3,7 @@
 from jaxtyping import Array
 
 from htjax.linalg import squared_norm
-from htjax.seam import Certificate, Feedback, Passivity
+from htjax.seam import Feedback, Passivity, Proof
 from htjax.shapes import Numbers, Parameters, Scalar
 from htjax.tuners import gain
 from htjax.tuners.base import AbstractTuner
@@ -26,17 +26,17 @@ class Gradient(AbstractTuner):
     def rate(self, t: Scalar, state: Parameters, feedback: Feedback) -> Parameters:
         return -gain.times(self.gamma, feedback.gradient)
 
-    def certificate(
+    def proof(
         self,
         state: Parameters,
         feedback: Feedback,
         theta_star: Parameters,
         storage: Scalar | None,
         passivity: Passivity,
-    ) -> Certificate:
+    ) -> Proof:
         """V = W + ‖θ - θ*‖²/γ and V̇ ≤ -λ‖e‖². For regression the paper halves both."""
         distance = gain.distance(self.gamma, state - theta_star)
         lyapunov = distance / 2 if storage is None else distance + storage
         weight = passivity.dissipation / 2 if storage is None else passivity.dissipation
         loss = squared_norm(feedback.error)
-        return Certificate(lyapunov, -weight * loss, {"regret": (weight, loss)})
+        return Proof(lyapunov, -weight * loss, {"regret": (weight, loss)})

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from htjax import checks
 from htjax.errors import InputError
 from htjax.linalg import norm, squared_norm
-from htjax.seam import Certificate, Condition, Feedback, Passivity
+from htjax.seam import Condition, Feedback, Passivity, Proof
 from htjax.shapes import Numbers, Parameters, Scalar
 from htjax.tuners import gain
 from htjax.tuners.base import AbstractTuner, Pair
@@ -34,7 +34,7 @@ class HighOrder(AbstractTuner):
     def __init__(self, gamma: Numbers, beta: Numbers, mu: Numbers | None = None) -> None:
         self.gamma = gain.checked(gamma)
         self.beta = checks.positive("beta", beta)
-        self.mu = None if mu is None else checks.positive("mu", mu)
+        self.mu = checks.optional(checks.positive, "mu", mu)
 
     def initial_state(self, theta0: Parameters) -> Pair:
         return Pair(theta0, theta0)
@@ -67,14 +67,14 @@ class HighOrder(AbstractTuner):
         least = self.least_mu(passivity)
         return eqx.tree_at(lambda tuner: tuner.mu, self, least, is_leaf=lambda leaf: leaf is None)
 
-    def certificate(
+    def proof(
         self,
         state: Pair,
         feedback: Feedback,
         theta_star: Parameters,
         storage: Scalar | None,
         passivity: Passivity,
-    ) -> Certificate:
+    ) -> Proof:
         """Theorems 1 and 2, for any Q: V = W + (‖ϑ - θ*‖² + ‖θ - ϑ‖²)/γ."""
         gap = state.theta - state.vartheta
         distance = gain.distance(self.gamma, state.vartheta - theta_star) + gain.distance(
@@ -87,7 +87,7 @@ class HighOrder(AbstractTuner):
         }
         cross = 2 * passivity.coupling * norm(gap) * norm(feedback.features) / half
         square = half * jnp.square(norm(feedback.error) - cross)
-        return Certificate(
+        return Proof(
             lyapunov=distance if storage is None else distance + storage,
             rate_bound=-sum(weight * term for weight, term in dissipated.values()) - square,
             dissipated=dissipated,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from htjax import checks
 from htjax.linalg import outer, squared_norm
-from htjax.seam import Certificate, Feedback, Passivity
+from htjax.seam import Feedback, Passivity, Proof
 from htjax.shapes import Matrix, Numbers, Parameters, Scalar
 from htjax.tuners import gain
 from htjax.tuners.base import AbstractTuner
@@ -48,17 +48,17 @@ class LeastSquares(AbstractTuner):
             covariance=self.forgetting_rate * state.covariance - outer(direction, direction),
         )
 
-    def certificate(
+    def proof(
         self,
         state: State,
         feedback: Feedback,
         theta_star: Parameters,
         storage: Scalar | None,
         passivity: Passivity,
-    ) -> Certificate | None:
+    ) -> Proof | None:
         """V = (θ - θ*)ᵀP⁻¹(θ - θ*), and V̇ = -e² - λV."""
         if storage is not None:
             return None
         loss = squared_norm(feedback.error)
         lyapunov = gain.distance(state.covariance, state.theta - theta_star)
-        return Certificate(lyapunov, -loss, {"regret": (1.0, loss)})
+        return Proof(lyapunov, -loss, {"regret": (1.0, loss)})

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from htjax import checks
 from htjax.errors import InputError
 from htjax.linalg import norm, squared_norm
-from htjax.seam import Certificate, Condition, Feedback, Passivity
+from htjax.seam import Condition, Feedback, Passivity, Proof
 from htjax.shapes import Numbers, Parameters, Scalar
 from htjax.tuners.base import AbstractTuner
 
@@ -114,62 +114,62 @@ class Modified(AbstractTuner):
     not cover the result.
     """
 
-    law: AbstractTuner
+    tuner: AbstractTuner
     modifications: tuple[AbstractModification, ...]
 
-    def __init__(self, law: AbstractTuner, *modifications: AbstractModification) -> None:
-        if not isinstance(law, AbstractTuner) or not all(
+    def __init__(self, tuner: AbstractTuner, *modifications: AbstractModification) -> None:
+        if not isinstance(tuner, AbstractTuner) or not all(
             isinstance(x, AbstractModification) for x in modifications
         ):
             raise InputError(
                 "Modified takes a tuner and then modifications, such as Projection(5)."
             )
-        if isinstance(law, Modified):
-            modifications, law = (*law.modifications, *modifications), law.law
-        self.law = law
+        if isinstance(tuner, Modified):
+            modifications, tuner = (*tuner.modifications, *modifications), tuner.tuner
+        self.tuner = tuner
         self.modifications = tuple(sorted(modifications, key=lambda x: isinstance(x, Projection)))
 
     def rate(self, t: Scalar, state: PyTree, feedback: Feedback) -> PyTree:
         def motion(gradient: Parameters) -> Parameters:
-            return self.integrator(self.law.rate(t, state, feedback._replace(gradient=gradient)))
+            return self.integrator(self.tuner.rate(t, state, feedback._replace(gradient=gradient)))
 
         for modification in self.modifications:
             changed = modification.gradient(self.integrator(state), feedback, motion)
             feedback = feedback._replace(gradient=changed)
-        return self.law.rate(t, state, feedback)
+        return self.tuner.rate(t, state, feedback)
 
     def caveats(self) -> list[str]:
-        return [*self.law.caveats(), *(modification.name for modification in self.modifications)]
+        return [*self.tuner.caveats(), *(modification.name for modification in self.modifications)]
 
     def complete(self, passivity: Passivity | None) -> Self:
-        return type(self)(self.law.complete(passivity), *self.modifications)
+        return type(self)(self.tuner.complete(passivity), *self.modifications)
 
     def earliest_time(self) -> float:
-        return self.law.earliest_time()
+        return self.tuner.earliest_time()
 
     def initial_state(self, theta0: Parameters) -> PyTree:
-        return self.law.initial_state(theta0)
+        return self.tuner.initial_state(theta0)
 
     def estimate(self, state: PyTree) -> Parameters:
-        return self.law.estimate(state)
+        return self.tuner.estimate(state)
 
     def integrator(self, state: PyTree) -> Parameters:
-        return self.law.integrator(state)
+        return self.tuner.integrator(state)
 
     def outputs(
         self, state: PyTree, feedback: Feedback, theta_star: Parameters
     ) -> Mapping[str, Array]:
-        return self.law.outputs(state, feedback, theta_star)
+        return self.tuner.outputs(state, feedback, theta_star)
 
-    def certificate(
+    def proof(
         self,
         state: PyTree,
         feedback: Feedback,
         theta_star: Parameters,
         storage: Scalar | None,
         passivity: Passivity,
-    ) -> Certificate | None:
-        return self.law.certificate(state, feedback, theta_star, storage, passivity)
+    ) -> Proof | None:
+        return self.tuner.proof(state, feedback, theta_star, storage, passivity)
 
     def conditions(self, passivity: Passivity) -> list[Condition]:
-        return self.law.conditions(passivity)
+        return self.tuner.conditions(passivity)

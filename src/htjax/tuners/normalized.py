@@ -4,7 +4,7 @@ from jaxtyping import Array
 
 from htjax import checks
 from htjax.linalg import squared_norm
-from htjax.seam import Certificate, Condition, Feedback, Passivity
+from htjax.seam import Condition, Feedback, Passivity, Proof
 from htjax.shapes import Numbers, Parameters, Scalar
 from htjax.tuners import gain
 from htjax.tuners.base import AbstractTuner, Pair
@@ -14,9 +14,9 @@ def _normalizer(feedback: Feedback) -> Scalar:
     return 1 + squared_norm(feedback.features)
 
 
-def _certificate(lyapunov: Scalar, feedback: Feedback) -> Certificate:
+def _proof(lyapunov: Scalar, feedback: Feedback) -> Proof:
     loss = squared_norm(feedback.error) / _normalizer(feedback)
-    return Certificate(lyapunov, -loss, {"normalized_regret": (1.0, loss)})
+    return Proof(lyapunov, -loss, {"normalized_regret": (1.0, loss)})
 
 
 class NormalizedGradient(AbstractTuner):
@@ -36,17 +36,17 @@ class NormalizedGradient(AbstractTuner):
     def rate(self, t: Scalar, state: Parameters, feedback: Feedback) -> Parameters:
         return -gain.times(self.gamma, feedback.gradient) / _normalizer(feedback)
 
-    def certificate(
+    def proof(
         self,
         state: Parameters,
         feedback: Feedback,
         theta_star: Parameters,
         storage: Scalar | None,
         passivity: Passivity,
-    ) -> Certificate | None:
+    ) -> Proof | None:
         if storage is not None:
             return None
-        return _certificate(gain.distance(self.gamma, state - theta_star) / 2, feedback)
+        return _proof(gain.distance(self.gamma, state - theta_star) / 2, feedback)
 
 
 class NormalizedHighOrder(AbstractTuner):
@@ -75,20 +75,18 @@ class NormalizedHighOrder(AbstractTuner):
             vartheta=-gain.times(self.gamma, feedback.gradient) / _normalizer(feedback),
         )
 
-    def certificate(
+    def proof(
         self,
         state: Pair,
         feedback: Feedback,
         theta_star: Parameters,
         storage: Scalar | None,
         passivity: Passivity,
-    ) -> Certificate | None:
+    ) -> Proof | None:
         if storage is not None:
             return None
         miss, gap = state.vartheta - theta_star, state.theta - state.vartheta
-        return _certificate(
-            gain.distance(self.gamma, miss) + gain.distance(self.gamma, gap), feedback
-        )
+        return _proof(gain.distance(self.gamma, miss) + gain.distance(self.gamma, gap), feedback)
 
     def conditions(self, passivity: Passivity) -> list[Condition]:
         return [Condition("beta", self.beta, 2 * gain.largest(self.gamma), "β ≥ 2γ")]

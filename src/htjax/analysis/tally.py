@@ -1,0 +1,27 @@
+"""What a study keeps of its draws."""
+
+import dataclasses
+from collections import Counter
+from typing import Self
+
+from htjax.analysis.statistics import Statistics
+
+
+@dataclasses.dataclass(frozen=True)
+class Tally:
+    """All that is kept of one tuner's runs on some draws.
+
+    Attributes:
+        statistics: By `kind/name`, such as `metric/regret`.
+        counts: Of draws, such as those that failed or broke a limit.
+        reasons: Why the theorem does not apply, from the first draws for which it does not.
+    """
+
+    statistics: dict[str, Statistics]
+    counts: Counter[str]
+    reasons: tuple[str, ...]
+
+    def merge(self, later: Self) -> Self:
+        """The tally of these draws and the `later` ones together."""
+        merged = {key: x.merge(later.statistics[key]) for key, x in self.statistics.items()}
+        return type(self)(merged, self.counts + later.counts, self.reasons or later.reasons)

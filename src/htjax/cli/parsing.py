@@ -1,0 +1,39 @@
+"""Kinds of option that several commands have."""
+
+from collections.abc import Callable
+from typing import Annotated, TypeVar
+
+import cyclopts
+
+from htjax.errors import InputError
+
+_T = TypeVar("_T")
+Many = Annotated[list[str] | None, cyclopts.Parameter(consume_multiple=True)]
+
+
+def group(title: str) -> cyclopts.Parameter:
+    """Marks a dataclass whose fields are options, shown under one title."""
+    return cyclopts.Parameter(name="*", group=cyclopts.Group.create_ordered(title))
+
+
+def assignments(
+    flag: str, texts: list[str] | None, example: str, read: Callable[[str, str], _T]
+) -> dict[str, _T]:
+    """Options of the form NAME=VALUE, each value as `read(name, text)` gives it."""
+    values = {}
+    for text in texts or []:
+        name, sign, value = map(str.strip, text.partition("="))
+        if not sign:
+            raise InputError(f"{flag} takes NAME=VALUE, such as {example}, not {text!r}.")
+        if name in values:
+            raise InputError(f"{flag} has {name} twice. Give it once.")
+        values[name] = read(name, value)
+    return values
+
+
+def number(name: str, text: str) -> float:
+    """A number from the command line."""
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{name} needs a number where it has {text!r}.") from None

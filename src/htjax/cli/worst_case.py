@@ -1,0 +1,43 @@
+"""`htjax worst-case`."""
+
+from htjax.cli import printing
+from htjax.cli.output import Output, check_free, write_record
+from htjax.cli.problems import Gains, Setup, choose
+from htjax.plots.files import write_figures
+from htjax.studies.settings import record
+from htjax.studies.worst_case import DRAWS, worst_case
+
+_RECORD = "worst-case.json"
+
+
+def command(
+    problem: str,
+    /,
+    *,
+    setup: Setup = Setup(),
+    start: Gains = Gains(),
+    output: Output = Output(),
+    metric: str = "regret",
+    tuner: str | None = None,
+) -> None:
+    """Search the prior for the θ* that makes a metric worst, starting from 10,000 draws by default.
+
+    Args:
+        problem: A scenario's name or a study file.
+        metric: The metric to make worst. By default the regret.
+        tuner: The tuner. By default the high-order one.
+    """
+    chosen = choose(problem, setup, start).replace(draws=setup.draws or DRAWS)
+    settings = record(chosen, {"metric": metric, "tuner": tuner})
+    check_free(output, _RECORD, settings)
+    result = worst_case(chosen, metric, tuner=tuner, draws=chosen.draws, progress=True)
+
+    keys = "metric", "theta_star", "value", "draw", "draws", "sampled_value"
+    tree = {"tuner": result.name} | printing.pick(result, *keys)
+    if output.json:
+        printing.as_json(tree)
+    else:
+        printing.note(repr(result))
+    if output.out is not None:
+        write_figures(result, output.out, chosen.name)
+        write_record(output.out / _RECORD, tree, settings)

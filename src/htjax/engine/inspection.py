@@ -1,0 +1,64 @@
+"""What a model and a tuner make together, found without running them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from htjax.engine import tracing
+from htjax.engine.closed_loop import ClosedLoop
+from htjax.engine.system import System
+from htjax.engine.tracing import Structure
+from htjax.errors import InputError
+from htjax.models.base import AbstractModel
+from htjax.tuners.base import AbstractTuner
+
+
+def take_apart(model: AbstractModel, tuner: AbstractTuner) -> tuple[Structure, list[Any]]:
+    """The closed loop's structure and numbers. The last are zeros for θ*, θ₀ and the first time."""
+    if not isinstance(model, AbstractModel):
+        raise InputError(f"model must be a model, such as Regression(...), not {model!r:.80}.")
+    if not isinstance(tuner, AbstractTuner):
+        raise InputError(f"tuner must be a tuner, such as Gradient(0.1), not {tuner!r:.80}.")
+    parts, numbers = Structure.of((model, tuner))
+    structure, zeros = tracing.inspect(parts, _close_loop)
+    return structure, numbers + zeros
+
+
+def available_outputs(model: AbstractModel, tuner: AbstractTuner) -> tuple[str, ...]:
+    """The names that `save` accepts for this model and tuner."""
+    return output_names(take_apart(model, tuner)[0])
+
+
+def output_names(structure: Structure) -> tuple[str, ...]:
+    """The same, for a loop that has been taken apart."""
+    return tracing.inspect(structure, _output_names)
+
+
+def earliest_time(structure: Structure) -> float:
+    """The time from which the tuner is defined."""
+    return tracing.inspect(structure, _earliest_time)
+
+
+def parameter_shape(model: AbstractModel, tuner: AbstractTuner) -> tuple[int, ...]:
+    """The shape of θ."""
+    return take_apart(model, tuner)[1][-2].shape
+
+
+def describe(model: AbstractModel, tuner: AbstractTuner, save: Sequence[str]) -> System:
+    """The traced equations for one draw."""
+    return tracing.trace(take_apart(model, tuner)[0], tuple(save))[0]
+
+
+def _close_loop(parts: tuple[AbstractModel, AbstractTuner]) -> tuple[Structure, list[Any]]:
+    zeros: Any = np.zeros(parts[0].parameter_shape)
+    structure, numbers = Structure.of(ClosedLoop(*parts, zeros, zeros, zeros.sum()))
+    return structure, numbers[-3:]
+
+
+def _output_names(loop: ClosedLoop) -> tuple[str, ...]:
+    return tuple(loop.start().outputs())
+
+
+def _earliest_time(loop: ClosedLoop) -> float:
+    return loop.tuner.earliest_time()

@@ -1,0 +1,96 @@
+"""Put the numbers that a caller gives for each draw in their places in a closed loop."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from htjax import checks
+from htjax.engine import naming, tracing
+from htjax.engine.closed_loop import ClosedLoop
+from htjax.engine.inspection import take_apart
+from htjax.errors import InputError
+from htjax.models.base import AbstractModel
+from htjax.tuners.base import AbstractTuner
+
+
+class Batch:
+    """A closed loop with some of its numbers given anew, for one draw or for each.
+
+    Attributes:
+        structure: The loop without its numbers.
+        draws: How many draws there are. It is known before any of them is copied.
+    """
+
+    def __init__(
+        self,
+        model: AbstractModel,
+        tuner: AbstractTuner,
+        vary: Mapping[str, Any] | None,
+        **given: Any,
+    ) -> None:
+        """`vary` has numbers of the model and the tuner, and `given` the loop's other fields."""
+        self.structure, self._nominal = take_apart(model, tuner)
+        if vary:
+            parts = {"model": model, "tuner": tuner}
+            varied = {naming.resolve(parts, name): x for name, x in vary.items()}
+            self.structure, self._nominal = take_apart(**_make_room(parts, varied))
+            _keep_gains_positive(parts, varied)
+            given |= varied
+        self._positions = tracing.inspect(self.structure, _positions)
+        self._given = {path: checks.real(path, x) for path, x in given.items() if x is not None}
+        self.draws = self._count()
+
+    def operands(self) -> list[Any]:
+        """The loop's numbers, with the draws on a leading axis of those that vary."""
+        operands = list(self._nominal)
+        for path, x in self._given.items():
+            position = self._positions[path]
+            operands[position] = _cast(path, x, operands[position].dtype)
+        return operands
+
+    def _count(self) -> int:
+        counts = {}
+        for path, x in self._given.items():
+            shape = self._nominal[self._positions[path]].shape
+            if x.ndim == len(shape) + 1 and x.shape[1:] == shape:
+                counts[path] = len(x)
+            elif x.shape != shape:
+                batch = ", ".join(map(str, ("draws", *shape)))
+                raise InputError(
+                    f"{path} has shape {x.shape}, but this problem needs {shape} for one draw, "
+                    f"or ({batch}) for several."
+                )
+        if len(set(counts.values())) > 1:
+            found = ", ".join(f"{path} has {count}" for path, count in counts.items())
+            raise InputError(f"The numbers of draws differ: {found}. Make them equal.")
+        return max(counts.values(), default=1)
+
+
+def _positions(loop: ClosedLoop) -> dict[str, int]:
+    paths = [path for path, x in naming.numbers(loop).items() if x is not None]
+    return {path: position for position, path in enumerate(paths)}
+
+
+def _make_room(parts: dict[str, Any], varied: Mapping[str, Any]) -> dict[str, Any]:
+    """The model and the tuner, with a number for each varied gain that was left as `None`."""
+    unset = [path for path, x in naming.numbers(parts).items() if x is None and path in varied]
+    if any(path.startswith("model.") for path in unset):
+        raise InputError(f"{unset[0]} cannot vary, because it is not set. Give it a value first.")
+    return naming.replace(parts, dict.fromkeys(unset, 1.0))
+
+
+def _keep_gains_positive(parts: dict[str, Any], varied: Mapping[str, Any]) -> None:
+    for path, nominal in naming.numbers(parts).items():
+        is_gain = path in varied and path.startswith("tuner.") and not checks.is_traced(nominal)
+        if is_gain and (nominal is None or (np.ndim(nominal) < 2 and np.all(nominal > 0))):
+            checks.positive(path, varied[path], None)
+
+
+def _cast(path: str, value: Any, dtype: Any) -> Any:
+    numbers = checks.array(path, value, copy=False)
+    if dtype.kind != "f" and not checks.is_traced(numbers) and np.any(numbers % 1):
+        raise InputError(
+            f"{path} holds whole numbers, so it cannot take fractions. Make it a float."
+        )
+    return numbers.astype(dtype)

@@ -1,0 +1,67 @@
+"""Gradient descent inside a search space, on an objective whose draws can fail."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from htjax.errors import InputError
+from htjax.studies import objectives
+from htjax.studies.search_space import SearchSpace
+from htjax.text import in_words
+
+_PATIENCE = 6
+
+
+class Step(NamedTuple):
+    """A point that was tried, and its objective, which is infinite if a draw failed."""
+
+    value: float
+    point: Any
+
+
+def descend(
+    loss: Callable[[Any], Any], space: SearchSpace, optimizer: Any, steps: int, what: str
+) -> Iterator[Step]:
+    """Each step. `loss` gives the objective and the run. Where a draw fails, it steps back."""
+    optimizer = optax.with_extra_args_support(optimizer)
+    point = jnp.asarray(space.start, float)
+    state, safe, scale = optimizer.init(point), None, 0.0
+    for _ in range(steps):
+        (value, run), slope = jax.value_and_grad(loss, has_aux=True)(point)
+        if np.any(np.asarray(run.status)):
+            if safe is None:
+                raise InputError(
+                    f"Tuning cannot start at {in_words(space.gains(point))}: {run.message}"
+                )
+            yield Step(math.inf, point)
+            point = (point + safe) / 2
+            continue
+        if not np.isfinite(np.append(slope, value)).all():
+            raise InputError(
+                f"The objective {what} or its gradient is NaN or infinite at "
+                f"{in_words(space.gains(point))}. {objectives.NAN_ADVICE}"
+            )
+        yield Step(float(value), point)
+        # In units of the first objective, a learning rate means the same on every problem.
+        scale = scale or abs(float(value)) or 1.0
+        safe = point
+        extra = {
+            "value": value / scale,
+            "grad": slope / scale,
+            "value_fn": lambda x, s=scale: loss(x)[0] / s,
+        }
+        updates, state = optimizer.update(slope / scale, state, point, **extra)
+        point = jnp.clip(point + updates, space.low, space.high)
+
+
+def has_settled(visited: list[Step]) -> bool:
+    """Whether the last few steps changed neither the objective nor the gains by much."""
+    values, points = zip(*visited[-_PATIENCE:], strict=True)
+    if len(values) < _PATIENCE or math.inf in values:
+        return False
+    return bool(np.ptp(values) <= 1e-3 * abs(min(values)) and np.ptp(points, axis=0).max() < 0.1)
