@@ -3,6 +3,8 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do \
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Modules are compiled as they are first used, which is far quicker than compiling them all.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test lint docs notebooks package bench bench-quick
 

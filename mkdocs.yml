@@ -28,7 +28,7 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             members_order: source
-            filters: ["!^_"]
+            members: false
 nav:
   - index.md
   - Guide:

@@ -53,7 +53,7 @@ CASES = {
     "holds whole numbers": lambda: simulate(
         ht.Regression(ht.signals.Noise([1, 1, 1], 1)), vary={"seed": [0.5]}
     ),
-    "solver must be a diffrax solver": lambda: simulate(solver="Tsit5"),
+    "solver must be a diffrax solver": lambda: simulate(solver=5),
     "does not solve a general first-order ODE": lambda: simulate(
         solver=diffrax.SemiImplicitEuler()
     ),

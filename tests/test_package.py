@@ -20,11 +20,13 @@ def test_the_library_changes_no_setting_and_imports_no_plotting_table_or_cluster
     assert printed.split() == ["True", "True"]
 
 
-def test_help_does_not_wait_for_jax():
+def test_help_and_usage_errors_do_not_wait_for_jax():
     printed = python(
-        "import sys; from htjax.cli.main import main; main(['--help']); print('jax' in sys.modules)"
+        "import sys; from htjax.cli.main import main; main(['--help'])\n"
+        "main(['tune', '--help']); main(['run', '--gama', '1']); print('numpy' in sys.modules)"
     )
     assert "paper" in printed
+    assert "at most 256 draws" in printed
     assert printed.endswith("False\n")
 
 

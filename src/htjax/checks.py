@@ -5,7 +5,7 @@ backend nor fixes the precision. Traced numbers can only be checked for shape.
 """
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -29,6 +29,19 @@ def optional(check: Callable[..., _T], name: str, value: Any, *more: Any) -> _T 
     return None if value is None else check(name, value, *more)
 
 
+def instance(name: str, value: Any, kind: Any, example: str) -> Any:
+    """`value`, if it is of this class. `example` describes one."""
+    if not isinstance(value, kind):
+        found = "the class itself" if isinstance(value, type) else " ".join(repr(value).split())
+        raise InputError(f"{name} must be {example}, not {found:.80}.")
+    return value
+
+
+def mapping(name: str, value: Any, example: str) -> Mapping[str, Any]:
+    """`value` as a mapping from names, which is empty if it was left out."""
+    return {} if value is None else instance(name, value, Mapping, f"a dict, such as {example}")
+
+
 def real(name: str, value: Any) -> Any:
     """`value` as an array of floats, which may be shared with the caller's."""
     try:
@@ -40,7 +53,10 @@ def real(name: str, value: Any) -> Any:
             return numbers.astype(float, copy=False)
     except (TypeError, ValueError):
         pass
-    raise InputError(f"{name} must be real numbers in rows of equal length, not {value!r:.80}.")
+    hint = " To draw from a prior, call its sample(draws)." if hasattr(value, "dimension") else ""
+    raise InputError(
+        f"{name} must be real numbers in rows of equal length, not {value!r:.80}.{hint}"
+    )
 
 
 def array(
@@ -120,9 +136,17 @@ def increasing(name: str, value: Any) -> Array:
     return times
 
 
+def save_times(ts: Any) -> Array:
+    """`ts` as increasing times. A single number is most likely meant as the horizon."""
+    if isinstance(ts, int | float):
+        raise InputError(f"ts must list the times to save, such as np.linspace(0, {ts:g}, 501).")
+    return increasing("ts", ts)
+
+
 def square(name: str, value: Any) -> Array:
-    """`value` as a square matrix."""
-    matrix = array(name, value, 2)
+    """`value` as a square matrix. A single number is one of size 1."""
+    matrix = array(name, value, (0, 2))
+    matrix = matrix if matrix.ndim else matrix.reshape(1, 1)
     if matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{name} must be square, but it has shape {matrix.shape}.")
     return matrix

@@ -8,12 +8,6 @@ class InputError(ValueError):
     """Something that the caller gave cannot be used. The message names it and the remedy."""
 
 
-class _UnknownNameError(InputError, KeyError):
-    """It is a `KeyError` too, so that a mapping can raise it."""
-
-    __str__ = BaseException.__str__
-
-
 class ProofWarning(UserWarning):
     """The gains are outside the conditions under which the law is proven stable."""
 
@@ -24,4 +18,4 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
     hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
     choices = ", ".join(by_lower_case.values()) or "none"
-    return _UnknownNameError(f"Unknown {kind} {name!r}.{hint} The choices are: {choices}.")
+    return InputError(f"Unknown {kind} {name!r}.{hint} The choices are: {choices}.")

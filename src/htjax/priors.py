@@ -8,7 +8,6 @@ import abc
 import math
 from typing import Any
 
-import equinox as eqx
 import jax.scipy.special
 import numpy as np
 import scipy.special
@@ -16,10 +15,11 @@ from jaxtyping import Array, Float
 
 from htjax import checks
 from htjax.errors import InputError
+from htjax.parts import Part
 from htjax.shapes import Numbers
 
 
-class AbstractPrior(eqx.Module):
+class AbstractPrior(Part):
     """A distribution, as a map from the unit cube."""
 
     @property

@@ -36,7 +36,7 @@ def study(tmp_path):
 
 
 def test_a_new_file_runs_as_it_is_and_is_not_overwritten(htjax):
-    assert htjax("new").code == 0
+    assert htjax("new study").code == 0
     found = htjax("run study.toml --draws 8 --horizon 5 --tuner high-order --certify --json").json
     assert found["tuners"]["high-order"]["certificate"]["holds"]
     assert "--force" in htjax("new").err
@@ -55,7 +55,8 @@ def test_sensitivity_sweep_tune_and_worst_take_a_study_file(htjax, study, tmp_pa
     assert found["gains"]["gamma"]["elasticity"] == pytest.approx(-1, rel=1e-5)
     assert "different study" in htjax("sensitivity s.toml --gamma 2 --out a").err
 
-    assert htjax("sweep s.toml --gamma 1:4:3 --metrics regret --out a").code == 0
+    assert htjax("run s.toml --out a").code == 0
+    assert "grid's edge" in htjax("sweep s.toml --gamma 1:4:3 --metrics regret --out a").out
     assert [float(row["regret"]) for row in rows_of(tmp_path / "a/sweep.csv")] == pytest.approx(
         [0.5, 0.25, 0.125], rel=1e-5
     )
@@ -65,13 +66,17 @@ def test_sensitivity_sweep_tune_and_worst_take_a_study_file(htjax, study, tmp_pa
     assert float(rows_of(tmp_path / "a/tuning.csv")[-1]["objective"]) == pytest.approx(
         0.25, rel=1e-5
     )
-    assert {path.stem for path in tmp_path.glob("a/*.png")} == {
-        "sensitivity",
-        "sweep-regret",
-        "tuning",
-    }
 
-    assert htjax("worst-case s.toml --json").json["value"] == pytest.approx(0.5, rel=1e-5)
+    found = htjax("worst-case s.toml --json --out a").json
+    assert found["value"] == pytest.approx(0.5, rel=1e-5)
+    drawn = {path.stem for path in tmp_path.glob("a/*.png")}
+    assert drawn > {"sensitivity", "sweep-regret", "tuning", "worst-case"}
+    assert len(htjax("plot a --json").json["figures"]) == 3
+
+
+def test_a_gain_that_the_file_draws_cannot_be_set(htjax, tmp_path):
+    (tmp_path / "s.toml").write_text(STUDY + "[vary]\ngamma = {type='uniform', low=1, high=2}")
+    assert "gamma varies by draw" in htjax("run s.toml --gamma 3").err
 
 
 def test_fit_names_its_coefficients_and_keeps_them_text(htjax, tmp_path):

@@ -127,8 +127,8 @@ def test_new_gains_plants_seeds_and_numbers_of_draws_compile_and_trace_nothing(c
 
 @pytest.mark.parametrize(
     "solver",
-    [diffrax.Bosh3(), diffrax.Heun(), diffrax.Euler()],
-    ids=["tiled", "general", "no-estimate"],
+    [diffrax.Bosh3(), diffrax.Heun(), diffrax.Euler(), diffrax.HalfSolver(diffrax.Bosh3())],
+    ids=["tiled", "general", "no-estimate", "wrapped"],
 )
 def test_other_explicit_solvers_converge_to_the_same_run(solver):
     ts, options = TS / 5, {"rtol": 1e-6, "save": "error_norm"}

@@ -9,6 +9,7 @@ import pytest
 
 import htjax as ht
 from htjax.cli import cluster
+from htjax.cli.options import Cluster
 from htjax.studies import dispatch
 from htjax.studies.blocks import Plan
 from tests.support import GRADIENT, TS
@@ -30,7 +31,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_summary(small_blocks, mon
         return ht.monte_carlo(*arguments, draws=64 * 40, **options).to_xarray()
 
     local, merge, merges = study(), Plan.merge, []
-    with cluster.connect(cluster.Cluster(workers=2)) as client:
+    with cluster.connect(Cluster(workers=2)) as client:
         victim = next(iter(client.run(os.getpid).values()))
 
         def merge_and_kill(plan, earlier, later):
@@ -61,6 +62,6 @@ def test_an_unreachable_scheduler_gives_a_clear_error(monkeypatch):
         address = f"tcp://127.0.0.1:{unheard.getsockname()[1]}"
         with (
             pytest.raises(ht.InputError, match="No Dask scheduler answers"),
-            cluster.connect(cluster.Cluster(scheduler=address)),
+            cluster.connect(Cluster(scheduler=address)),
         ):
             pass

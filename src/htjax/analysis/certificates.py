@@ -66,6 +66,7 @@ class Certificate:
             )
         lines += [
             f"  {name}: worst margin {margin:.3g} at draw {draw}, {violations:,} violations"
+            + " (within the tolerance)" * (margin < 0 and not violations)
             for name, (margin, draw, violations) in self.checks.items()
         ]
         return "\n".join(lines)

@@ -9,7 +9,7 @@ from htjax.analysis import intervals
 from htjax.analysis.intervals import Interval
 from htjax.analysis.summary import Summary
 from htjax.engine.run import Run
-from htjax.errors import unknown
+from htjax.errors import InputError, unknown
 
 if TYPE_CHECKING:
     import xarray
@@ -31,6 +31,8 @@ class Comparison(Mapping[str, Summary]):
 
     def wins(self, tuner: str, other: str, metric: str, *, confidence: float = 0.95) -> Interval:
         """The share of draws on which `tuner` has the smaller metric. Neither wins a tie."""
+        if tuner == other:
+            raise InputError(f"{tuner} cannot be compared with itself. Name another tuner.")
         summary, rival = self[tuner], self[other]
         if metric not in rival.metrics:
             raise unknown("metric", metric, rival.metrics)
@@ -45,10 +47,10 @@ class Comparison(Mapping[str, Summary]):
         return xarray.concat(parts, "tuner").assign_coords(tuner=list(self))
 
     def plot(self, name: str = "error_norm", *, ax: "Axes | None" = None) -> "Axes":
-        """Draw each tuner's median and 95% band of an output against time."""
-        from htjax.plots.trajectories import plot_bands
+        """Draw an output's median and 95% band against time, or a metric's distribution."""
+        from htjax.plots.trajectories import plot_summaries
 
-        return plot_bands(list(self.values()), name, ax)
+        return plot_summaries(list(self.values()), name, ax)
 
     def save(self, path: str | Path) -> None:
         """Write a netCDF file that `htjax.load` reopens."""
@@ -58,7 +60,7 @@ class Comparison(Mapping[str, Summary]):
 
     def __getitem__(self, tuner: str) -> Summary:
         if tuner not in self.summaries:
-            raise unknown("tuner", tuner, self.summaries)
+            raise KeyError(str(unknown("tuner", tuner, self.summaries)))
         return self.summaries[tuner]
 
     def __iter__(self) -> Iterator[str]:

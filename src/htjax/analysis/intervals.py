@@ -10,7 +10,7 @@ _NORMAL_95 = 1.959964
 
 
 class Interval(NamedTuple):
-    """An estimate with its confidence interval."""
+    """An estimate `value`, with its confidence interval from `low` to `high`."""
 
     value: float
     low: float

@@ -63,6 +63,7 @@ def metrics(run: Run, names: str | Sequence[str] | None = None) -> dict[str, Any
     They are `regret`, `parameter_error`, `peak_error`, `tail_error`, `settling_time`,
     `control_activity` and `parameter_activity`. A failed draw's metrics are infinite.
     """
+    checks.instance("run", run, Run, "a result of simulate")
     chosen = available(run.outputs) if names is None else checks.names(names)
     outputs_for(chosen, run.outputs)
     results = {}

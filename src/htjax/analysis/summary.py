@@ -125,10 +125,10 @@ class Summary:
         return xarray.Dataset(variables, {"time": self.ts, "quantile": list(LEVELS)}, attributes)
 
     def plot(self, name: str = "error_norm", *, ax: "Axes | None" = None) -> "Axes":
-        """Draw an output's median and 95% band against time."""
-        from htjax.plots.trajectories import plot_bands
+        """Draw an output's median and 95% band against time, or a metric's distribution."""
+        from htjax.plots.trajectories import plot_summaries
 
-        return plot_bands([self], name, ax)
+        return plot_summaries([self], name, ax)
 
     def save(self, path: str | Path) -> None:
         """Write a netCDF file that `htjax.load` reopens."""

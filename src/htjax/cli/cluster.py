@@ -1,12 +1,11 @@
-"""The options that start or join a Dask cluster."""
+"""Start or join a Dask cluster."""
 
 import contextlib
-import dataclasses
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from htjax import checks
-from htjax.cli.parsing import group
+from htjax.cli.options import Cluster
 from htjax.engine.threads import core_count
 from htjax.errors import InputError
 
@@ -14,20 +13,6 @@ if TYPE_CHECKING:
     import distributed
 
 _SECONDS_TO_CONNECT = 4
-
-
-@group("Cluster")
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Cluster:
-    """Which machines run the blocks.
-
-    Attributes:
-        workers: Start this many local Dask workers.
-        scheduler: Join the Dask scheduler at this address.
-    """
-
-    workers: int | None = None
-    scheduler: str | None = None
 
 
 @contextlib.contextmanager

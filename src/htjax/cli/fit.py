@@ -2,18 +2,16 @@
 
 import hashlib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import cyclopts
 
 from htjax.cli import parsing, printing
-from htjax.cli.output import Output, check_free, write_record
-from htjax.config import configure
-from htjax.discrete.fitting import TUNERS, Fit, fit
-from htjax.io import export
-from htjax.io.tables import read_table
-from htjax.plots.files import write_figures
+from htjax.cli.options import Output
 from htjax.text import in_words
+
+if TYPE_CHECKING:
+    from htjax.discrete.fitting import Fit
 
 _RECORD = "fit.json"
 
@@ -38,7 +36,7 @@ def command(
     decimal: str | None = None,
     output: Output = Output(),
 ) -> None:
-    """Run the discrete tuners on a recorded table, one row at a time.
+    """Run the discrete tuners on a recorded table.
 
     Args:
         file: A CSV, TSV or xlsx file.
@@ -58,6 +56,13 @@ def command(
         tune: Choose the gains on the first half of the rows, and report on the second.
         decimal: The decimal mark, for a file that does not show it.
     """
+    from htjax.cli.records import check_free, write_record
+    from htjax.config import configure
+    from htjax.discrete.fitting import TUNERS, fit
+    from htjax.io import export
+    from htjax.io.tables import read_table
+    from htjax.plots.files import write_figures
+
     configure()
     gains = {"gamma": gamma, "beta": beta, "regularization": regularization}
     gains |= {"forgetting": forgetting, "p0": p0}
@@ -88,7 +93,7 @@ def command(
         write_record(output.out / _RECORD, _as_tree(result), settings)
 
 
-def _as_tree(result: Fit) -> dict[str, Any]:
+def _as_tree(result: "Fit") -> dict[str, Any]:
     def described(estimators: dict[str, Any]) -> dict[str, Any]:
         keys = "theta", "rms_error", "late_rms_error", "gains"
         return {name: printing.pick(x, *keys) for name, x in estimators.items()}
@@ -104,7 +109,9 @@ def _as_tree(result: Fit) -> dict[str, Any]:
     }
 
 
-def _show(result: Fit, is_tuned: bool) -> None:
+def _show(result: "Fit", is_tuned: bool) -> None:
+    from htjax.io import export
+
     printing.table(f"Coefficients for {result.target}", export.coefficients(result), digits=6)
     rows = [
         {

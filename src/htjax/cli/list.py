@@ -1,7 +1,6 @@
 """`htjax list`."""
 
 from htjax.cli import printing
-from htjax.scenarios.catalogue import SCENARIOS
 
 
 def command(*, json: bool = False) -> None:
@@ -10,6 +9,8 @@ def command(*, json: bool = False) -> None:
     Args:
         json: Print JSON instead of a table.
     """
+    from htjax.scenarios.catalogue import SCENARIOS
+
     rows = [{"name": name, "description": entry.description} for name, entry in SCENARIOS.items()]
     if json:
         printing.as_json(rows)

@@ -1,5 +1,6 @@
-"""The entry point. A command's module, and JAX with it, is imported only when it is run."""
+"""The entry point. A command imports JAX only once it runs, so that help is quick."""
 
+import importlib
 import os
 import sys
 import warnings
@@ -12,18 +13,10 @@ import htjax
 from htjax.errors import InputError
 from htjax.text import printable
 
-_COMMANDS = {
-    "paper": "Run the paper's experiments, draw its figures and judge its claims.",
-    "list": "List the scenarios.",
-    "run": "Compare a problem's tuners in a Monte Carlo study.",
-    "sensitivity": "Show how much a metric changes with each gain.",
-    "sweep": "Map metrics over a grid of gains.",
-    "tune": "Find good gains by gradient descent.",
-    "worst-case": "Search the prior for the worst θ*.",
-    "new": "Write a study file for your own plant.",
-    "fit": "Run the discrete tuners on a recorded table.",
-    "plot": "Draw the figures of a saved result again.",
-}
+_COMMANDS = (
+    *("paper", "list", "run", "sensitivity", "sweep"),
+    *("tune", "worst-case", "new", "fit", "plot"),
+)
 
 
 def _version() -> str:
@@ -33,7 +26,8 @@ def _version() -> str:
     return f"htjax {htjax.__version__}, JAX {jax.__version__}, devices: {devices}"
 
 
-def _application() -> cyclopts.App:
+def application() -> cyclopts.App:
+    """The commands. The first line of each one's docstring is its summary."""
     app = cyclopts.App(
         name="htjax",
         help="Adaptive control and online learning over many random plants.",
@@ -42,9 +36,9 @@ def _application() -> cyclopts.App:
         default_parameter=cyclopts.Parameter(negative=(), show_default=False),
         result_action="return_value",
     )
-    for position, (name, summary) in enumerate(_COMMANDS.items()):
-        module = name.replace("-", "_")
-        app.command(f"htjax.cli.{module}:command", name=name, help=summary, sort_key=position)
+    for position, name in enumerate(_COMMANDS):
+        module = importlib.import_module(f"htjax.cli.{name.replace('-', '_')}")
+        app.command(module.command, name=name, sort_key=position)
     return app
 
 
@@ -58,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("Warning", message)
-            app = _application()
+            app = application()
             command, bound, _ = app.parse_args(arguments, print_error=False, exit_on_error=False)
             command(*bound.args, **bound.kwargs)
     except (InputError, cyclopts.CycloptsError) as error:

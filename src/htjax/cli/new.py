@@ -9,12 +9,13 @@ from htjax.text import printable
 
 
 def command(file: Path = Path("study.toml"), /, *, force: bool = False) -> None:
-    """Write a study file that runs as it is, to edit for your own plant.
+    """Write a study file to edit for your own plant.
 
     Args:
         file: The file to write. By default study.toml.
         force: Replace it if it exists.
     """
+    file = file if file.suffix or file.is_dir() else file.with_suffix(".toml")
     if file.is_dir() or (file.exists() and not force):
         raise InputError(f"{file} exists already. Name another file, or replace it with --force.")
     check_directory(file.parent)

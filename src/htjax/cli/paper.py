@@ -4,25 +4,27 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from htjax.cli import printing, reports
-from htjax.cli.output import Output
-from htjax.cli.problems import Setup, choose
-from htjax.io import export
-from htjax.plots.files import write_figures
-from htjax.progress import track
-from htjax.scenarios import claims
-from htjax.scenarios.catalogue import PAPER
-from htjax.storage.results import RESULT, load
-from htjax.studies.monte_carlo import compare
+from htjax.cli import printing
+from htjax.cli.options import Output, Setup
 
 _MOST_DRAWS_SIDE_BY_SIDE = 10_000
 
 
 def command(*, setup: Setup = Setup(), output: Output = Output()) -> None:
-    """Run the paper's experiments, draw its figures and judge its claims.
+    """Run the paper's experiments and judge its claims.
 
-    The files go to the directory `results`, unless --out names another.
+    The figures and numbers go to the directory `results`, unless --out names another.
     """
+    from htjax.cli import reports
+    from htjax.cli.problems import choose
+    from htjax.io import export
+    from htjax.plots.files import write_figures
+    from htjax.progress import track
+    from htjax.scenarios import claims
+    from htjax.scenarios.catalogue import PAPER
+    from htjax.storage.results import RESULT, load
+    from htjax.studies.monte_carlo import compare
+
     out = output.out or Path("results")
     problems = {name: choose(name, setup) for name in PAPER}
 

@@ -11,11 +11,6 @@ _T = TypeVar("_T")
 Many = Annotated[list[str] | None, cyclopts.Parameter(consume_multiple=True)]
 
 
-def group(title: str) -> cyclopts.Parameter:
-    """Marks a dataclass whose fields are options, shown under one title."""
-    return cyclopts.Parameter(name="*", group=cyclopts.Group.create_ordered(title))
-
-
 def assignments(
     flag: str, texts: list[str] | None, example: str, read: Callable[[str, str], _T]
 ) -> dict[str, _T]:

@@ -3,8 +3,6 @@
 from pathlib import Path
 
 from htjax.cli import printing
-from htjax.plots.files import write_figures
-from htjax.storage.results import files_in, load
 
 
 def command(result: Path, /, *, out: Path | None = None, json: bool = False) -> None:
@@ -15,6 +13,9 @@ def command(result: Path, /, *, out: Path | None = None, json: bool = False) -> 
         out: The directory for the figures. By default the result's own.
         json: Print the figures' paths as JSON.
     """
+    from htjax.plots.files import write_figures
+    from htjax.storage.results import files_in, load
+
     paths = [
         path for file in files_in(result) for path in write_figures(load(file), out or file.parent)
     ]

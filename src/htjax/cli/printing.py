@@ -2,11 +2,11 @@
 
 import json
 import math
+import numbers
 import sys
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -31,7 +31,7 @@ def table(title: str, rows: Iterable[Mapping[str, Any]], digits: int = 4) -> Non
 
 def _cell(value: Any, digits: int) -> str:
     """A value as a table shows it."""
-    if isinstance(value, int | np.integer):
+    if isinstance(value, numbers.Integral):
         return f"{value:,}"
     return printable(value) if isinstance(value, str) else f"{value:.{digits}g}"
 

@@ -1,17 +1,15 @@
-"""The options that choose a problem and change it."""
+"""The problem that a command's arguments describe."""
 
-import dataclasses
 import math
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
 
 from htjax import checks
-from htjax.cli.parsing import group
+from htjax.cli.options import Gains, Setup
 from htjax.config import configure
-from htjax.engine.steppers import solver_named
 from htjax.errors import InputError
 from htjax.io.study import read_study
 from htjax.scenarios.catalogue import SCENARIOS, scenario
@@ -20,52 +18,6 @@ from htjax.studies.problem import Problem
 from htjax.tuners.wibisono import Wibisono
 
 _MOST_TIMES = 2001
-
-
-@group("Problem")
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Setup:
-    """How to draw and integrate the runs.
-
-    Attributes:
-        draws: The number of draws.
-        seed: The seed of the draws.
-        horizon: The time at which a run ends.
-        sampling: Random draws, or scrambled Sobol points.
-        solver: A diffrax solver by name, such as Kvaerno5 for stiff gains.
-        rtol: The solver's relative tolerance.
-        atol: Its absolute tolerance.
-        max_steps: The steps allowed to one draw.
-        device: Where to run. By default a GPU if JAX has one.
-        float32: Work in single precision, which is faster on most GPUs.
-    """
-
-    draws: float | None = None
-    seed: int | None = None
-    horizon: float | None = None
-    sampling: Literal["random", "sobol"] | None = None
-    solver: str | None = None
-    rtol: float | None = None
-    atol: float | None = None
-    max_steps: float | None = None
-    device: Literal["cpu", "gpu"] | None = None
-    float32: bool = False
-
-
-@group("Gains")
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Gains:
-    """Gains for every tuner that has them.
-
-    Attributes:
-        gamma: The learning rate γ.
-        beta: The high-order law's friction β.
-        mu: Its normalisation μ. By default the least that the proof allows.
-    """
-
-    gamma: float | None = None
-    beta: float | None = None
-    mu: float | None = None
 
 
 def choose(
@@ -78,11 +30,9 @@ def choose(
     configure(float32=setup.float32)
     _use_device(setup.device)
     problem = _find(name)
-    changes = _given(setup, "draws", "seed", "sampling", "rtol", "atol", "max_steps")
+    changes = _given(setup, "draws", "seed", "sampling", "solver", "rtol", "atol", "max_steps")
     if most_draws is not None:
         changes.setdefault("draws", min(most_draws, problem.draws))
-    if setup.solver is not None:
-        changes["solver"] = solver_named(setup.solver)
     if setup.horizon is not None:
         changes["ts"] = _until(problem.ts, setup.horizon)
     return problem.replace(tuners=_with_gains(problem, _given(gains, *vars(gains))), **changes)

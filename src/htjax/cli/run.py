@@ -1,12 +1,7 @@
 """`htjax run`."""
 
-from htjax.cli import parsing, printing, reports
-from htjax.cli.cluster import Cluster, connect
-from htjax.cli.output import Output
-from htjax.cli.problems import Gains, Setup, choose
-from htjax.io import export
-from htjax.plots.files import write_figures
-from htjax.studies.monte_carlo import compare
+from htjax.cli import parsing, printing
+from htjax.cli.options import Cluster, Gains, Output, Setup
 
 
 def command(
@@ -33,6 +28,13 @@ def command(
         per_draw: Write every draw's metrics to draws.csv.
         example: Show the draw with this index in the figures.
     """
+    from htjax.cli import reports
+    from htjax.cli.cluster import connect
+    from htjax.cli.problems import choose
+    from htjax.io import export
+    from htjax.plots.files import write_figures
+    from htjax.studies.monte_carlo import compare
+
     chosen = choose(problem, setup, start)
     if tuner:
         chosen = chosen.replace(tuners={name: chosen.tuner(name) for name in tuner})

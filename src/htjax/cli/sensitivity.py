@@ -1,12 +1,12 @@
 """`htjax sensitivity`."""
 
+from typing import TYPE_CHECKING
+
 from htjax.cli import parsing, printing
-from htjax.cli.output import Output, check_free, write_record
-from htjax.cli.problems import Gains, Setup, choose
-from htjax.io import export
-from htjax.plots.files import write_figures
-from htjax.studies.sensitivity import Sensitivity, sensitivity
-from htjax.studies.settings import record
+from htjax.cli.options import Gains, Output, Setup
+
+if TYPE_CHECKING:
+    from htjax.studies.sensitivity import Sensitivity
 
 _RECORD = "sensitivity.json"
 _HEADINGS = {
@@ -32,7 +32,9 @@ def command(
     tuner: str | None = None,
     gains: parsing.Many = None,
 ) -> None:
-    """Show how much a metric changes with each gain, over at most 1,024 draws by default.
+    """Show how much a metric changes with each gain.
+
+    By default it takes at most 1,024 draws.
 
     Args:
         problem: A scenario's name or a study file.
@@ -40,6 +42,13 @@ def command(
         tuner: The tuner. By default the high-order one.
         gains: The gains to differentiate in. By default all.
     """
+    from htjax.cli.problems import choose
+    from htjax.cli.records import check_free, write_record
+    from htjax.io import export
+    from htjax.plots.files import write_figures
+    from htjax.studies.sensitivity import sensitivity
+    from htjax.studies.settings import record
+
     chosen = choose(problem, setup, start, most_draws=1024)
     settings = record(chosen, {"metric": metric, "tuner": tuner, "gains": gains})
     check_free(output, _RECORD, settings)
@@ -57,7 +66,7 @@ def command(
         write_record(output.out / _RECORD, tree, settings)
 
 
-def _show(result: Sensitivity, title: str) -> None:
+def _show(result: "Sensitivity", title: str) -> None:
     rows = [
         {"gain": name} | {_HEADINGS[key]: x for key, x in derivative._asdict().items()}
         for name, derivative in result.gains.items()

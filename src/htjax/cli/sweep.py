@@ -2,17 +2,9 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from htjax import checks
 from htjax.cli import parsing, printing
-from htjax.cli.cluster import Cluster, connect
-from htjax.cli.output import Output
-from htjax.cli.problems import Setup, choose
+from htjax.cli.options import Cluster, Output, Setup
 from htjax.errors import InputError
-from htjax.io import export
-from htjax.plots.files import write_figures
-from htjax.studies.sweep import sweep
 
 if TYPE_CHECKING:
     import xarray
@@ -35,9 +27,11 @@ def command(
     tuner: str | None = None,
     against: str | None = None,
 ) -> None:
-    """Map metrics over a grid of one to three gains, with at most 256 draws a point by default.
+    """Map metrics over a grid of one to three gains.
 
     With no grid, the first two gains each take 9 values, from a tenth to ten times their own.
+
+    By default each point takes at most 256 draws.
 
     Args:
         problem: A scenario's name or a study file.
@@ -49,6 +43,12 @@ def command(
         tuner: The tuner to sweep. By default the high-order one.
         against: Count the draws won against this tuner, which takes the swept gains that it has.
     """
+    from htjax.cli.cluster import connect
+    from htjax.cli.problems import choose
+    from htjax.io import export
+    from htjax.plots.files import write_figures
+    from htjax.studies.sweep import sweep
+
     chosen = choose(problem, setup, most_draws=256)
     flags = {"gamma": gamma, "beta": beta, "mu": mu}
     texts = [f"{name}={','.join(x)}" for name, x in flags.items() if x] + (grid or [])
@@ -78,6 +78,10 @@ def command(
 
 
 def _values(name: str, text: str) -> Any:
+    import numpy as np
+
+    from htjax import checks
+
     parts = [parsing.number(name, part) for part in text.split(":" if ":" in text else ",")]
     if ":" not in text:
         return parts
@@ -101,12 +105,17 @@ def _show(result: "xarray.Dataset", points: list[dict[Any, Any]]) -> None:
         }
 
     about = result.attrs
+    rows = [best(metric) for metric in about["metrics"].split()]
     title = f"{about['name']}, {about['tuner']}: the best of {len(points):,} points"
-    printing.table(f"{title}, over {about['draws']:,} draws", map(best, about["metrics"].split()))
+    printing.table(f"{title}, over {about['draws']:,} draws", rows)
+    printing.note("")
+    for gain, axis in result.coords.items():
+        if len(axis) > 2 and any(row[str(gain)] in axis[[0, -1]] for row in rows):
+            printing.note(f"A best {gain} is on the grid's edge. A wider grid may find better.")
     if failed := sum(point["failed"] > 0 for point in points):
         printing.note(
-            f"\nDraws failed at {failed:,} points. "
+            f"Draws failed at {failed:,} points. "
             "For stiff gains, raise --max-steps or use --solver Kvaerno5."
         )
     else:
-        printing.note("\nNo draw failed.")
+        printing.note("No draw failed.")

@@ -1,18 +1,14 @@
 """`htjax tune`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from htjax.cli import parsing, printing, reports
-from htjax.cli.output import Output, check_free, write_record
-from htjax.cli.problems import Gains, Setup, choose
+from htjax.cli import parsing, printing
+from htjax.cli.options import Gains, Output, Setup
 from htjax.errors import InputError
-from htjax.io import export
-from htjax.plots.files import write_figures
-from htjax.studies.gains import owned
-from htjax.studies.problem import tuner_name
-from htjax.studies.settings import record
-from htjax.studies.tuning import DRAWS, STEPS, Tuning, tune
 from htjax.text import in_words
+
+if TYPE_CHECKING:
+    from htjax.studies.tuning import Tuning
 
 _RECORD = "tuning.json"
 
@@ -30,10 +26,12 @@ def command(
     tuner: parsing.Many = None,
     gains: parsing.Many = None,
     bounds: parsing.Many = None,
-    steps: int = STEPS,
+    steps: int = 60,
     leave_proof: bool = False,
 ) -> None:
-    """Tune the gains of the high-order law, and of the first-order law in the same way.
+    """Find good gains by gradient descent.
+
+    It tunes the high-order law, and the first-order law in the same way.
 
     By default it tunes on at most 256 draws. Four times as many fresh ones judge the result.
 
@@ -48,6 +46,15 @@ def command(
         steps: The most steps to take. By default 60.
         leave_proof: Let the gains leave the conditions of the proof.
     """
+    from htjax.cli.problems import choose
+    from htjax.cli.records import check_free, write_record
+    from htjax.io import export
+    from htjax.plots.files import write_figures
+    from htjax.studies.gains import owned
+    from htjax.studies.problem import tuner_name
+    from htjax.studies.settings import record
+    from htjax.studies.tuning import DRAWS, tune
+
     chosen = choose(problem, setup, start, most_draws=DRAWS)
     names = tuner or [tuner_name(chosen, None), *{"gradient"} & set(chosen.tuners)]
     tuners = {name: chosen.tuner(name) for name in names}
@@ -57,7 +64,7 @@ def command(
     settings = record(chosen, shared | {"tuned": list(tuners), "gains": gains, "bounds": ranges})
     check_free(output, _RECORD, settings)
 
-    results: list[Tuning] = []
+    results: list["Tuning"] = []
     try:
         for name, law in tuners.items():
             # The first tuner has to have every gain that is named. The others take what they have.
@@ -85,8 +92,10 @@ def _range(name: str, text: str) -> tuple[float, float]:
     return parsing.number(name, low), parsing.number(name, high)
 
 
-def _as_tree(results: list[Tuning]) -> dict[str, Any]:
-    def described(x: Tuning) -> dict[str, Any]:
+def _as_tree(results: list["Tuning"]) -> dict[str, Any]:
+    from htjax.cli import reports
+
+    def described(x: "Tuning") -> dict[str, Any]:
         found = printing.pick(x, "gains", "on_bounds", "value", "before", "after", "improvement")
         return found | {"certificate": reports.certificate_tree(x.certificate)}
 
@@ -94,8 +103,10 @@ def _as_tree(results: list[Tuning]) -> dict[str, Any]:
     return printing.pick(results[0], "objective", "draws") | {"tuners": tuners}
 
 
-def _show(results: list[Tuning], title: str) -> None:
-    def row(x: Tuning) -> dict[str, str]:
+def _show(results: list["Tuning"], title: str) -> None:
+    from htjax.cli import reports
+
+    def row(x: "Tuning") -> dict[str, str]:
         return {
             "tuner": x.name,
             "tuned gains": in_words(x.gains),

@@ -1,11 +1,7 @@
 """`htjax worst-case`."""
 
 from htjax.cli import printing
-from htjax.cli.output import Output, check_free, write_record
-from htjax.cli.problems import Gains, Setup, choose
-from htjax.plots.files import write_figures
-from htjax.studies.settings import record
-from htjax.studies.worst_case import DRAWS, worst_case
+from htjax.cli.options import Gains, Output, Setup
 
 _RECORD = "worst-case.json"
 
@@ -20,13 +16,21 @@ def command(
     metric: str = "regret",
     tuner: str | None = None,
 ) -> None:
-    """Search the prior for the θ* that makes a metric worst, starting from 10,000 draws by default.
+    """Search the prior for the θ* that makes a metric worst.
+
+    By default it starts from the worst of 10,000 draws.
 
     Args:
         problem: A scenario's name or a study file.
         metric: The metric to make worst. By default the regret.
         tuner: The tuner. By default the high-order one.
     """
+    from htjax.cli.problems import choose
+    from htjax.cli.records import check_free, write_record
+    from htjax.plots.files import write_figures
+    from htjax.studies.settings import record
+    from htjax.studies.worst_case import DRAWS, worst_case
+
     chosen = choose(problem, setup, start).replace(draws=setup.draws or DRAWS)
     settings = record(chosen, {"metric": metric, "tuner": tuner})
     check_free(output, _RECORD, settings)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from htjax import checks
 from htjax.discrete import states
 from htjax.errors import InputError
+from htjax.parts import Part, as_call
 from htjax.shapes import Features, Numbers, Scalar, Vector
 
 
@@ -28,13 +29,16 @@ class Trace(NamedTuple):
     predictions: Float[Array, " samples"]
     theta: Float[Array, "samples N"]
 
+    def __repr__(self) -> str:
+        return as_call(self)
+
 
 def dot(a: Array, b: Array) -> Array:
     """a · b over the last axis. Unlike `@`, it stays inside a compiled loop's one kernel."""
     return jnp.sum(a * jnp.broadcast_to(b, a.shape), axis=-1)
 
 
-class AbstractTuner(eqx.Module):
+class AbstractTuner(Part):
     """A law that fits y ≈ θᵀφ one sample at a time.
 
     Its state is a named tuple of arrays with the field `theta`, each with the features on its

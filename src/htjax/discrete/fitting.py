@@ -36,9 +36,11 @@ class Fit:
     """The result of `fit`.
 
     Attributes:
+        target: The target's name.
         tuners: Each tuner's one-step-ahead results.
         yardsticks: `least-squares`, fitted with hindsight to all rows, and `last-value`.
-        data: The rows that were used, and how many were skipped and why.
+        data: The positions `rows` of the rows that were used, their `times`, `features` and
+            `targets`, and how many were `skipped` for each cause.
         unexcited: The combinations of coefficients that the data cannot determine.
     """
 
@@ -113,7 +115,11 @@ def fit(
             )
         laws = dict(tuner)
     else:
-        laws = _make(checks.names(tuner), gains or {}, record if tune else None)
+        laws = _make(
+            checks.names(tuner),
+            checks.mapping("gains", gains, '{"gamma": 0.3}'),
+            record if tune else None,
+        )
     results = {name: record.estimate(law) for name, law in laws.items()}
     for name, result in results.items():
         if np.isinf(result.rms_error):

@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from htjax import checks
 from htjax.engine import tracing
 from htjax.engine.closed_loop import ClosedLoop
 from htjax.engine.system import System
 from htjax.engine.tracing import Structure
-from htjax.errors import InputError
 from htjax.models.base import AbstractModel
 from htjax.tuners.base import AbstractTuner
 
 
 def take_apart(model: AbstractModel, tuner: AbstractTuner) -> tuple[Structure, list[Any]]:
     """The closed loop's structure and numbers. The last are zeros for θ*, θ₀ and the first time."""
-    if not isinstance(model, AbstractModel):
-        raise InputError(f"model must be a model, such as Regression(...), not {model!r:.80}.")
-    if not isinstance(tuner, AbstractTuner):
-        raise InputError(f"tuner must be a tuner, such as Gradient(0.1), not {tuner!r:.80}.")
+    checks.instance(
+        "model", model, AbstractModel, "a model, such as Regression(...) or loop.mrac()"
+    )
+    checks.instance("tuner", tuner, AbstractTuner, "a continuous-time tuner, such as Gradient(0.1)")
     parts, numbers = Structure.of((model, tuner))
     structure, zeros = tracing.inspect(parts, _close_loop)
     return structure, numbers + zeros

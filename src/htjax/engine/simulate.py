@@ -29,7 +29,7 @@ def simulate(
     theta0: Numbers | None = None,
     vary: Mapping[str, Numbers] | None = None,
     save: str | Sequence[str] | None = None,
-    solver: diffrax.AbstractSolver | None = None,
+    solver: diffrax.AbstractSolver | str | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     max_steps: int | None = None,
@@ -49,8 +49,8 @@ def simulate(
             on a leading axis: `{"gamma": gammas}`.
         save: The outputs to keep. By default `theta`, `error`, `error_norm` and `regret`, and
             `lyapunov` where the tuner has one.
-        solver: Any diffrax ODE solver, such as `diffrax.Kvaerno5()` for stiff gains. The default
-            is Tsit5.
+        solver: Any diffrax ODE solver or its name, such as `"Kvaerno5"` for stiff gains. The
+            default is Tsit5.
         rtol: The relative tolerance of a step: 1e-7 in float64 and 1e-5 in float32 by default.
         atol: The absolute tolerance, `rtol / 100` by default.
         max_steps: The steps allowed to a draw, besides those that land on a save time or a jump.

@@ -23,7 +23,7 @@ def explain(draws: int, diverged: int, out_of_steps: int) -> str:
     if out_of_steps:
         causes.append(
             f"{out_of_steps:,} ran out of steps (if the gains are stiff, use an implicit solver "
-            "such as diffrax.Kvaerno5(); otherwise raise max_steps)"
+            "such as Kvaerno5; otherwise raise max_steps)"
         )
     failed = f"{diverged + out_of_steps:,} of {draws:,} draws failed"
     return f"{failed}: {' and '.join(causes)}." if causes else f"{failed}."

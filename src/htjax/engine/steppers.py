@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from htjax import checks
 from htjax.engine.field import Lanes
 from htjax.errors import InputError, unknown
 
@@ -82,33 +83,33 @@ class General:
 Stepper: TypeAlias = Tableau | General
 
 
-def stepper(solver: diffrax.AbstractSolver | None) -> Stepper:
+def stepper(solver: diffrax.AbstractSolver | str | None) -> Stepper:
     """How to take a step with this solver. The default is Tsit5."""
-    if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
-        raise InputError(
-            f"solver must be a diffrax solver, such as diffrax.Kvaerno5(), not {solver!r:.80}."
-        )
-    return _stepper(solver)
+    kinds, example = diffrax.AbstractSolver | str | None, 'a diffrax solver, such as "Kvaerno5"'
+    return _stepper(checks.instance("solver", solver, kinds, example))
 
 
-def solver_named(name: str) -> diffrax.AbstractSolver:
-    """One of diffrax's ODE solvers, by its name in any letter case."""
+def resolve(solver: diffrax.AbstractSolver | str | None) -> diffrax.AbstractSolver:
+    """The solver itself, from a name in any letter case."""
+    if not isinstance(solver, str):
+        return diffrax.Tsit5() if solver is None else solver
     by_lower_case = {known.lower(): known for known in _SOLVERS}
-    if name.lower() not in by_lower_case:
-        raise unknown("solver", name, _SOLVERS)
-    return getattr(diffrax, by_lower_case[name.lower()])()
+    if solver.lower() not in by_lower_case:
+        raise unknown("solver", solver, _SOLVERS)
+    return getattr(diffrax, by_lower_case[solver.lower()])()
 
 
 @functools.lru_cache
 def _stepper(solver: Any) -> Stepper:
-    solver = diffrax.Tsit5() if solver is None else solver
+    solver = resolve(solver)
     terms = _terms(solver, lambda t, y, _: y)
     if solver.term_structure is not diffrax.AbstractTerm and isinstance(terms, diffrax.ODETerm):
         raise InputError(
             f"{type(solver).__name__} does not solve a general first-order ODE. "
             "Use a solver such as diffrax.Tsit5(), or diffrax.Kvaerno5() for stiff gains."
         )
-    is_explicit = isinstance(solver, diffrax.AbstractERK)
+    # `isinstance` would look through a wrapper such as `HalfSolver`.
+    is_explicit = issubclass(type(solver), diffrax.AbstractERK)
     if is_explicit and solver.tableau.fsal and solver.tableau.ssal:
         return Tableau(type(solver), solver.error_order(terms))
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):

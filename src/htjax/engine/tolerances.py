@@ -40,7 +40,7 @@ _remembered = functools.lru_cache(_limits)
 
 def save_times(ts: Any, earliest: float, tuner_name: str) -> Any:
     """The save times in the working precision."""
-    times = checks.increasing("ts", ts)
+    times = checks.save_times(ts)
     if checks.is_traced(times):
         return times
     if times[0] < earliest:

@@ -31,7 +31,7 @@ class Batch:
     ) -> None:
         """`vary` has numbers of the model and the tuner, and `given` the loop's other fields."""
         self.structure, self._nominal = take_apart(model, tuner)
-        if vary:
+        if vary := checks.mapping("vary", vary, '{"gamma": gammas}'):
             parts = {"model": model, "tuner": tuner}
             varied = {naming.resolve(parts, name): x for name, x in vary.items()}
             self.structure, self._nominal = take_apart(**_make_room(parts, varied))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from htjax.errors import InputError, unknown
+from htjax.parts import Part
 from htjax.shapes import Scalar, Vector
 
 MOST_CHARACTERS, MOST_DEPTH = 1000, 50
@@ -45,7 +46,7 @@ _USE_A_SIGNAL = (
 )
 
 
-class Expression(eqx.Module):
+class Expression(Part):
     """A formula in t and, if `states` is set, in x1, x2, ..."""
 
     tree: Tree = eqx.field(static=True)
@@ -67,6 +68,9 @@ class Expression(eqx.Module):
             ) from None
         self.tree = _build(body, ("t", *(f"x{i + 1}" for i in range(states))), MOST_DEPTH)
 
+    def __repr__(self) -> str:
+        return f"Expression({_written(self.tree)})"
+
     def __call__(self, t: Scalar, x: Vector | None = None) -> Scalar:
         def value(tree: Tree) -> Any:
             match tree:
@@ -84,6 +88,12 @@ class Expression(eqx.Module):
             return tree
 
         return jnp.asarray(value(self.tree), float)
+
+
+def _written(tree: Tree) -> str:
+    if isinstance(tree, tuple):
+        return f"{tree[0]}({', '.join(map(_written, tree[1:]))})"
+    return tree if isinstance(tree, str) else f"{tree:g}"
 
 
 def _build(node: ast.expr, variables: tuple[str, ...], room: int) -> Tree:

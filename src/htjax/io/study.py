@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from htjax import checks
-from htjax.engine.steppers import solver_named
 from htjax.errors import InputError
 from htjax.io import decoding, keys, vocabulary
 from htjax.models.design import state_feedback
@@ -88,7 +87,7 @@ def _model(value: Any) -> Any:
 
 
 def _rows(matrix: Any) -> int:
-    return len(matrix) if isinstance(matrix, list) else 0
+    return len(matrix) if isinstance(matrix, list) else int(matrix is not None)
 
 
 def _tuner(value: Any, name: str) -> Any:
@@ -108,9 +107,7 @@ def _run(value: Any) -> dict[str, Any]:
         with keys.at(key := f"run.{name}"):
             if name == "theta0" and isinstance(x, dict):
                 run[name] = keys.typed(x, key, vocabulary.PRIORS)
-            elif name == "solver":
-                run[name] = solver_named(str(x))
-            elif name != "sampling":
+            elif name not in ("solver", "sampling"):
                 keys.numbers(x)
     with keys.at("run"):
         start = checks.array("start", run.pop("start", 0), 0)

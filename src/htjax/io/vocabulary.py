@@ -5,7 +5,6 @@ import operator
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -15,6 +14,7 @@ from htjax.models.features import Polynomial, RadialBasis
 from htjax.models.identification import Identification
 from htjax.models.mrac import MRAC
 from htjax.models.regression import Regression
+from htjax.parts import Part
 from htjax.shapes import Scalar, Vector
 from htjax.text import hyphenated
 from htjax.tuners import modifications
@@ -25,7 +25,7 @@ from htjax.tuners.normalized import NormalizedGradient, NormalizedHighOrder
 from htjax.tuners.wibisono import Wibisono
 
 
-class Features(eqx.Module):
+class Features(Part):
     """Expressions, feature maps and signals, joined into one vector."""
 
     parts: tuple[Any, ...]

@@ -2,14 +2,14 @@
 
 import abc
 
-import equinox as eqx
 from jaxtyping import PyTree
 
+from htjax.parts import Part
 from htjax.seam import Passivity, Response
 from htjax.shapes import Parameters, Scalar
 
 
-class AbstractModel(eqx.Module):
+class AbstractModel(Part):
     """An error model, written for one draw in ordinary `jax.numpy`.
 
     Keep numbers and signals in fields: the numbers can then be differentiated and varied by

@@ -10,14 +10,22 @@ from htjax import checks
 from htjax.errors import InputError
 from htjax.models import dynamical
 from htjax.models.mrac import MRAC, Baseline
+from htjax.parts import as_call
 from htjax.shapes import Numbers
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class StateFeedback:
     """The loop ẋ = a_m x + b_command r under u = -gain x + feedforward r.
 
     With one input or one command, the axis for it is dropped.
+
+    Attributes:
+        a_m: A - B K.
+        b: B, with rows for the integrals.
+        b_command: How the command enters.
+        gain: K.
+        feedforward: The gain from the command to the input.
     """
 
     a_m: Any
@@ -34,6 +42,8 @@ class StateFeedback:
     def mrac(self, **options: Any) -> MRAC:
         """An adaptive controller on top of this one. The options are those of `MRAC`."""
         return MRAC(self.a_m, self.b, b_command=self.b_command, baseline=self.baseline, **options)
+
+    __repr__ = as_call
 
 
 def state_feedback(
@@ -70,6 +80,12 @@ def state_feedback(
         k, n = c.shape
         a, b = np.block([[a, np.zeros((n, k))], [c, np.zeros((k, k))]]), np.vstack([b, d])
         into_integrals = np.vstack([np.zeros((n, k)), -np.eye(k)])
+        for name, given in ("q", q), ("gain", gain):
+            if given is not None and checks.real(name, given).shape[-1:] == (n,):
+                raise InputError(
+                    f"{name} covers the plant's {n} states, but integral action appends {k} more. "
+                    f"Give it {n + k}."
+                )
     if gain is None:
         feedback: Any = _lqr(a, b, q, r)
     elif q is not None or r is not None:
@@ -85,12 +101,11 @@ def state_feedback(
     checks.stable("A - B K", a_m, "Choose another gain, or weights that see every unstable mode.")
 
     if feedforward is not None:
-        given = checks.array("feedforward", feedforward)
-        commands = m if c is None else len(c)
-        given = (
-            given.reshape(m, commands) if given.ndim < 2 and given.size == m * commands else given
-        )
-        forward: Any = checks.shaped("feedforward", given, (m, commands), "inputs by commands")
+        forward: Any = checks.array("feedforward", feedforward)
+        shape = m, m if c is None else len(c)
+        if forward.ndim < 2 and forward.size == np.prod(shape):
+            forward = forward.reshape(shape)
+        checks.shaped("feedforward", forward, shape, "inputs by commands")
     elif c is None:
         forward = np.eye(m)
     else:
@@ -122,7 +137,7 @@ def _matrices(a: Any, b: Any, output: Any) -> tuple[Any, Any, Any, Any]:
     b = dynamical.input_matrix("b", b, len(a)).reshape(len(a), -1)
     if output is None:
         return a, b, None, None
-    c = np.atleast_2d(checks.array("output", output, (1, 2)))
+    c = np.atleast_2d(checks.array("output", output, (0, 1, 2)))
     checks.shaped("output", c, (len(c), len(a)), "a column for each state")
     return a, b, c, np.zeros((len(c), b.shape[1])) if d is None else np.asarray(d, float)
 

@@ -64,7 +64,8 @@ class AbstractDynamical(AbstractModel):
 
 def input_matrix(name: str, value: Numbers, states: int) -> Array:
     """A vector for one input, or a matrix with a column for each."""
-    matrix = checks.array(name, value, (1, 2))
+    matrix = checks.array(name, value, (0, 1, 2))
+    matrix = matrix if matrix.ndim else matrix.reshape(1)
     if len(matrix) != states:
         raise InputError(
             f"{name} has shape {matrix.shape}, but the plant has {states} states. "
@@ -90,7 +91,8 @@ def weight(q: Numbers | None, states: int) -> Array:
 
 def start(name: str, value: Numbers | None, states: int) -> Vector:
     """An initial state, zero by default."""
-    value = np.zeros(states) if value is None else value
+    value = np.zeros(states) if value is None else checks.array(name, value)
+    value = value if value.ndim else value.reshape(1)
     return checks.shaped(name, value, (states,), "one value for each state")
 
 

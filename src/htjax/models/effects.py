@@ -9,12 +9,13 @@ from jaxtyping import Array
 from htjax import checks
 from htjax.errors import InputError
 from htjax.models.functions import evaluate
+from htjax.parts import Part
 from htjax.shapes import Matrix, Numbers, Parameters, Scalar, Vector
 from htjax.signals.base import AbstractSignal, SignalLike, as_signal
 from htjax.signals.noise import Noise
 
 
-class Effects(eqx.Module):
+class Effects(Part):
     """Departures from the ideal model. Their numbers can vary by draw, by name.
 
     ẋ = (A + a_error) x + b (input_gain · actuator(u) + (θ* + drift)ᵀφ + disturbance)
@@ -145,6 +146,5 @@ def for_plant(effects: Effects | None, b: Array) -> Effects:
 
 
 def _or_none(effects: Effects | None) -> Effects:
-    if not isinstance(effects, Effects | None):
-        raise InputError(f"effects must be Effects(noise=..., ...), not {effects!r:.60}.")
+    checks.instance("effects", effects, Effects | None, "Effects(noise=..., ...)")
     return Effects() if effects is None else effects

@@ -12,12 +12,13 @@ from jaxtyping import Array
 
 from htjax import checks
 from htjax.errors import InputError
+from htjax.parts import Part
 from htjax.shapes import Features, Matrix, Numbers, Scalar, Vector
 
 _MOST_MONOMIALS = 2000
 
 
-class Polynomial(eqx.Module):
+class Polynomial(Part):
     """Every monomial of the state up to a degree: 1, x₁, x₂, x₁², x₁x₂, x₂², and so on.
 
     Args:
@@ -44,7 +45,7 @@ class Polynomial(eqx.Module):
         return jnp.array([functools.reduce(operator.mul, factors, 1.0) for factors in products])
 
 
-class RadialBasis(eqx.Module):
+class RadialBasis(Part):
     """Gaussian bumps exp(-‖(x - cᵢ)/width‖²/2) over the state.
 
     Args:

@@ -97,7 +97,7 @@ class MRAC(dynamical.AbstractDynamical):
             self.reference_gain = dynamical.square("reference_gain", reference_gain, n)
             checks.stable("a_m - reference_gain", self.a_m - self.reference_gain)
         self.learn_feedforward = bool(learn_feedforward)
-        self.baseline = baseline
+        self.baseline = checks.instance("baseline", baseline, Baseline | None, "a loop's .baseline")
         self.effects = for_plant(effects, self.b)
 
     @property

@@ -82,11 +82,13 @@ def plot_gain_path(results: Sequence[Tuning], ax: Axes | None) -> Axes:
 
 def _plot_paths(results: Sequence[Tuning], names: list[str], ax: Axes | None) -> Axes:
     ax, colours = style.axes(ax), style.colours(result.name for result in results)
+    widths = style.widths(colours)
     keys = [style.key(name, colour) for name, colour in colours.items()]
     for i, name in enumerate(names):
         for x in results:
             if name in x.path:
-                ax.plot(style.drawable(x.path[name]), color=colours[x.name], ls=style.dash(i))
+                path = style.drawable(x.path[name])
+                ax.plot(path, color=colours[x.name], ls=style.dash(i), lw=widths[x.name])
         if name != "objective":
             keys.append(style.key(style.label(name), "0.45", style.dash(i)))
     ax.set_xlabel("step")

@@ -89,9 +89,10 @@ def certificate(result: Comparison) -> Figure | None:
     )
     colours = style.colours(result)
     for name, run in runs.items():
-        left.plot(run.ts, style.drawable(run.lyapunov), color=colours[name])
-        right.plot(run.ts, style.drawable(run.regret), color=colours[name])
-        right.plot(run.ts, style.drawable(run.regret_bound), color=colours[name], linestyle="--")
+        look: dict[str, Any] = {"color": colours[name], "linewidth": style.widths(runs)[name]}
+        left.plot(run.ts, style.drawable(run.lyapunov), **look)
+        right.plot(run.ts, style.drawable(run.regret), **look)
+        right.plot(run.ts, style.drawable(run.regret_bound), linestyle="--", **look)
     keys = [style.key(name, colours[name]) for name in runs]
     style.legend(left, keys)
     style.legend(right, [*keys, style.key("bound", dash="--")])
@@ -125,7 +126,7 @@ def _lines(
     note = _cut_runaways(ax, series, true)
     keys = [style.key(tuner, colours[tuner]) for tuner in runs if tuner]
     for tuner, values in series.items():
-        draw(values, color=colours[tuner], linewidth=1.2)
+        draw(values, color=colours[tuner], linewidth=style.widths(runs)[tuner])
     if truth:
         draw(true[0], color="black", linewidth=0.8)
         keys.append(style.key(truth[1], "black", linewidth=0.8))

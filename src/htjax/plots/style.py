@@ -38,6 +38,13 @@ def colours(tuners: Iterable[str]) -> dict[str, str]:
     return {name: _FIXED.get(name) or next(spare) for name in names}
 
 
+def widths(tuners: Iterable[str]) -> dict[str, float]:
+    """A line's width for each tuner. Earlier ones are wider, so that none is hidden."""
+    names = list(tuners)
+    steps = np.linspace(2.2, 1, len(names)) if len(names) > 1 else [1.2]
+    return dict(zip(names, steps, strict=True))
+
+
 def dash(index: int) -> Any:
     """A dash pattern for each entry of a vector, or each gain."""
     return DASHES[index % len(DASHES)]

@@ -1,9 +1,10 @@
-"""Outputs against time: single runs, and bands over draws."""
+"""Single runs, and distributions over draws."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from htjax.analysis.summary import Summary
@@ -32,6 +33,28 @@ def plot_run(run: Run, name: str, ax: Axes | None, time_label: str = "time (s)")
     return ax
 
 
+def plot_summaries(summaries: Sequence[Summary], name: str, ax: Axes | None) -> Axes:
+    """An output against time, or else a metric's distribution."""
+    is_metric = not summaries[0][name].center.ndim
+    return (_plot_distributions if is_metric else plot_bands)(summaries, name, ax)
+
+
+def _plot_distributions(summaries: Sequence[Summary], name: str, ax: Axes | None) -> Axes:
+    ax, colours = style.axes(ax), style.colours(x.name for x in summaries)
+    levels, widths = np.linspace(0, 1, 201), style.widths(colours)
+    for x in summaries:
+        values = style.drawable(x.quantile(name, levels))
+        ax.plot(values, levels, color=colours[x.name], linewidth=widths[x.name])
+    ax.set(xlabel=style.label(name), ylabel="share of draws at or below", ylim=(0, 1.02))
+    style.legend(ax, [_key(x, colours[x.name]) for x in summaries])
+    return ax
+
+
+def _key(summary: Summary, colour: str) -> Line2D:
+    failed = f" ({summary.failed:,} failed)" if summary.failed else ""
+    return style.key(summary.name + failed, colour)
+
+
 def plot_bands(
     summaries: Sequence[Summary],
     name: str,
@@ -48,17 +71,14 @@ def plot_bands(
         top = np.max(quantiles, where=np.abs(quantiles) < 1e200, initial=0)
         quantiles[2] = np.minimum(quantiles[2], 10 * top)
         for low, median, high in style.drawable(quantiles, log=log).transpose(2, 0, 1):
-            line = (
-                style.drawable(examples[summary.name].outputs[name], log=log)
-                if examples
-                else median
-            )
+            line = median
+            if examples:
+                line = style.drawable(examples[summary.name].outputs[name], log=log)
             ax.fill_between(ts, low, high, color=colour, alpha=0.2, linewidth=0)
-            ax.plot(ts, line, color=colour, linewidth=1.1)
+            ax.plot(ts, line, color=colour, linewidth=style.widths(colours)[summary.name])
         peaks.append(top)
         floors.append(np.min(quantiles[0], where=quantiles[0] > 0, initial=np.inf))
-        failed = f" ({summary.failed:,} failed)" if summary.failed else ""
-        keys.append(style.key(summary.name + failed, colour))
+        keys.append(_key(summary, colour))
     if log and min(peaks) > 0 and np.isfinite(min(floors)):
         ax.set_yscale("log")
         floor = max(min(floors), min(peaks) / 10**_MOST_DECADES_BELOW_THE_LOWEST_PEAK)

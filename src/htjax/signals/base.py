@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import inspect
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -13,12 +14,13 @@ from jaxtyping import Array
 
 from htjax import checks
 from htjax.errors import InputError
+from htjax.parts import Part
 from htjax.shapes import Numbers, Scalar, TimeFunction
 
 SignalLike: TypeAlias = TimeFunction | Numbers
 
 
-class AbstractSignal(eqx.Module):
+class AbstractSignal(Part):
     """A scalar or vector function of time, continuous from the right."""
 
     # Makes `numpy_array + signal` call `__radd__` instead of looping over the array.
@@ -112,12 +114,21 @@ class _Combined(AbstractSignal):
             )
         return self.operation(left, right)
 
+    def __repr__(self) -> str:
+        return f"({self.left!r} {'+' if self.operation is operator.add else '*'} {self.right!r})"
+
 
 def as_signal(name: str, value: Any) -> AbstractSignal:
     """A signal from a signal, a function of time, numbers, or a list of any of these."""
     if isinstance(value, AbstractSignal):
         return value
     if callable(value):
+        try:
+            inspect.signature(value).bind(0)
+        except TypeError:
+            raise InputError(f"{name} must be a function of (t).") from None
+        except ValueError:  # It has no signature to check.
+            pass
         return Function(value)
     if isinstance(value, list | tuple) and any(map(callable, value)):
         return Stack(value)

@@ -14,6 +14,8 @@ from htjax.files import check_directory
 from htjax.storage import results
 
 _PER_DRAW = "draws.csv"
+#: Settings that follow from the others, and that no user chose.
+_DERIVED = "block_size", "exact_quantiles"
 _LEAST_SECONDS_BETWEEN_SAVES, _MOST_SHARE_OF_TIME_SAVING = 2.0, 0.03
 
 
@@ -108,7 +110,7 @@ class Checkpoint:
 def check_same_study(path: Path, stored: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
     """Refuse to replace the file at `path` if it was stored with another study's fingerprint."""
     if stored.get("fingerprint") != settings["fingerprint"]:
-        keys = [key for key in settings if key not in ("fingerprint", "versions")]
+        keys = [key for key in settings if key not in ("fingerprint", "versions", *_DERIVED)]
         changed = ", ".join(key for key in keys if stored.get(key) != settings[key])
         raise InputError(
             f"{path} belongs to a different study (it differs in {changed or 'its numbers'}). "

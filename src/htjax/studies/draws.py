@@ -26,7 +26,7 @@ _EXAMPLE_OUTPUTS = (
 
 
 class Draws(NamedTuple):
-    """The arguments of `simulate` that differ by draw."""
+    """The arguments of `simulate` that differ by draw: `theta_star`, `theta0` and `vary`."""
 
     theta_star: Any
     theta0: Any

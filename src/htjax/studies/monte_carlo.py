@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import diffrax
+
 from htjax import checks
 from htjax.analysis import metrics as catalogue
 from htjax.analysis.comparison import Comparison
@@ -18,7 +20,7 @@ from htjax.storage import checkpoint
 from htjax.studies import driver, settings
 from htjax.studies.blocks import Plan
 from htjax.studies.draws import example
-from htjax.studies.problem import Problem
+from htjax.studies.problem import Problem, check_problem
 from htjax.tuners.base import AbstractTuner
 
 if TYPE_CHECKING:
@@ -33,6 +35,13 @@ def monte_carlo(
     *,
     draws: int,
     seed: int = 0,
+    sampling: str = "random",
+    theta0: Numbers | AbstractPrior | None = None,
+    vary: Mapping[str, AbstractPrior] | None = None,
+    solver: diffrax.AbstractSolver | str | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
     save: str | Sequence[str] = DEFAULT_OUTPUTS,
     metrics: str | Sequence[str] | None = None,
     certify: bool = False,
@@ -42,15 +51,28 @@ def monte_carlo(
     per_draw: bool = False,
     client: "distributed.Client | None" = None,
     progress: bool | None = None,
-    **options: Any,
 ) -> Summary:
     """Summarise one tuner over random θ*.
 
-    The arguments from `save` on are those of `compare`, except that the metrics are by default
-    those that the saved outputs give. Further options are those of `Problem`: `theta0`, `vary`,
-    `sampling`, `solver`, `rtol`, `atol` and `max_steps`.
+    The arguments up to `max_steps` are those of `Problem`. The rest are those of `compare`, except
+    that the metrics are by default those that the saved outputs give.
     """
-    problem = Problem(model, tuner, prior, ts, draws=draws, seed=seed, **options)
+    checks.instance("tuner", tuner, AbstractTuner, "one tuner (compare takes several)")
+    problem = Problem(
+        model,
+        tuner,
+        prior,
+        ts,
+        draws=draws,
+        seed=seed,
+        sampling=sampling,
+        theta0=theta0,
+        vary={} if vary is None else vary,
+        solver=solver,
+        rtol=rtol,
+        atol=atol,
+        max_steps=max_steps,
+    )
     metrics = catalogue.available(checks.names(save)) if metrics is None else metrics
     plan = _plan(problem, save, metrics, certify, limits, per_draw)
 
@@ -87,6 +109,7 @@ def compare(
         client: A Dask client whose workers run the blocks. By default local devices do.
         progress: Show a progress bar. By default only on a terminal.
     """
+    check_problem(problem)
     if metrics is None:
         offered = available_outputs(problem.model, problem.tuner())
         metrics = [name for name in catalogue.METRICS if not name.endswith("activity")]
@@ -108,7 +131,8 @@ def _plan(
     limits: Mapping[str, float] | None,
     per_draw: bool,
 ) -> Plan:
-    limits = {name: float(checks.array(name, x, 0)) for name, x in (limits or {}).items()}
+    given = checks.mapping("limits", limits, '{"peak_error": 5}')
+    limits = {name: float(checks.array(name, x, 0)) for name, x in given.items()}
     if limits and problem.sampling != "random":
         raise InputError("An exact bound on a limit needs independent draws. Use random sampling.")
     names = checks.names([*checks.names(metrics), *limits])

@@ -47,6 +47,7 @@ def objective(
         name = getattr(metric, "__name__", "the objective")
         outputs = list(DEFAULT_OUTPUTS if save is None else checks.names(save))
     else:
+        checks.instance("metric", metric, str, "one metric's name, or a function of a run")
         name, outputs = metric, metrics.outputs_for([metric], offered)
         if not metrics.METRICS[metric].has_derivative:
             smooth = [x for x in metrics.available(offered) if metrics.METRICS[x].has_derivative]

@@ -8,7 +8,7 @@ import diffrax
 import numpy as np
 
 from htjax import checks
-from htjax.engine import naming, tolerances
+from htjax.engine import naming, steppers, tolerances
 from htjax.engine.inspection import describe, parameter_shape
 from htjax.engine.run import Run
 from htjax.errors import InputError, unknown
@@ -56,7 +56,7 @@ class Problem:
     draws: int = 4096
     seed: int = 0
     sampling: str = "random"
-    solver: diffrax.AbstractSolver | None = None
+    solver: diffrax.AbstractSolver | str | None = None
     rtol: float | None = None
     atol: float | None = None
     max_steps: int | None = None
@@ -66,16 +66,18 @@ class Problem:
     def __post_init__(self) -> None:
         checked = {
             "tuners": _by_name(self.tuners),
-            "ts": checks.increasing("ts", self.ts),
+            "ts": checks.save_times(self.ts),
             "draws": checks.count("draws", self.draws),
             "seed": checks.count("seed", self.seed, least=0),
             "max_steps": checks.optional(checks.count, "max_steps", self.max_steps),
-            "labels": _completed(self.labels),
+            "labels": _completed(checks.mapping("labels", self.labels, '{"time": "time (min)"}')),
+            "vary": checks.mapping("vary", self.vary, '{"x0": Normal([0, 0], 1)}'),
         }
         vars(self).update(checked)
         if self.sampling not in sampling.SAMPLINGS:
             raise unknown("sampling", self.sampling, sampling.SAMPLINGS)
         tolerances.limits(self.rtol, self.atol, self.max_steps)
+        steppers.stepper(self.solver)
         for tuner in self.tuners.values():
             describe(self.model, tuner, ())  # Whatever does not fit together is refused now.
         shape = parameter_shape(self.model, tuner)
@@ -91,6 +93,9 @@ class Problem:
 
     def replace(self, **changes: Any) -> Self:
         """This problem with some attributes changed."""
+        for name in changes:
+            if name not in vars(self):
+                raise unknown("attribute of a problem", name, vars(self))
         return dataclasses.replace(self, **changes)
 
     def tuner(self, name: str | None = None) -> AbstractTuner:
@@ -122,6 +127,12 @@ class Problem:
         trees = [{"model": self.model, "tuner": tuner} for tuner in self.tuners.values()]
         tree = next((tree for tree in trees if naming.matches(tree, name)), trees[-1])
         return np.shape(naming.numbers(tree)[naming.resolve(tree, name)])
+
+
+def check_problem(problem: Any) -> None:
+    """Refuse anything else where a study takes a problem."""
+    example = 'a Problem, such as scenario("f16") or read_study("plant.toml")'
+    checks.instance("problem", problem, Problem, example)
 
 
 def tuner_name(problem: Problem, name: str | None) -> str:

@@ -105,7 +105,7 @@ class SearchSpace:
                 f"The proof bounds {name}. To set your own bounds, pass leave_proof=True "
                 "(--leave-proof)."
             )
-        ends = checks.positive(f"The bounds of {name}", pair, 1)
-        if len(ends) != 2 or ends[0] > ends[1]:
+        ends = checks.positive(f"The bounds of {name}", pair, None)
+        if ends.shape != (2,) or ends[0] > ends[1]:
             raise InputError(f"The bounds of {name} must be a low and a high value, not {pair}.")
         return np.log(ends)

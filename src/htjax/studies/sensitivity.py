@@ -15,7 +15,7 @@ from htjax.progress import track
 from htjax.studies import draws, objectives
 from htjax.studies.gains import check_gains, gain, gains_of, shared_passivity, with_gains
 from htjax.studies.objectives import MetricLike
-from htjax.studies.problem import Problem, tuner_name
+from htjax.studies.problem import Problem, check_problem, tuner_name
 from htjax.tuners.base import AbstractTuner
 
 if TYPE_CHECKING:
@@ -117,6 +117,7 @@ def sensitivity(
         save: The outputs that a function given as the metric reads.
         progress: Show a progress bar. By default only on a terminal.
     """
+    check_problem(problem)
     law, measure = problem.tuner(tuner), objectives.objective(problem, metric, save)
     if gains is None:
         gains = [name for name in gains_of(law) if name not in problem.vary]

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from htjax import checks
-from htjax.engine import naming, tolerances
+from htjax.engine import naming, steppers, tolerances
 from htjax.engine.inspection import describe
 from htjax.engine.threads import current_device
 from htjax.engine.tracing import working_dtype
@@ -38,7 +38,7 @@ def record(problem: Problem, options: dict[str, Any]) -> dict[str, Any]:
         "draws": problem.draws,
         "seed": problem.seed,
         "sampling": problem.sampling,
-        "solver": _solver(problem.solver),
+        "solver": _solver(steppers.resolve(problem.solver)),
         "rtol": rtol,
         "atol": atol,
         "max_steps": problem.max_steps,
@@ -56,8 +56,6 @@ def record(problem: Problem, options: dict[str, Any]) -> dict[str, Any]:
 
 def _solver(solver: Any) -> str:
     """The class's name, with the options if they are not its defaults."""
-    if solver is None:
-        return "Tsit5"
     with contextlib.suppress(TypeError):  # Some solvers have no defaults.
         if eqx.tree_equal(solver, type(solver)()):
             return type(solver).__name__

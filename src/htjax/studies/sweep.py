@@ -21,7 +21,7 @@ from htjax.storage.checkpoint import Checkpoint
 from htjax.studies import driver, settings
 from htjax.studies.blocks import Plan
 from htjax.studies.gains import check_gains, gains_of, share_out
-from htjax.studies.problem import Problem, tuner_name
+from htjax.studies.problem import Problem, check_problem, tuner_name
 from htjax.tuners.base import AbstractTuner
 
 if TYPE_CHECKING:
@@ -104,6 +104,7 @@ def sweep(
         metric's name, `_standard_error`, `_median`, `_q95` and, with `against`, the share of
         draws won as `_wins`. `failed` counts draws, and `proven` marks where the proof holds.
     """
+    check_problem(problem)
     name = tuner_name(problem, tuner)
     axes = _axes(problem, problem.tuner(name), grid)
     if against == name:
@@ -132,6 +133,7 @@ def _axes(
     if grid is None:
         given = [(name, x) for name, x in gains_of(tuner).items() if x and name not in problem.vary]
         grid = {name: value * np.logspace(-1, 1, 9) for name, value in given[:2]}
+    grid = checks.mapping("grid", grid, '{"gamma": [0.1, 1]}')
     if not 1 <= len(grid) <= 3:
         raise InputError(f"A sweep takes one to three gains, not {len(grid)}.")
     pairs = zip(check_gains(problem, tuner, list(grid)), grid.values(), strict=True)

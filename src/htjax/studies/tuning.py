@@ -20,7 +20,7 @@ from htjax.studies import descent, objectives
 from htjax.studies import draws as drawing
 from htjax.studies.gains import with_gains
 from htjax.studies.objectives import MetricLike
-from htjax.studies.problem import Problem, tuner_name
+from htjax.studies.problem import Problem, check_problem, tuner_name
 from htjax.studies.search_space import SearchSpace
 from htjax.text import in_words
 from htjax.tuners.base import AbstractTuner
@@ -28,7 +28,7 @@ from htjax.tuners.base import AbstractTuner
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-DRAWS, STEPS = 256, 60
+DRAWS = 256
 _FRESH_DRAWS_PER_DRAW = 4
 
 
@@ -101,7 +101,7 @@ def tune(
     cvar: float | None = None,
     leave_proof: bool = False,
     optimizer: optax.GradientTransformation | None = None,
-    steps: int = STEPS,
+    steps: int = 60,
     draws: int | None = None,
     save: str | Sequence[str] | None = None,
     progress: bool | None = None,
@@ -126,6 +126,7 @@ def tune(
         save: The outputs that a function given as the metric reads.
         progress: Show a progress bar. By default only on a terminal.
     """
+    check_problem(problem)
     name = tuner_name(problem, tuner)
     draws = min(problem.draws, DRAWS) if draws is None else draws
     draws, steps = checks.count("draws", draws), checks.count("steps", steps)
@@ -134,7 +135,8 @@ def tune(
     share = 1.0 if cvar is None else float(checks.positive("cvar", cvar))
     if share > 1:
         raise InputError(f"cvar is a share of the draws, such as 0.05, but it is {share:g}.")
-    space = SearchSpace(problem, problem.tuner(name), gains, bounds or {}, leave_proof)
+    bounds = checks.mapping("bounds", bounds, '{"gamma": (0.01, 2)}')
+    space = SearchSpace(problem, problem.tuner(name), gains, bounds, leave_proof)
     training = problem.sample(range(draws))
 
     def loss(point: Any) -> tuple[Any, Any]:

@@ -14,7 +14,7 @@ from htjax.progress import track
 from htjax.studies import draws as drawing
 from htjax.studies import objectives
 from htjax.studies.objectives import MetricLike
-from htjax.studies.problem import Problem, tuner_name
+from htjax.studies.problem import Problem, check_problem, tuner_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,6 +85,7 @@ def worst_case(
         save: The outputs that a function given as the metric reads.
         progress: Show a progress bar. By default only on a terminal.
     """
+    check_problem(problem)
     measure, draws = objectives.objective(problem, metric, save), checks.count("draws", draws)
     law = problem.tuner(tuner)
 

@@ -4,9 +4,9 @@ import abc
 from collections.abc import Mapping
 from typing import NamedTuple, Self
 
-import equinox as eqx
 from jaxtyping import Array, PyTree
 
+from htjax.parts import Part
 from htjax.seam import Condition, Feedback, Passivity, Proof
 from htjax.shapes import Parameters, Scalar
 
@@ -18,7 +18,7 @@ class Pair(NamedTuple):
     vartheta: Parameters
 
 
-class AbstractTuner(eqx.Module):
+class AbstractTuner(Part):
     """A learning law, written for one draw in ordinary `jax.numpy`.
 
     Only `rate` is required. The state is then θ itself.

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -11,6 +10,7 @@ from jaxtyping import Array
 from htjax import checks
 from htjax.errors import InputError
 from htjax.linalg import squared_norm
+from htjax.parts import Part
 from htjax.seam import Feedback
 from htjax.shapes import Numbers, Parameters, Scalar
 from htjax.tuners.base import AbstractTuner, Pair
@@ -23,7 +23,7 @@ def _euclidean(x: Parameters) -> Scalar:
     return squared_norm(x) / 2
 
 
-class PNorm(eqx.Module):
+class PNorm(Part):
     """h(x) = Σ (xᵢ² + ε²)^(p/2) / p, which is ‖x‖ₚᵖ/p made smooth and strictly convex at zero.
 
     Args:

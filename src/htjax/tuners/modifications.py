@@ -4,7 +4,6 @@ import abc
 from collections.abc import Callable, Mapping
 from typing import ClassVar, Self, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -12,6 +11,7 @@ from jaxtyping import Array, PyTree
 from htjax import checks
 from htjax.errors import InputError
 from htjax.linalg import norm, squared_norm
+from htjax.parts import Part
 from htjax.seam import Condition, Feedback, Passivity, Proof
 from htjax.shapes import Numbers, Parameters, Scalar
 from htjax.tuners.base import AbstractTuner
@@ -20,7 +20,7 @@ from htjax.tuners.base import AbstractTuner
 Motion: TypeAlias = Callable[[Parameters], Parameters]
 
 
-class AbstractModification(eqx.Module):
+class AbstractModification(Part):
     """A change to the gradient that a tuner sees."""
 
     name: ClassVar[str]

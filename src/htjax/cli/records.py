@@ -1,35 +1,14 @@
-"""The options that say where a command's results go."""
+"""The JSON file in which a command keeps a study's results, and that says whose they are."""
 
-import dataclasses
 import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from htjax.cli import printing
-from htjax.cli.parsing import group
-from htjax.files import check_directory, write_atomically
+from htjax.cli.options import Output
+from htjax.files import write_atomically
 from htjax.storage.checkpoint import check_same_study
-
-
-@group("Output")
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Output:
-    """Where results go.
-
-    Attributes:
-        out: The directory for figures and numbers.
-        json: Print JSON instead of tables.
-        force: Replace what another study left in that directory.
-    """
-
-    out: Path | None = None
-    json: bool = False
-    force: bool = False
-
-    def __post_init__(self) -> None:
-        if self.out is not None:
-            check_directory(self.out)
 
 
 def check_free(output: Output, name: str, settings: Mapping[str, Any]) -> None:

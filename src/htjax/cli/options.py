@@ -1,0 +1,97 @@
+"""The groups of options that commands share."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Literal
+
+import cyclopts
+
+from htjax.files import check_directory
+
+#: A float, so that it can be written as 1e6.
+_Count = Annotated[float | None, cyclopts.Parameter(metavar="INT")]
+
+
+def _group(title: str) -> cyclopts.Parameter:
+    """Marks a dataclass whose fields are options, shown under one title."""
+    return cyclopts.Parameter(name="*", group=cyclopts.Group.create_ordered(title))
+
+
+@_group("Problem")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Setup:
+    """How to draw and integrate the runs.
+
+    Attributes:
+        draws: The number of draws.
+        seed: The seed of the draws.
+        horizon: The time at which a run ends.
+        sampling: Random draws, or scrambled Sobol points.
+        solver: A diffrax solver by name, such as Kvaerno5 for stiff gains.
+        rtol: The solver's relative tolerance.
+        atol: Its absolute tolerance.
+        max_steps: The steps allowed to one draw.
+        device: Where to run. By default a GPU if JAX has one.
+        float32: Work in single precision, which is faster on most GPUs.
+    """
+
+    draws: _Count = None
+    seed: int | None = None
+    horizon: float | None = None
+    sampling: Literal["random", "sobol"] | None = None
+    solver: str | None = None
+    rtol: float | None = None
+    atol: float | None = None
+    max_steps: _Count = None
+    device: Literal["cpu", "gpu"] | None = None
+    float32: bool = False
+
+
+@_group("Gains")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Gains:
+    """Gains for every tuner that has them.
+
+    Attributes:
+        gamma: The learning rate γ.
+        beta: The high-order law's friction β.
+        mu: Its normalisation μ. By default the least that the proof allows.
+    """
+
+    gamma: float | None = None
+    beta: float | None = None
+    mu: float | None = None
+
+
+@_group("Output")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Output:
+    """Where results go.
+
+    Attributes:
+        out: The directory for figures and numbers.
+        json: Print JSON instead of tables.
+        force: Replace what another study left in that directory.
+    """
+
+    out: Path | None = None
+    json: bool = False
+    force: bool = False
+
+    def __post_init__(self) -> None:
+        if self.out is not None:
+            check_directory(self.out)
+
+
+@_group("Cluster")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Cluster:
+    """Which machines run the blocks.
+
+    Attributes:
+        workers: Start this many local Dask workers.
+        scheduler: Join the Dask scheduler at this address.
+    """
+
+    workers: int | None = None
+    scheduler: str | None = None
