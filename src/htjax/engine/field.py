@@ -37,7 +37,7 @@ class Field:
 
     def __init__(self, system: System, batched: Sequence[bool]) -> None:
         self.graph = graph = system.graph
-        self.batched = batched
+        self.batched, self.may_stride = batched, system.may_stride
         self.degree = system.degrees(batched)
         self._t, self.states, self._operands = graph.inputs
         self._initial, self._rates, self.outputs, self._jump = graph.outputs

@@ -53,7 +53,7 @@ def simulate(
             default is Tsit5.
         rtol: The relative tolerance of a step: 1e-7 in float64 and 1e-5 in float32 by default.
         atol: The absolute tolerance, `rtol / 100` by default.
-        max_steps: The steps allowed to a draw, besides those that land on a save time or a jump.
+        max_steps: The steps allowed to a draw, besides those that reach a save time or a jump.
             By default 100,000, and 2,000 more for each unit of time covered.
 
     Returns:

@@ -15,6 +15,8 @@ from jaxtyping import Array
 
 from htjax import checks
 from htjax.engine.field import Lanes
+from htjax.engine.graph import Graph
+from htjax.engine.lanes import Value, evaluate
 from htjax.errors import InputError, unknown
 
 _SOLVERS = (
@@ -34,11 +36,11 @@ class Limits(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """The end of a step, its estimated error, and the rate there."""
+    """The end of a step, its estimated error, and the rate at each stage, the last at the end."""
 
     y: Lanes
     error: Lanes
-    slope: Lanes
+    slopes: list[Lanes]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +60,31 @@ class Tableau:
             stage = jax.tree.map(operator.add, y, _increment(h, weights, slopes))
             stage = jax.lax.optimization_barrier(stage)
             slopes.append(jax.lax.optimization_barrier(rate(t + float(fraction) * h, stage)))
-        return Trial(stage, _increment(h, tableau.b_error, slopes), slopes[-1])
+        return Trial(stage, _increment(h, tableau.b_error, slopes), slopes)
+
+    @property
+    def stages(self) -> int:
+        """How many slopes a step has."""
+        return self.solver.tableau.num_stages  # type: ignore[union-attr]
+
+    def look_back(self, y: Lanes, h: Array, slopes: list[Lanes], time: Array) -> Lanes:
+        """The state this long before the end `y` of a step, by the solver's own interpolation."""
+        tableau: Any = self.solver.tableau
+
+        def weights(fraction: Array) -> Array:
+            ends = {"y0": jnp.zeros(self.stages), "y1": jnp.asarray(tableau.b_sol, float)}
+            curve = self.solver.interpolation_cls(t0=0, t1=1, k=jnp.eye(self.stages), **ends)
+            return curve.evaluate(fraction) - ends["y1"]
+
+        # Run as a graph, its small products do not become calls to a library.
+        graph = Graph(weights, jax.ShapeDtypeStruct((), h.dtype))
+        (found,) = evaluate(graph, {graph.inputs[0]: Value(1 - time / h)}, [graph.outputs])
+        shares = jax.lax.optimization_barrier(jnp.where(time > 0, h * found.array, 0))
+
+        def combine(end: Array, *parts: Array) -> Array:
+            return sum((shares[i] * part for i, part in enumerate(parts)), end)
+
+        return jax.tree.map(combine, y, *slopes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +103,7 @@ class General:
         memory = solver.init(terms, t, t + h, flat, None)
         end, error, _, _, result = solver.step(terms, t, t + h, flat, None, memory, False)
         error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
-        return Trial(unflatten(end), unflatten(error), slope)
+        return Trial(unflatten(end), unflatten(error), [slope])
 
 
 Stepper: TypeAlias = Tableau | General

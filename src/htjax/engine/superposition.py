@@ -94,7 +94,8 @@ def _plan(job: Job) -> _Plan | None:
     def equations(t: Array, states: list[Array], operands: list[Array]) -> Equations:
         return system.equations(t, states, operands)._replace(outputs=[states[i] for i in read])
 
-    saving_states = dataclasses.replace(system, equations=equations)
+    # These few runs cost little, and landing on each time resolves errors below the tolerance.
+    saving_states = dataclasses.replace(system, equations=equations, may_stride=False)
     return _Plan(
         states=tuple(field.states[i] for i in read),
         degrees=tuple(int(field.degree[field.states[i]]) for i in read),

@@ -25,7 +25,9 @@ class Equations(NamedTuple):
 class System:
     """`equations(t, states, operands)`, and the shapes and dtypes of those arguments.
 
-    `weights` says how much each state's squared error counts in the choice of a step.
+    Attributes:
+        weights: How much each state's squared error counts in the choice of a step.
+        may_stride: Whether a step may pass over save times, which are then interpolated.
     """
 
     equations: Callable[[Array, list[Array], list[Array]], Equations]
@@ -33,6 +35,7 @@ class System:
     states: list[jax.ShapeDtypeStruct]
     operands: list[jax.ShapeDtypeStruct]
     weights: list[float]
+    may_stride: bool
 
     @functools.cached_property
     def graph(self) -> Graph:

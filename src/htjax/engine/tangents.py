@@ -1,5 +1,6 @@
 """The derivative of a system's solution, as the solution of a larger system."""
 
+import dataclasses
 import functools
 
 import jax
@@ -38,4 +39,10 @@ def with_tangents(system: System, perturbed: tuple[int, ...], directions: int) -
 
     seeds = [system.operands[i] for i in perturbed] * directions
     states, weights = system.states * (1 + directions), [_TANGENT_WEIGHT] * (n * directions)
-    return System(equations, system.time, states, system.operands + seeds, system.weights + weights)
+    return dataclasses.replace(
+        system,
+        equations=equations,
+        states=states,
+        operands=system.operands + seeds,
+        weights=system.weights + weights,
+    )

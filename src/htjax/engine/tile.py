@@ -17,7 +17,7 @@ from htjax.engine.field import Field, Lanes
 from htjax.engine.lanes import Value
 from htjax.engine.packing import pack, unpack
 from htjax.engine.status import Status
-from htjax.engine.steppers import Limits, Stepper, Trial
+from htjax.engine.steppers import Limits, Stepper, Tableau, Trial
 
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 10.0
 _STEPS_OF_GRACE = 1000
@@ -34,6 +34,8 @@ class _Progress(NamedTuple):
     #: The steps charged to each lane, and those of the whole tile.
     spent: Array
     steps: Array
+    #: The length and the slopes of the last step, if save times are interpolated.
+    last: tuple[Array, list[Lanes]] | None
 
 
 def integrate_tile(
@@ -48,6 +50,9 @@ def integrate_tile(
     """Each output as (lanes, times, ...), then each lane's status. `bounds` holds the `Limits`."""
     precision, limits = jnp.finfo(ts.dtype), Limits(*bounds)
 
+    # A lone draw costs little either way, and is more accurate if it lands on every save time.
+    strider = stepper if field.may_stride and lanes > 1 and isinstance(stepper, Tableau) else None
+
     @jax.jit  # Traced once for all the stages.
     def rate(t: Array, y: Lanes, constants: Lanes) -> Lanes:
         return pack(field.rate(lanes, t, unpack(y, y0), constants))
@@ -59,7 +64,7 @@ def integrate_tile(
     def attempt(save_time: Array, now: _Progress) -> _Progress:
         t, earliest = now.t, now.t + margin(now.t)
         jump = field.next_jump(earliest, constants)
-        stop = jnp.minimum(jump, save_time)
+        stop = jnp.minimum(jump, ts[-1] if strider else save_time)
         pieces = jnp.ceil((stop - t) / now.step)
         end = jnp.where(now.stale, t, jnp.where(pieces > 1, t + (stop - t) / pieces, stop))
         h = end - t
@@ -79,9 +84,9 @@ def integrate_tile(
         size = _sum_by_lane(jax.tree.map(jnp.abs, trial.y))
         diverged = keep & (jnp.isinf(errors) | (size > precision.max**0.75))
 
-        # Only lanes that need about this short a step pay for it, and reaching a stop is free.
+        # Only lanes that need about this short a step pay for it, and reaching a time is free.
         landed = keep & (end == stop)
-        is_counted = ~landed & ~now.stale
+        is_counted = ~now.stale & ~(keep & (end >= jnp.minimum(stop, save_time)))
         budget = limits.steps + limits.steps_per_time * (t - ts[0])
         pays = is_counted & (errors >= worst / 4**stepper.order)
         spent = now.spent + jnp.where(pays, _price(now, budget, ts[-1]), 0)
@@ -93,7 +98,7 @@ def integrate_tile(
         # A step that a stop cut short says nothing against the longer one.
         step = jnp.where(now.stale | (landed & (factor > 1)), jnp.maximum(step, now.step), step)
         y, slope = jax.tree.map(
-            functools.partial(jnp.where, keep), (trial.y, trial.slope), (now.y, now.slope)
+            functools.partial(jnp.where, keep), (trial.y, trial.slopes[-1]), (now.y, now.slope)
         )
         return _Progress(
             t=jnp.where(keep, end, t),
@@ -104,6 +109,7 @@ def integrate_tile(
             status=jnp.where(alive, status, now.status),
             spent=spent,
             steps=now.steps + is_counted,
+            last=(h, trial.slopes) if strider else None,
         )
 
     def advance(now: _Progress, save_time: Array) -> tuple[_Progress, list[Array]]:
@@ -116,18 +122,23 @@ def integrate_tile(
             alive, fill = (jnp.broadcast_to(x, output.shape) for x in (now.status == 0, lost))
             return jnp.where(alive, output, fill)
 
-        outputs = field.observe(lanes, Value(save_time), unpack(now.y, y0).values(), constants)
+        y = now.y
+        if strider and now.last:
+            y = strider.look_back(y, *now.last, now.t - save_time)
+        outputs = field.observe(lanes, Value(save_time), unpack(y, y0).values(), constants)
         return now, list(map(masked, outputs))
 
+    at_rest = jax.tree.map(jnp.zeros_like, pack(y0))
     start = _Progress(
         t=ts[0],
         step=(ts[-1] - ts[0]) / 1000,
         y=pack(y0),
-        slope=jax.tree.map(jnp.zeros_like, pack(y0)),
+        slope=at_rest,
         stale=jnp.asarray(stepper.tiled),
         status=jnp.zeros(lanes, jnp.int32),
         spent=jnp.zeros(lanes, jnp.int32),
         steps=jnp.zeros((), jnp.int32),
+        last=(jnp.ones_like(ts[0]), [at_rest] * strider.stages) if strider else None,
     )
     end, outputs = jax.lax.scan(advance, start, ts)
     return [*(jnp.moveaxis(output, -1, 0) for output in outputs), end.status]

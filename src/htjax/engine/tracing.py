@@ -12,6 +12,7 @@ from jaxtyping import Array
 from htjax import checks
 from htjax.engine.closed_loop import ClosedLoop, Instant, LoopState
 from htjax.engine.naming import is_key, is_number
+from htjax.engine.striding import hides_time
 from htjax.engine.system import Equations, System
 from htjax.signals.base import next_jump
 
@@ -143,4 +144,5 @@ def _trace(structure: Structure, save: tuple[str, ...]) -> tuple[System, list[An
 
     operands = structure.types + plain(captured)
     states = plain(jax.tree.leaves(state))
-    return System(replay, time, states, operands, [1.0] * len(states)), captured
+    may_stride = not hides_time(structure.rebuild, time, state, structure.types)
+    return System(replay, time, states, operands, [1.0] * len(states), may_stride), captured
