@@ -88,6 +88,12 @@ def test_a_file_saved_on_windows_reads_like_a_clean_one(read, encoding):
     assert record(read(saved), {}) == record(read(TEMPLATE), {})
 
 
+def test_a_name_that_a_code_page_breaks_asks_for_utf_8(read):
+    # In this code page, the character's second byte is a backslash.
+    with pytest.raises(ht.InputError, match="Save it as UTF-8"):
+        read(f'name = "表 1"\n{TEMPLATE}'.encode("cp932"))
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

@@ -37,8 +37,8 @@ def command(*, setup: Setup = Setup(), output: Output = Output()) -> None:
         export.write_comparison(result, out / name)
         return load(out / name / RESULT)  # Reopened, it does not hold every draw in memory.
 
-    # A small study's time goes to compiling, so two with different equations run side by side.
-    order = list(dict.fromkeys(["exciting", "f16", *PAPER]))
+    # A small study's time goes to compiling, so two run at once, and new equations come first.
+    order = list(dict.fromkeys(["exciting", "f16", "one-step", *reversed(PAPER)]))
     results, pool = {}, ThreadPoolExecutor(2)
     try:
         with track("scenarios", len(order), is_small) as advance:

@@ -38,9 +38,11 @@ def read_study(path: str | Path) -> Problem:
         return _problem(document, path.stem)
     except RecursionError:
         raise InputError(f"{path} is nested more than {MOST_DEPTH} levels deep.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     except ValueError as error:
-        kind = "" if isinstance(error, InputError) else "not valid TOML: "
-        raise InputError(f"{path}: {kind}{error}") from None
+        hint = f" It was read as {code_page}. Save it as UTF-8." if code_page else ""
+        raise InputError(f"{path}: not valid TOML: {error}.{hint}") from None
 
 
 def _check_depth(node: Any, room: int) -> None:
