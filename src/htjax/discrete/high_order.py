@@ -81,9 +81,8 @@ class HighOrder(AbstractTuner):
     def largest_gamma(self) -> Scalar:
         """The largest γ of Theorems 4 and 5 there. For β ≥ 1, which they exclude, that of β = 1."""
         beta = self.beta * (self.beta < 1) + (self.beta >= 1)
-        return (
-            beta * (2 - beta) / (16 + beta**2 + self.regularization * (57 * beta + 1) / (16 * beta))
-        )
+        rho = self.regularization
+        return beta * (2 - beta) / (16 + beta**2 + rho * (57 * beta + 1) / (16 * beta))
 
     def lyapunov(self, state: State, theta_star: Numbers) -> Scalar:
         """V = (‖ϑ - θ*‖² + ‖θ - ϑ‖²)/γ."""

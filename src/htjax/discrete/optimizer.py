@@ -59,11 +59,9 @@ def high_order_optimizer(
         def normalized(gradient: PyTree) -> PyTree:
             return jax.tree.map(lambda g: g / normalizer, gradient)
 
-        after = tuner.advance(
-            State(params, *state), normalized(updates), lambda x: normalized(grad_fn(x, 0))
-        )
-        return jax.tree.map(jnp.subtract, after.theta, params), OptimizerState(
-            after.vartheta, after.theta0
-        )
+        before = State(params, *state)
+        after = tuner.advance(before, normalized(updates), lambda x: normalized(grad_fn(x, 0)))
+        changes = jax.tree.map(jnp.subtract, after.theta, params)
+        return changes, OptimizerState(after.vartheta, after.theta0)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -42,9 +42,9 @@ class Record:
 
     def run(self, law: base.AbstractTuner, stop: int | None = None) -> base.Trace:
         """The law's run on the scaled rows before `stop`."""
-        growth: Any = (
-            None if self.growth is None else np.minimum(self.growth[:stop], law.largest_rescaling)
-        )
+        growth: Any = None
+        if self.growth is not None:
+            growth = np.minimum(self.growth[:stop], law.largest_rescaling)
         start = law.init(np.zeros(len(self.rows.names)))
         return base.run(law, start, self.features[:stop], self.rows.targets[:stop], growth)
 
@@ -54,9 +54,8 @@ class Record:
         with np.errstate(over="ignore"):
             history = np.asarray(trace.theta) / self.scales
         gains = {name: float(x) for name, x in vars(law).items() if np.ndim(x) == 0}
-        return self.judge(history[-1], np.asarray(trace.predictions))._replace(
-            gains=gains, history=history
-        )
+        judged = self.judge(history[-1], np.asarray(trace.predictions))
+        return judged._replace(gains=gains, history=history)
 
     def training_error(self, law: base.AbstractTuner) -> float:
         """The error late in the first half, after the start from zero has faded."""

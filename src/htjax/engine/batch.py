@@ -103,9 +103,10 @@ def integrate_tiles(
     else:
 
         def tile(start: Array) -> list[Array]:
-            return jax.vmap(lambda i: integrate_one(job, ts, limits, job.take(operands, i)))(
-                start + jnp.arange(lanes)
-            )
+            def one(i: Array) -> list[Array]:
+                return integrate_one(job, ts, limits, job.take(operands, i))
+
+            return jax.vmap(one)(start + jnp.arange(lanes))
 
     def store(i: Array, results: list[Array]) -> list[Array]:
         pairs = zip(results, tile(i * lanes), strict=True)
@@ -120,14 +121,11 @@ def integrate_batch(
 ) -> list[Array]:
     """A whole batch inside a compiled function: in a CPU's tiles, or as one wide tile."""
     if not any(job.batched):
-        return as_one_kernel(
-            lambda x, ts, operands: integrate_one(job, ts, x, operands),
-            job,
-            len(ts),
-            limits,
-            ts,
-            operands,
-        )
+
+        def compute(limits: Array, ts: Array, operands: Sequence[Array]) -> list[Array]:
+            return integrate_one(job, ts, limits, operands)
+
+        return as_one_kernel(compute, job, len(ts), limits, ts, operands)
     (draws,) = job.draws(operands)
     if wide or draws <= job.lanes:
         return integrate_tiles(job, draws, ts, limits, operands, 1)

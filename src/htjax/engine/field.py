@@ -55,16 +55,13 @@ class Field:
             for number, operand, varies in zip(self._operands, operands, self.batched, strict=True)
         }
         values = evaluate(self.graph, given, self._constants + self._initial)
-        constants, initial = values[: len(self._constants)], values[len(self._constants) :]
-        return self._sort(self._constants, constants, lanes), self._sort(
-            self.states, initial, lanes
-        )
+        constants = self._sort(self._constants, values[: len(self._constants)], lanes)
+        return constants, self._sort(self.states, values[len(self._constants) :], lanes)
 
     def rate(self, lanes: int, t: Array, y: Lanes, constants: Lanes) -> Lanes:
         """The time derivative of the state."""
-        return self._sort(
-            self.states, self._evaluate(self._rates, Value(t), y.values(), constants), lanes
-        )
+        rates = self._evaluate(self._rates, Value(t), y.values(), constants)
+        return self._sort(self.states, rates, lanes)
 
     def observe(
         self, lanes: int, t: Value, states: Mapping[int, Value], constants: Lanes

@@ -30,9 +30,8 @@ def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[A
         return threads.compiled(_one_packed, (job,), floats, others)(floats, others)
     if threads.current_device().platform != "cpu":
         return integrate_wide(job, ts, limits, operands)
-    return superposition.combine(job, ts, limits, operands, integrate_tiled) or integrate_tiled(
-        job, ts, limits, operands
-    )
+    combined = superposition.combine(job, ts, limits, operands, integrate_tiled)
+    return combined or integrate_tiled(job, ts, limits, operands)
 
 
 def _one_packed(job: Job, floats: Array, others: list[Array]) -> list[Array]:

@@ -22,7 +22,7 @@ from htjax.engine.batch import Job, field_of
 from htjax.engine.lanes import Value
 from htjax.engine.system import Equations
 
-_BYTES_PER_CALL = 2**22
+_BYTES_PER_CALL, _MOST_NODES = 2**22, 2000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,21 +43,16 @@ def combine(
     varying = job.varying(operands)
     points = np.concatenate([x.reshape(len(x), -1) for x in varying], axis=1)
     (draws, dimension), degree = points.shape, max(plan.degrees, default=0)
-    if (count := math.comb(dimension + degree, degree)) > max(
-        draws // 4, job.lanes
-    ) or count > 2000:
+    if math.comb(dimension + degree, degree) > min(max(draws // 4, job.lanes), _MOST_NODES):
         return None
 
     # Nodes at the draws' typical size make the tolerances mean the same as in a direct run.
     scale = np.median(np.abs(points[:: math.ceil(draws / 256)]), axis=0)
     scale = np.exp2(np.round(np.log2(np.where(scale > 0, scale, 1))))
-    columns = np.split(
-        _nodes(dimension, degree).astype(scale.dtype) * scale,
-        np.cumsum([x[0].size for x in varying])[:-1],
-        axis=1,
-    )[::-1]
+    nodes = _nodes(dimension, degree).astype(scale.dtype) * scale
+    columns = iter(np.split(nodes, np.cumsum([x[0].size for x in varying])[:-1], axis=1))
     pairs = zip(operands, job.batched, strict=True)
-    at_nodes = [columns.pop().reshape(-1, *x.shape[1:]) if varies else x for x, varies in pairs]
+    at_nodes = [next(columns).reshape(-1, *x.shape[1:]) if varies else x for x, varies in pairs]
     *runs, status = map(np.asarray, integrate(plan.job, ts, limits, at_nodes))
     points = points / scale
     reach = math.log(np.abs(points).max() + 1) * degree
@@ -84,9 +79,8 @@ def _plan(job: Job) -> _Plan | None:
     if any(operand.dtype.kind != "f" for operand in job.varying(system.operands)):
         return None
     # Even a state that no output reads must be a polynomial: it could fail for some draws only.
-    if field.degree[system.graph.outputs.next_jump] or any(
-        field.degree[state] > 2 for state in field.states
-    ):
+    is_quadratic = all(field.degree[state] <= 2 for state in field.states)
+    if not is_quadratic or field.degree[system.graph.outputs.next_jump]:
         return None
     reads = {*field.outputs}.union(*(node.inputs for node in system.graph.needed(field.outputs)))
     read = [i for i, state in enumerate(field.states) if state in reads]
@@ -133,17 +127,14 @@ def _evaluate(
 
         def state(table: Array) -> Value:
             if len(table) > 16:
-                return Value(
-                    jnp.tensordot(monomials[: len(table)], table, 1, precision="highest"), True
-                )
-            return Value(
-                sum((monomials[k] * table[k] for k in range(1, len(table))), table[0]), True
-            )
+                total = jnp.tensordot(monomials[: len(table)], table, 1, precision="highest")
+            else:
+                total = sum((monomials[k] * table[k] for k in range(1, len(table))), table[0])
+            return Value(total, True)
 
         states = dict(zip(plan.states, map(state, tables), strict=True))
         outputs = field.observe(len(ts), Value(ts, True), states, field.prepare(operands, 1)[0])
         return [*(jnp.moveaxis(x, -1, 0) for x in outputs), jnp.zeros((), jnp.int32)]
 
-    return jax.vmap(one_draw, (0, [0 if varies else None for varies in job.batched]))(
-        points, operands
-    )
+    axes = [0 if varies else None for varies in job.batched]
+    return jax.vmap(one_draw, (0, axes))(points, operands)

@@ -69,20 +69,15 @@ class Identification(dynamical.AbstractDynamical):
         return solve_lyapunov(self.a, self.q)
 
     def initial_state(self) -> dynamical.State:
-        return (
-            self.x0,
-            self.x0 if self.x_hat0 is None else self.x_hat0,
-            self.effects.at_rest(self.b),
-        )
+        x_hat0 = self.x0 if self.x_hat0 is None else self.x_hat0
+        return self.x0, x_hat0, self.effects.at_rest(self.b)
 
     def respond(
         self, t: Scalar, state: dynamical.State, theta: Parameters, theta_star: Parameters
     ) -> Response:
         x, x_hat, actuator = state
-        u, theta_star = (
-            dynamical.drive("input", self.input, t, self.b),
-            self.effects.drifted(t, theta_star),
-        )
+        u = dynamical.drive("input", self.input, t, self.b)
+        theta_star = self.effects.drifted(t, theta_star)
         measured = self.effects.measured(t, x)
         phi = self.phi(t, measured)
         applied, actuator_rate = self.effects.actuate(u, actuator)

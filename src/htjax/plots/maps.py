@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import xarray
 
 _MOST_SLICES = 6
+_HATCH: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.45", "hatch": "///", "linewidth": 0}
 
 
 def sweep_figure(result: "xarray.Dataset", metric: str) -> Figure:
@@ -58,48 +59,47 @@ def plot_sweep(result: "xarray.Dataset", name: str, *, ax: Axes | None) -> Axes:
     if values.ndim == 1:
         colour = style.colours([result.attrs["tuner"]])[result.attrs["tuner"]]
         ax.plot(x, shown, color=colour, marker="o")
-        ax.set(
-            ylabel=words, yscale="log" if not is_share and np.isfinite(shown).any() else "linear"
-        )
-        edges = _edges(x)
-        for i in np.flatnonzero(~proven):
-            ax.axvspan(edges[i], edges[i + 1], **_HATCH)
-        ax.plot(x[failed], np.full(failed.sum(), 0.97), "kx", transform=ax.get_xaxis_transform())
+        is_log = not is_share and np.isfinite(shown).any()
+        ax.set(ylabel=words, yscale="log" if is_log else "linear")
+        _mark_line(ax, x, proven, failed)
     else:
         y = result[values.dims[1]].to_numpy()
         norm = Normalize(0, 1) if is_share or np.isnan(shown).all() else LogNorm()
-        across, up = _edges(x), _edges(y)
-        mesh = ax.pcolormesh(
-            across, up, shown.T, norm=norm, cmap="RdBu_r" if is_share else "viridis"
-        )
+        colours = "RdBu_r" if is_share else "viridis"
+        mesh = ax.pcolormesh(_edges(x), _edges(y), shown.T, norm=norm, cmap=colours)
         ax.figure.colorbar(mesh, ax=ax, label=words)
-        for i, j in np.argwhere(~proven):
-            ax.add_patch(
-                Rectangle(
-                    (across[i], up[j]), across[i + 1] - across[i], up[j + 1] - up[j], **_HATCH
-                )
-            )
-        ax.plot(x[np.nonzero(failed)[0]], y[np.nonzero(failed)[1]], "kx")
         ax.set(yscale="log", ylabel=style.label(str(values.dims[1])))
         ax.grid(False)
-    proof = (
-        Patch(label="outside the proof", **_HATCH)
-        if not proven.all()
-        else style.key("the proof holds at every point", "none")
-    )
-    style.legend(
-        ax, [proof, *[style.key("some draws failed", "black", "", marker="x")] * int(failed.any())]
-    )
+        _mark_map(ax, x, y, proven, failed)
+
+    keys: list[Any] = [Patch(label="outside the proof", **_HATCH)]
+    if proven.all():
+        keys = [style.key("the proof holds at every point", "none")]
+    if failed.any():
+        keys.append(style.key("some draws failed", "black", "", marker="x"))
+    style.legend(ax, keys)
     return ax
 
 
-_HATCH: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.45", "hatch": "///", "linewidth": 0}
+def _mark_line(ax: Axes, x: Any, proven: Any, failed: Any) -> None:
+    edges = _edges(x)
+    for i in np.flatnonzero(~proven):
+        ax.axvspan(edges[i], edges[i + 1], **_HATCH)
+    ax.plot(x[failed], np.full(failed.sum(), 0.97), "kx", transform=ax.get_xaxis_transform())
+
+
+def _mark_map(ax: Axes, x: Any, y: Any, proven: Any, failed: Any) -> None:
+    across, up = _edges(x), _edges(y)
+    for i, j in np.argwhere(~proven):
+        width, height = across[i + 1] - across[i], up[j + 1] - up[j]
+        ax.add_patch(Rectangle((across[i], up[j]), width, height, **_HATCH))
+    ax.plot(x[np.nonzero(failed)[0]], y[np.nonzero(failed)[1]], "kx")
 
 
 def _edges(centers: Any) -> Any:
     """Cell boundaries halfway between the points on a logarithmic axis."""
     logs = np.log(centers)
-    padded = (
-        np.pad(logs, 1, "reflect", reflect_type="odd") if len(logs) > 1 else logs + np.arange(-1, 2)
-    )
+    if len(logs) == 1:
+        return np.exp(logs + np.array([-0.5, 0.5]))
+    padded = np.pad(logs, 1, "reflect", reflect_type="odd")
     return np.exp((padded[1:] + padded[:-1]) / 2)

@@ -11,11 +11,9 @@ from htjax.shapes import Numbers, Parameters, Scalar
 def checked(gamma: Numbers) -> Array:
     """The learning rate, if it is positive."""
     rate = checks.array("gamma", gamma, (0, 1, 2))
-    return (
-        checks.positive_definite("gamma", rate)
-        if rate.ndim == 2
-        else checks.positive("gamma", rate, None)
-    )
+    if rate.ndim == 2:
+        return checks.positive_definite("gamma", rate)
+    return checks.positive("gamma", rate, None)
 
 
 def times(gamma: Array, x: Parameters) -> Parameters:
@@ -37,6 +35,6 @@ def distance(gamma: Array, x: Parameters) -> Scalar:
 
 def largest(gamma: Array) -> Scalar:
     """The largest eigenvalue of Γ. It takes the place of γ in the proofs."""
-    return (
-        jnp.max(jnp.linalg.eigvalsh(gamma) if gamma.ndim == 2 else gamma) if gamma.ndim else gamma
-    )
+    if gamma.ndim == 2:
+        return jnp.linalg.eigvalsh(gamma)[-1]
+    return jnp.max(gamma) if gamma.ndim else gamma

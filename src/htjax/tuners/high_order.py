@@ -52,12 +52,8 @@ class HighOrder(AbstractTuner):
 
     def least_mu(self, passivity: Passivity) -> Scalar:
         """The smallest μ for which the proof holds."""
-        return (
-            4
-            * gain.largest(self.gamma)
-            * passivity.coupling**2
-            / (self.beta * passivity.dissipation)
-        )
+        dissipation, coupling = passivity
+        return 4 * gain.largest(self.gamma) * coupling**2 / (self.beta * dissipation)
 
     def complete(self, passivity: Passivity | None) -> Self:
         if self.mu is not None:
@@ -76,10 +72,8 @@ class HighOrder(AbstractTuner):
         passivity: Passivity,
     ) -> Proof:
         """Theorems 1 and 2, for any Q: V = W + (‖ϑ - θ*‖² + ‖θ - ϑ‖²)/γ."""
-        gap = state.theta - state.vartheta
-        distance = gain.distance(self.gamma, state.vartheta - theta_star) + gain.distance(
-            self.gamma, gap
-        )
+        miss, gap = state.vartheta - theta_star, state.theta - state.vartheta
+        distance = gain.distance(self.gamma, miss) + gain.distance(self.gamma, gap)
         half = passivity.dissipation / 2
         dissipated = {
             "regret": (half, squared_norm(feedback.error)),
@@ -95,11 +89,8 @@ class HighOrder(AbstractTuner):
 
     def outputs(self, state: Pair, feedback: Feedback, theta_star: Parameters) -> dict[str, Array]:
         """ϑ, and the candidate Lyapunov function of Wibisono et al. from the paper's Table 2."""
-        potential = (
-            gain.largest(self.gamma)
-            / (self.beta * self.normalizer(feedback))
-            * squared_norm(feedback.error)
-        )
+        weight = gain.largest(self.gamma) / (self.beta * self.normalizer(feedback))
+        potential = weight * squared_norm(feedback.error)
         candidate = (squared_norm(state.vartheta - theta_star) + potential) / 2
         return {"vartheta": state.vartheta, "wibisono_candidate": candidate}
 
