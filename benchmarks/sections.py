@@ -44,7 +44,7 @@ def report(title, entries, unit="Draws"):
             {"Contender": x.name, unit: f"{x.draws:,}", "Per second": f"{rate:,.0f}"}
             | {
                 "Range": f"{x.rates.min():,.0f} to {x.rates.max():,.0f}",
-                "Ratio": f"{ours / rate:.3g}",
+                "Ratio": f"{float(f'{ours / rate:.3g}'):,g}",
             }
             | {
                 name: "" if np.isnan(value) else format(value, form)
