@@ -40,3 +40,23 @@ def test_an_undeclared_pulse_that_covers_a_save_time_is_not_stepped_over(model):
     theta_star, vary = [0] if model.command else [1], {"gamma": [1e-9, 2e-9]}
     run = ht.simulate(model, GRADIENT, theta_star, TS, vary=vary, save="state")
     assert_allclose(run.state[:, 41, 0], 0.2 / np.e, rtol=0.01)
+
+
+class Delayed(ht.AbstractModel):
+    """ẋ = -x + the signal, delayed by 1 and scaled by its own first value."""
+
+    signal: ht.signals.Steps
+    parameter_shape = (1,)
+
+    def initial_state(self):
+        return 0.0
+
+    def respond(self, t, x, theta, theta_star):
+        rate = self.signal(t - 1) / self.signal.values[0] - x
+        return ht.Response(ht.Feedback(jnp.ones(1), x, jnp.zeros(1)), rate)
+
+
+def test_a_built_in_signal_that_is_read_at_another_time_declares_nothing():
+    model, vary = Delayed(ht.signals.Steps([38.9, 39.1], [3, 0])), {"values": [[3, 0], [2, 0]]}
+    run = ht.simulate(model, GRADIENT, [0], TS, vary=vary, save="error")
+    assert_allclose(run.error[:, 41], 0.2 / np.e, rtol=0.01)

@@ -19,6 +19,22 @@ from htjax.engine.closed_loop import ClosedLoop, Instant, LoopState
 _DECLARING = signals.Steps, signals.Sampled, signals.Square, signals.Noise, signals.Sinusoid
 
 
+class _Held(signals.AbstractSignal):
+    """A built-in signal that does not depend on the solver's time `now`.
+
+    Read at any other time, such as a delayed one, it does: its jumps are then not where it says.
+    """
+
+    signal: signals.AbstractSignal
+    now: Array
+
+    def __call__(self, t: Array) -> Array:
+        return self.signal(jnp.zeros(()) if t is self.now else t)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("signal"), name)
+
+
 def hides_time(rebuild: Callable[[Any], ClosedLoop], *arguments: Any) -> bool:
     """Whether the rates read time other than through built-in signals.
 
@@ -28,10 +44,10 @@ def hides_time(rebuild: Callable[[Any], ClosedLoop], *arguments: Any) -> bool:
     def declares(node: Any) -> bool:
         return type(node) in _DECLARING
 
-    def held(node: Any) -> Any:
-        return signals.Constant(node(jnp.zeros(()))) if declares(node) else node
-
     def rate(t: Array, state: LoopState, numbers: list[Array]) -> LoopState:
+        def held(node: Any) -> Any:
+            return _Held(node, t) if declares(node) else node
+
         return Instant(jax.tree.map(held, rebuild(numbers), is_leaf=declares), t, state).rate()
 
     def variables(atoms: Any) -> set[Var]:
