@@ -4,6 +4,7 @@ Concrete numbers are kept as float64 NumPy arrays, so that building a model neit
 backend nor fixes the precision. Traced numbers can only be checked for shape.
 """
 
+import inspect
 import operator
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -40,6 +41,16 @@ def instance(name: str, value: Any, kind: Any, example: str) -> Any:
 def mapping(name: str, value: Any, example: str) -> Mapping[str, Any]:
     """`value` as a mapping from names, which is empty if it was left out."""
     return {} if value is None else instance(name, value, Mapping, f"a dict, such as {example}")
+
+
+def takes(name: str, function: Callable[..., Any], *arguments: str) -> None:
+    """Refuse a function that cannot be called with just these arguments, by position."""
+    try:
+        inspect.signature(function).bind(*arguments)
+    except TypeError:
+        raise InputError(f"{name} must be a function of ({', '.join(arguments)}).") from None
+    except ValueError:  # It has no signature to check.
+        pass
 
 
 def real(name: str, value: Any) -> Any:

@@ -1,6 +1,5 @@
 """Call the functions that users give to a model, and explain their usual faults."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from htjax import checks
 from htjax.errors import InputError
 from htjax.shapes import Features
 
@@ -22,10 +22,7 @@ def evaluate(name: str, function: Callable[..., Any], **arguments: Array) -> Arr
             "and with jnp.where instead of `if`."
         ) from error
     except TypeError:
-        try:
-            inspect.signature(function).bind(*arguments.values())
-        except TypeError:
-            raise InputError(f"{name} must be a function of ({', '.join(arguments)}).") from None
+        checks.takes(name, function, *arguments)
         raise
 
 

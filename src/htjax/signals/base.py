@@ -2,7 +2,6 @@
 
 import abc
 import functools
-import inspect
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -123,12 +122,7 @@ def as_signal(name: str, value: Any) -> AbstractSignal:
     if isinstance(value, AbstractSignal):
         return value
     if callable(value):
-        try:
-            inspect.signature(value).bind(0)
-        except TypeError:
-            raise InputError(f"{name} must be a function of (t).") from None
-        except ValueError:  # It has no signature to check.
-            pass
+        checks.takes(name, value, "t")
         return Function(value)
     if isinstance(value, list | tuple) and any(map(callable, value)):
         return Stack(value)
