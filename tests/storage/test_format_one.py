@@ -3,6 +3,7 @@
 import pathlib
 import shutil
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -94,3 +95,13 @@ def test_a_study_file_of_format_one_means_what_it_meant():
     assert_allclose(found, wanted, atol=1e-6)
     assert (read.name, read.draws, read.example, read.max_steps) == ("spring", 32, 3, 50_000)
     assert read.labels == {"states": ["x (m)", "v (m/s)"], "control": "F (N)", "time": "t (s)"}
+
+
+def features(t, x):
+    return jnp.stack([x[0], jnp.tanh(x[0])])
+
+
+def own_problem(features=features):
+    model = ht.MRAC(-1, 1, b_command=1, command=ht.signals.Square(1, 4), features=features)
+    prior = ht.Uniform([-1, -1], [0.5, 1])
+    return ht.Problem(model, ht.Gradient(1.0), prior, np.linspace(0, 10, 11), draws=200)
