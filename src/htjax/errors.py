@@ -1,6 +1,8 @@
 """What htjax raises and warns."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable
 
 
@@ -8,8 +10,20 @@ class InputError(ValueError):
     """Something that the caller gave cannot be used. The message names it and the remedy."""
 
 
+class DerivativeError(InputError):
+    """The run has no derivative that can be had at this point."""
+
+
 class ProofWarning(UserWarning):
     """The gains are outside the conditions under which the law is proven stable."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called htjax."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and str(frame.f_globals.get("__package__")).partition(".")[0] == "htjax":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

@@ -1,13 +1,14 @@
 """Check runs against the stability proof."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from htjax.engine import conditions, tolerances
+from htjax.engine.closed_loop import ROUNDING
 from htjax.engine.inspection import available_outputs
 from htjax.engine.run import Run
 from htjax.engine.simulate import simulate
@@ -19,6 +20,9 @@ from htjax.tuners.base import AbstractTuner
 
 #: The error over a whole run may be this many times the tolerance of one step.
 _ALLOWANCE = 100
+_CHECKS = {"lyapunov": "decrease", "lyapunov_rate": "rate"}
+#: Gives the same draws' run again, with the outputs of these names.
+Rerun: TypeAlias = Callable[[Sequence[str]], Run]
 
 
 class Check(NamedTuple):
@@ -79,15 +83,20 @@ def certify(
     outside = reasons(model, tuner, options.get("vary"))
     if not (save := outputs_for(model, tuner)):
         return Certificate({}, outside)
-    run = jax.device_get(simulate(model, tuner, theta_star, ts, save=save, **options))
-    return Certificate(check(run, options.get("rtol"), options.get("atol")), outside)
+
+    def rerun(names: Sequence[str]) -> Run:
+        return jax.device_get(simulate(model, tuner, theta_star, ts, save=names, **options))
+
+    return Certificate(check(rerun(save), rerun, options.get("rtol"), options.get("atol")), outside)
 
 
-def check(run: Run, rtol: float | None, atol: float | None, first: int = 0) -> dict[str, Check]:
+def check(
+    run: Run, rerun: Rerun, rtol: float | None, atol: float | None, first: int = 0
+) -> dict[str, Check]:
     """The checks on a run that saved `outputs_for`, and whose first draw has the index `first`."""
     return {
         name: Check(0.0 - float(excess.max()), first + int(excess.argmax()), int(broken.sum()))
-        for name, (excess, broken) in excesses(run, rtol, atol).items()
+        for name, (excess, broken) in excesses(run, rerun, rtol, atol).items()
     }
 
 
@@ -112,24 +121,37 @@ def outputs_for(model: AbstractModel, tuner: AbstractTuner) -> list[str]:
     return ["lyapunov", *(name.removesuffix("_bound") for name in bounds), *bounds]
 
 
-def excesses(run: Run, rtol: float | None, atol: float | None) -> dict[str, tuple[Any, Any]]:
-    """For each check, every draw's relative excess over the bound, and whether that breaks it."""
+def excesses(
+    run: Run, rerun: Rerun, rtol: float | None, atol: float | None
+) -> dict[str, tuple[Any, Any]]:
+    """For each check, every draw's relative excess over the bound, and whether that breaks it.
+
+    All is relative to the bound's size, so units do not matter. A run that starts at θ* has bounds
+    of size zero and values that are all rounding, so an excess is also held against that.
+    """
     if "lyapunov_rate_bound" not in run.outputs:
         return {}
     relative, absolute, *_ = tolerances.limits(rtol, atol, None)
     xp, lyapunov = namespace(run.lyapunov), run.lyapunov
-    with np.errstate(invalid="ignore"):
-        pairs = {"decrease": (lyapunov[..., 1:], lyapunov[..., :-1])} if len(run.ts) > 1 else {}
-        for name, bound in run.outputs.items():
-            if name.endswith("_bound") and (base := name.removesuffix("_bound")) in run.outputs:
-                pairs[base.removeprefix("lyapunov_")] = run.outputs[base], bound
-        results = {}
-        for name, (value, bound) in pairs.items():
-            # Nothing shows that a failed draw kept to the bounds.
-            excess, size = (value - bound).max(-1), xp.maximum(bound.max(-1), -bound.min(-1))
-            known = (run.status == 0) & xp.isfinite(excess)
-            results[name] = (
-                xp.where(known, excess / (size + absolute), np.inf),
-                ~known | (excess > _ALLOWANCE * (absolute + relative * size)),
-            )
-    return results
+    pairs = {"lyapunov": (lyapunov[..., 1:], lyapunov[..., :-1])} if len(run.ts) > 1 else {}
+    for name, bound in run.outputs.items():
+        if name.endswith("_bound") and (base := name.removesuffix("_bound")) in run.outputs:
+            pairs[base] = run.outputs[base], bound
+
+    def judge(name: str, rounding: Any = 0) -> tuple[Any, Any]:
+        value, bound = pairs[name]
+        excess, size = (value - bound).max(-1), xp.maximum(bound.max(-1), -bound.min(-1))
+        # Nothing shows that a failed draw kept to the bounds.
+        known = (run.status == 0) & xp.isfinite(excess)
+        share = xp.where(excess == 0, 0, excess / (size + absolute + rounding / relative))
+        broken = excess > _ALLOWANCE * (absolute + relative * size + rounding)
+        return xp.where(known, share, np.inf), ~known | broken
+
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        found = {name: judge(name) for name in pairs}
+        if any((broken & (run.status == 0)).any() for _, broken in found.values()):
+            rounded = rerun([ROUNDING + name for name in pairs]).outputs
+            found = {
+                name: judge(name, xp.asarray(rounded[ROUNDING + name]).max(-1)) for name in pairs
+            }
+    return {_CHECKS.get(name, name): x for name, x in found.items()}

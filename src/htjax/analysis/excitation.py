@@ -8,7 +8,7 @@ from htjax import checks
 from htjax.engine.inspection import parameter_shape
 from htjax.engine.run import Run
 from htjax.engine.simulate import simulate
-from htjax.engine.tracing import working_dtype
+from htjax.engine.structure import working_dtype
 from htjax.errors import InputError
 from htjax.models.regression import Regression
 from htjax.shapes import Numbers

@@ -10,7 +10,7 @@ from htjax.analysis import intervals
 from htjax.analysis.certificates import Certificate, Check
 from htjax.analysis.statistics import LEVELS, Statistics
 from htjax.analysis.tally import Tally
-from htjax.engine.status import explain
+from htjax.engine.status import Ending, explain
 from htjax.errors import InputError, unknown
 
 if TYPE_CHECKING:
@@ -62,7 +62,11 @@ class Summary:
     @property
     def message(self) -> str:
         """How many draws failed, why, and what to do about it."""
-        return explain(self.draws, self.tally.counts["diverged"], self.tally.counts["out_of_steps"])
+        counts = self.tally.counts
+        causes = {ending: counts[f"cause/{ending.name.lower()}"] for ending in Ending}
+        causes[Ending.OUT_OF_STEPS] = counts["out_of_steps"] - sum(causes.values())
+        known = {Ending.OK: self.draws - self.failed, Ending.DIVERGED: counts["diverged"]}
+        return explain(causes | known)
 
     @property
     def outputs(self) -> dict[str, Statistics]:

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from htjax.engine.differentiable import is_float
 from htjax.engine.field import Field
 from htjax.engine.steppers import Stepper
 from htjax.engine.system import System
-from htjax.engine.tile import integrate_tile
+from htjax.engine.tile import Tile
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,9 +28,20 @@ class Job:
     @property
     def lanes(self) -> int:
         """The width of a tile on a CPU: enough for the vector units, and little for the cache."""
+        if self.system.is_solitary:
+            return 1
         if not self.stepper.tiled:
             return 4
         return 64 if sum(state.size for state in self.system.states) <= 32 else 32
+
+    @property
+    def shares_steps(self) -> bool:
+        """Whether the draws of a tile take the same steps."""
+        return self.stepper.tiled and not self.system.is_solitary
+
+    def alone(self) -> "Job":
+        """The job of one of its draws."""
+        return dataclasses.replace(self, batched=(False,) * len(self.batched))
 
     def varying(self, operands: Sequence[Any]) -> list[Any]:
         """The operands that have an axis of draws."""
@@ -44,7 +56,7 @@ class Job:
         return [x[index] if varies else x for x, varies in zip(operands, self.batched, strict=True)]
 
     def result_types(self, times: int, draws: tuple[int, ...]) -> list[tuple[tuple[int, ...], Any]]:
-        """The shape and dtype of each output, then of the status."""
+        """The shape and dtype of each output, then of the ending."""
         dtype = self.system.time.dtype
         outputs = [((*draws, times, *shape), dtype) for shape in self.system.output_shapes]
         return [*outputs, (draws, jnp.dtype("int32"))]
@@ -57,10 +69,14 @@ def field_of(system: System, batched: tuple[bool, ...]) -> Field:
 
 
 def integrate_one(job: Job, ts: Array, limits: Array, operands: Sequence[Array]) -> list[Array]:
-    """One draw's outputs and status."""
+    """One draw's outputs and ending."""
+    return [result[0] for result in lone_tile(job, ts, limits, operands).integrate()[0]]
+
+
+def lone_tile(job: Job, ts: Array, limits: Array, operands: Sequence[Array]) -> Tile:
+    """A tile of one draw."""
     field = field_of(job.system, (False,) * len(operands))
-    results = integrate_tile(field, job.stepper, 1, ts, limits, *field.prepare(operands, 1))
-    return [result[0] for result in results]
+    return Tile(field, job.stepper, 1, ts, limits, *field.prepare(operands, 1))
 
 
 def as_one_kernel(
@@ -90,7 +106,7 @@ def integrate_tiles(
     """The first `tiles` tiles of a batch, one after another. The other results are left zero."""
     (draws,) = job.draws(operands)
 
-    if job.stepper.tiled:
+    if job.shares_steps:
         field = field_of(job.system, job.batched)
         prepared = field.prepare(operands, draws)
 
@@ -99,13 +115,15 @@ def integrate_tiles(
                 return jax.lax.dynamic_slice_in_dim(x, start, lanes, x.ndim - 1)
 
             constants, y0 = (part._replace(own=jax.tree.map(cut, part.own)) for part in prepared)
-            return integrate_tile(field, job.stepper, lanes, ts, limits, constants, y0)
+            return Tile(field, job.stepper, lanes, ts, limits, constants, y0).integrate()[0]
     else:
 
         def tile(start: Array) -> list[Array]:
             def one(i: Array) -> list[Array]:
                 return integrate_one(job, ts, limits, job.take(operands, i))
 
+            if lanes == 1:
+                return [x[None] for x in one(start)]
             return jax.vmap(one)(start + jnp.arange(lanes))
 
     def store(i: Array, results: list[Array]) -> list[Array]:
@@ -127,7 +145,7 @@ def integrate_batch(
 
         return as_one_kernel(compute, job, len(ts), limits, ts, operands)
     (draws,) = job.draws(operands)
-    if wide or draws <= job.lanes:
+    if (wide and not job.system.is_solitary) or draws <= job.lanes:
         return integrate_tiles(job, draws, ts, limits, operands, 1)
     tiles = math.ceil(draws / job.lanes)
     order = like_with_like(job.varying(operands), jnp)
@@ -141,7 +159,7 @@ def like_with_like(operands: Sequence[Any], xp: Any) -> Any:
 
     It follows a Z-order curve through the first few coordinates. `xp` is `numpy` or `jax.numpy`.
     """
-    floats = [x.reshape(len(x), -1) for x in operands if x.dtype.kind == "f"]
+    floats = [x.reshape(len(x), -1) for x in operands if is_float(x)]
     if not floats:
         return xp.arange(len(operands[0]))
     points = xp.concatenate([x[:, :10].T for x in sorted(floats, key=lambda x: x.shape[1])])[:10]

@@ -15,6 +15,10 @@ from htjax.seam import Proof, Response
 from htjax.shapes import Parameters, Scalar
 from htjax.tuners.base import AbstractTuner
 
+#: Before an output's name, this asks how much of the output may be rounding.
+ROUNDING = "rounding:"
+_GATHERED = 100
+
 
 class LoopState(NamedTuple):
     """The states of the model and the tuner, and the integrals that are kept."""
@@ -112,6 +116,8 @@ class Instant:
         def value(name: str) -> Any:
             if name in outputs:
                 return outputs[name]
+            if str(name).startswith(ROUNDING):
+                return self._rounding_of(name.removeprefix(ROUNDING))
             if outputs.get(base := str(name).removesuffix("_rate")) is not None:
                 return self._rate_of(base)
             if self.proof is None and base.startswith("lyapunov"):
@@ -122,6 +128,20 @@ class Instant:
             raise unknown("output", name, outputs)
 
         return [_floats(value(name)) for name in save]
+
+    def _rounding_of(self, name: str) -> Array:
+        """How far an output moves when each state moves by the rounding that a run gathers."""
+        states, tree = jax.tree.flatten(self.state)
+        reach = _GATHERED * jnp.finfo(self.t.dtype).eps
+        # Unlike factors, so that differences between states move too.
+        factors = [1 + reach * (-1) ** i * (1 + i / len(states)) for i in range(len(states))]
+        moved = Instant(
+            self.loop, self.t, jax.tree.unflatten(tree, map(jnp.multiply, states, factors))
+        )
+        if name in self.integrands():
+            change = moved.integrands()[name] - self.integrands()[name]
+            return jnp.abs(change) * (self.t - self.loop.t0)
+        return jnp.abs(moved.observe([name])[0] - self.observe([name])[0])
 
     def _rate_of(self, name: str) -> Array:
         def output(t: Scalar, state: LoopState) -> Array:

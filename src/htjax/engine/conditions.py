@@ -11,6 +11,7 @@ from jaxtyping import Array
 from htjax import checks
 from htjax.engine import tracing
 from htjax.engine.closed_loop import ClosedLoop
+from htjax.engine.structure import Structure
 from htjax.seam import Condition
 
 #: A gain that was rounded, or computed in float32, still counts as meeting its condition.
@@ -24,7 +25,7 @@ def of(loop: ClosedLoop) -> list[Condition]:
     return conditions if conditions and loop.start().proof else []
 
 
-def unmet(structure: tracing.Structure, operands: Sequence[Any]) -> list[str]:
+def unmet(structure: Structure, operands: Sequence[Any]) -> list[str]:
     """A message for each condition that some draw breaks, with the worst draw's numbers."""
     if not (texts := tracing.inspect(structure, _texts)):
         return []
@@ -51,11 +52,12 @@ def _texts(loop: ClosedLoop) -> list[tuple[str, str]]:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _sides(structure: tracing.Structure, operands: list[Array]) -> list[tuple[Array, Array]]:
+def _sides(structure: Structure, operands: list[Array]) -> list[tuple[Array, Array]]:
     def one(numbers: list[Array]) -> list[tuple[Array, Array]]:
         return [(condition.value, condition.least) for condition in of(structure.rebuild(numbers))]
 
     axes = [
         0 if x.ndim > kind.ndim else None for x, kind in zip(operands, structure.types, strict=True)
     ]
-    return jax.vmap(one, (axes,))(operands) if 0 in axes else one(operands)
+    with tracing.afresh(structure):
+        return jax.vmap(one, (axes,))(operands) if 0 in axes else one(operands)

@@ -1,13 +1,17 @@
 """A system on a tile of draws, in the form that the time loop needs."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from htjax.engine import rounding
+from htjax.engine.graph import Graph
 from htjax.engine.lanes import Value, evaluate
+from htjax.engine.switches import Switches
 from htjax.engine.system import System
 
 
@@ -33,6 +37,12 @@ class Field:
 
     The *constants* are the values that the loop reads but that depend on neither time nor state,
     such as the solution of a Lyapunov equation.
+
+    Attributes:
+        weights: How much each state's squared error counts in the choice of a step.
+        driving: The states that some rate reads. The others are mere integrals, like the regret.
+        tangents: The states that are the last derivatives.
+        switches: Where those could be wrong, if anywhere.
     """
 
     def __init__(self, system: System, batched: Sequence[bool]) -> None:
@@ -45,8 +55,14 @@ class Field:
 
         moving, fixed = graph.reach([self._t, *self.states]), graph.reach(self._operands)
         results = [*self._rates, *self.outputs, self._jump]
-        reads = [node.inputs for node in graph.needed(results) if moving.intersection(node.inputs)]
-        self._constants = sorted({*results, *itertools.chain(*reads)} & (fixed - moving))
+        repeated = [x for x in graph.needed(results, act=True) if x.acts or moving & {*x.inputs}]
+        reads = itertools.chain(*(node.inputs for node in repeated))
+        self._constants = sorted({*results, *reads} & (fixed - moving))
+
+        read_by_rates = {*self._rates}.union(*(x.inputs for x in graph.needed(self._rates)))
+        self.driving = read_by_rates.intersection(self.states)
+        self.tangents = set(self.states[system.solved :])
+        self.switches = Switches(system) if self.tangents else None
 
     def prepare(self, operands: Sequence[Array], lanes: int) -> tuple[Lanes, Lanes]:
         """The constants and the initial state, from operands with their draws first."""
@@ -60,8 +76,36 @@ class Field:
 
     def rate(self, lanes: int, t: Array, y: Lanes, constants: Lanes) -> Lanes:
         """The time derivative of the state."""
-        rates = self._evaluate(self._rates, Value(t), y.values(), constants)
-        return self._sort(self.states, rates, lanes)
+        given = self._given(Value(t), y.values(), constants)
+        return self._sort(self.states, evaluate(self.graph, given, self._rates, act=True), lanes)
+
+    def rounding(self, lanes: int, t: Array, y: Lanes, constants: Lanes) -> Lanes:
+        """How much of that may be rounding."""
+
+        def one_draw(given: dict[int, Array]) -> list[Array]:
+            ulp = jnp.finfo(t.dtype).eps / 2
+            errors = {number: ulp * jnp.abs(given[number]) for number in (self._t, *self.states)}
+            return rounding.bound(self.graph, given, errors, self._rates)
+
+        errors = _on_lanes(one_draw, self._given(Value(t), y.values(), constants))
+        return self._sort(self.states, errors, lanes)
+
+    def loses_derivative(
+        self, lanes: int, start: tuple[Array, Lanes], end: tuple[Array, Lanes], constants: Lanes
+    ) -> Array:
+        """For each lane, whether the tangents stop being its derivative between these points."""
+        if not (switches := self.switches):
+            return jnp.zeros(lanes, bool)
+
+        def ask(question: Callable[..., Array]) -> Array:
+            def one_draw(fixed: dict[int, Array], *ends: dict[int, Array]) -> list[Array]:
+                return [question(*(fixed | moving for moving in ends))]
+
+            ends = ({self._t: Value(t), **y.values()} for t, y in (start, end))
+            return _on_lanes(one_draw, constants.values(), *ends)[0].spread(lanes)
+
+        suspects = ask(switches.may_matter)
+        return jax.lax.cond(suspects.any(), lambda: ask(switches.matter), lambda: suspects)
 
     def observe(
         self, lanes: int, t: Value, states: Mapping[int, Value], constants: Lanes
@@ -69,15 +113,17 @@ class Field:
         """The outputs, with lanes last, from the states that they read."""
         return [value.spread(lanes) for value in self._evaluate(self.outputs, t, states, constants)]
 
-    def next_jump(self, t: Array, constants: Lanes) -> Array:
-        """The first time after `t` at which any lane's equations jump."""
-        jumps = self._evaluate([self._jump], Value(t), {}, constants)[0].array
-        return jnp.min(jnp.where(jumps > t, jumps, jnp.inf))
+    def next_jumps(self, t: Array, constants: Lanes) -> Array:
+        """The first time after `t` at which the equations jump, for each lane if they differ."""
+        return self._evaluate([self._jump], Value(t), {}, constants)[0].array
 
     def _evaluate(
         self, wanted: list[int], t: Value, states: Mapping[int, Value], constants: Lanes
     ) -> list[Value]:
-        return evaluate(self.graph, {**constants.values(), **states, self._t: t}, wanted)
+        return evaluate(self.graph, self._given(t, states, constants), wanted)
+
+    def _given(self, t: Value, states: Mapping[int, Value], constants: Lanes) -> dict[int, Value]:
+        return {**constants.values(), **states, self._t: t}
 
     def _sort(self, numbers: list[int], values: list[Value], lanes: int) -> Lanes:
         pairs = list(zip(numbers, values, strict=True))
@@ -85,3 +131,14 @@ class Field:
             own={number: value.spread(lanes) for number, value in pairs if self.degree[number]},
             shared={n: jnp.asarray(value.array) for n, value in pairs if not self.degree[n]},
         )
+
+
+def _on_lanes(function: Callable[..., list[Array]], *arguments: dict[int, Value]) -> list[Value]:
+    """Apply a function that is written for one draw."""
+    values, tree = jax.tree.flatten(arguments, is_leaf=lambda x: isinstance(x, Value))
+    graph = Graph(
+        function,
+        *jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(x.shape, x.array.dtype) for x in values]),
+    )
+    given = dict(zip(jax.tree.leaves(graph.inputs), values, strict=True))
+    return evaluate(graph, given, graph.outputs)

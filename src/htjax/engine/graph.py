@@ -1,21 +1,26 @@
 """A traced function as a flat list of operations, which the engine can analyse and re-run."""
 
+import functools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, Primitive
+from jax.extend.core import Literal, Primitive, jaxprs_in_params
+
+from htjax.engine import differentiable
+from htjax.engine.differentiable import is_float
 
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
-_LINEAR = {
+LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "pad", "rev", "tile"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "split"),
     *("concatenate", "stack", "unstack"),
     # Indices and conditions are not floats, and `degrees` counts those as non-polynomial.
     *("select_n", "gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add"),
 }
+STEPS = {"sign", "floor", "ceil", "round"}
 
 
 class Node(NamedTuple):
@@ -25,11 +30,12 @@ class Node(NamedTuple):
     params: dict[str, Any]
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+    #: Whether it does something besides giving its outputs, as printing does.
+    acts: bool = False
 
     def bind(self, *arrays: Any) -> list[Any]:
         """Apply the operation."""
-        result = self.primitive.bind(*arrays, **self.params)
-        return list(result) if self.primitive.multiple_results else [result]
+        return differentiable.bind(self.primitive, self.params, *arrays)
 
 
 class Graph:
@@ -52,12 +58,24 @@ class Graph:
         self.inputs = jax.tree.unflatten(jax.tree.structure(arguments), inputs)
         self.outputs = jax.tree.unflatten(jax.tree.structure(results), self._add(jaxpr, inputs))
 
-    def needed(self, wanted: Iterable[int], given: Iterable[int] = ()) -> list[Node]:
-        """The operations, in order, that compute `wanted` from `given` and the inputs."""
+    @classmethod
+    def of_jaxpr(cls, closed: Any) -> Self:
+        """The graph of a loop's body or a branch."""
+        jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        kinds = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in jaxpr.invars]
+        return cls(functools.partial(jax.core.eval_jaxpr, jaxpr, constants), *kinds)
+
+    def needed(
+        self, wanted: Iterable[int], given: Iterable[int] = (), *, act: bool = False
+    ) -> list[Node]:
+        """The operations, in order, that compute `wanted` from `given` and the inputs.
+
+        With `act`, they include all that act.
+        """
         known = set(given)
         missing, nodes = set(wanted) - known, []
         for node in reversed(self.nodes):
-            if missing.intersection(node.outputs):
+            if missing.intersection(node.outputs) or (act and node.acts):
                 nodes.append(node)
                 missing |= set(node.inputs) - known
         return nodes[::-1]
@@ -78,7 +96,7 @@ class Graph:
         degree = [sources.get(value, 0) for value in range(len(self.types))]
         for node in self.nodes:
             found = [
-                degree[i] if degree[i] == 0 or self.types[i].dtype.kind == "f" else math.inf
+                degree[i] if degree[i] == 0 or is_float(self.types[i]) else math.inf
                 for i in node.inputs
             ]
             for value in node.outputs:
@@ -90,7 +108,7 @@ class Graph:
         return len(self.types) - 1
 
     def _constant(self, value: Any, aval: Any) -> int:
-        is_numeric = isinstance(aval.dtype, np.dtype)
+        is_numeric = isinstance(aval.dtype, np.dtype) and not isinstance(value, jax.core.Tracer)
         value = np.asarray(value, aval.dtype) if is_numeric else value
         key = (aval.dtype, value.tobytes()) if is_numeric and not aval.shape else object()
         if key not in self._seen:
@@ -115,18 +133,36 @@ class Graph:
                 inner = params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
                 results: Sequence[int] = self._add(inner, operands)
             else:
-                key = (primitive, operands, tuple(params.items()))
+                key, acts = _key(equation, operands), bool(equation.effects)
                 if key not in self._seen:
                     self._seen[key] = tuple(self._new(out.aval) for out in equation.outvars)
-                    self.nodes.append(Node(primitive, params, operands, self._seen[key]))
+                    self.nodes.append(Node(primitive, params, operands, self._seen[key], acts))
                 results = self._seen[key]
             numbers.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
 
+def operations(equations: Iterable[Any]) -> Iterator[Any]:
+    """These nodes or equations of a jaxpr, and all inside their loops and branches."""
+    for equation in equations:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from operations(inner.eqns)
+
+
+def _key(equation: Any, operands: tuple[int, ...]) -> Any:
+    """What two operations share if one can stand for the other."""
+    key = (equation.primitive, operands, tuple(equation.params.items()))
+    try:
+        hash(key)
+    except TypeError:
+        return object()
+    return object() if equation.effects else key
+
+
 def _degree(node: Node, inputs: list[float]) -> float:
     match node.primitive.name:
-        case name if name in _LINEAR:
+        case name if name in LINEAR:
             return max(inputs)
         case "mul" | "dot_general":
             return sum(inputs)

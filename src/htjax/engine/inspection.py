@@ -1,5 +1,7 @@
 """What a model and a tuner make together, found without running them."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,8 +10,8 @@ import numpy as np
 from htjax import checks
 from htjax.engine import tracing
 from htjax.engine.closed_loop import ClosedLoop
+from htjax.engine.structure import Structure
 from htjax.engine.system import System
-from htjax.engine.tracing import Structure
 from htjax.models.base import AbstractModel
 from htjax.tuners.base import AbstractTuner
 
@@ -21,7 +23,7 @@ def take_apart(model: AbstractModel, tuner: AbstractTuner) -> tuple[Structure, l
     )
     checks.instance("tuner", tuner, AbstractTuner, "a continuous-time tuner, such as Gradient(0.1)")
     parts, numbers = Structure.of((model, tuner))
-    structure, zeros = tracing.inspect(parts, _close_loop)
+    structure, zeros = _closed(parts.as_of_now())
     return structure, numbers + zeros
 
 
@@ -48,6 +50,12 @@ def parameter_shape(model: AbstractModel, tuner: AbstractTuner) -> tuple[int, ..
 def describe(model: AbstractModel, tuner: AbstractTuner, save: Sequence[str]) -> System:
     """The traced equations for one draw."""
     return tracing.trace(take_apart(model, tuner)[0], tuple(save))[0]
+
+
+@functools.lru_cache(maxsize=512)
+def _closed(parts: Structure) -> tuple[Structure, list[Any]]:
+    structure, zeros = tracing.inspect(parts, _close_loop)
+    return dataclasses.replace(structure, edition=parts.edition), zeros
 
 
 def _close_loop(parts: tuple[AbstractModel, AbstractTuner]) -> tuple[Structure, list[Any]]:

@@ -36,15 +36,24 @@ class Value(NamedTuple):
         return jnp.broadcast_to(array, (*self.shape, lanes))
 
 
-def evaluate(graph: Graph, given: Mapping[int, Value], wanted: Sequence[int]) -> list[Value]:
-    """Compute the values `wanted` from those `given`."""
+def evaluate(
+    graph: Graph, given: Mapping[int, Value], wanted: Sequence[int], *, act: bool = False
+) -> list[Value]:
+    """Compute the values `wanted` from those `given`. With `act`, also print and so on."""
     values = {number: Value(constant) for number, constant in graph.constants.items()} | dict(given)
-    for node in graph.needed(wanted, given):
+    for node in graph.needed(wanted, given, act=act):
         inputs = [values[number] for number in node.inputs]
         varies = any(value.varies for value in inputs)
         outputs = [Value(array, varies) for array in _apply(node, inputs)]
-        values.update(zip(node.outputs, outputs, strict=True))
+        for number, output in zip(node.outputs, outputs, strict=True):
+            values.setdefault(number, output)
     return [values[number] for number in wanted]
+
+
+def evaluate_one(graph: Graph, given: Mapping[int, Any], wanted: Sequence[int]) -> list[Any]:
+    """The same on the plain arrays of one draw."""
+    values = evaluate(graph, {number: Value(array) for number, array in given.items()}, wanted)
+    return [value.array for value in values]
 
 
 def _apply(node: Node, inputs: list[Value]) -> list[Any]:

@@ -5,6 +5,7 @@ A concatenation stops that, so there the loop carries all states as the rows of 
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +17,12 @@ from htjax.engine.field import Lanes
 _IS_NEEDED = jax.__version_info__ < (0, 12)
 
 
-def pack(y: Lanes) -> Lanes:
+def pack(y: Lanes, xp: Any = jnp) -> Lanes:
     """The state as the loop carries it."""
 
     def join(arrays: dict[int, Array], kept: int) -> dict[int, Array]:
         rows = [x.reshape(-1, *x.shape[x.ndim - kept :]) for _, x in sorted(arrays.items())]
-        return {0: jnp.concatenate(rows)} if rows else {}
+        return {0: xp.concatenate(rows)} if rows else {}
 
     return Lanes(join(y.own, 1), join(y.shared, 0)) if _IS_NEEDED else y
 

@@ -23,6 +23,7 @@ from jaxtyping import Array
 from htjax import checks
 from htjax.engine import host
 from htjax.engine.batch import Job, integrate_batch
+from htjax.engine.status import Ending
 from htjax.engine.tangents import with_tangents
 from htjax.errors import InputError
 
@@ -34,7 +35,7 @@ _integrate.multiple_results = True
 
 
 def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[Array]:
-    """Each output as ([draws,] times, ...), then the status. `limits` is a `Limits` as a vector."""
+    """Each output as ([draws,] times, ...), then the ending. `limits` is a `Limits` as a vector."""
     if checks.is_traced(ts, limits, operands):
         return _integrate.bind(ts, limits, *operands, job=job)
     with jax.core.eval_context():  # Binding would take as long as one draw does.
@@ -128,7 +129,9 @@ def _multiply(
 
     def apply(jacobian: Array) -> Array:
         trailing = tuple(range(direction.ndim - jacobian.ndim, 0))
-        ok = jnp.expand_dims(status == 0, trailing)
+        is_refused = jnp.expand_dims(status == Ending.NO_DERIVATIVE, trailing)
+        ok = jnp.expand_dims(status == Ending.OK, trailing) | is_refused
+        jacobian = jnp.where(is_refused[None], jnp.nan, jacobian)
         # The inner mask keeps a failed draw's Jacobian out, and the outer one its cotangent.
         product = jnp.where(ok[None], jacobian, 0) * jnp.expand_dims(direction, trailing)
         return jnp.where(ok, product.sum(0), 0)

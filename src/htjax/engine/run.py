@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from htjax import checks
-from htjax.engine.status import Status, explain
+from htjax.engine.status import Status, count, explain
 from htjax.errors import unknown
 
 if TYPE_CHECKING:
@@ -32,6 +32,8 @@ class Run:
     ts: Float[Array, " times"]
     outputs: dict[str, Array]
     status: Int[Array, "*draws"]
+    # The status with its cause, as an `Ending`.
+    endings: Int[Array, "*draws"] | None = None
 
     @property
     def ok(self) -> Bool[Array, "*draws"]:
@@ -43,8 +45,7 @@ class Run:
     @property
     def message(self) -> str:
         """How many draws failed, why, and what to do about it."""
-        counts = np.bincount(np.ravel(self.status), minlength=len(Status))
-        return explain(self.status.size, counts[Status.DIVERGED], counts[Status.OUT_OF_STEPS])
+        return explain(count(self.status if self.endings is None else self.endings))
 
     def plot(self, name: str = "error_norm", *, ax: "Axes | None" = None) -> "Axes":
         """Draw one output against time, for up to 20 draws."""

@@ -7,9 +7,10 @@ import diffrax
 import psutil
 
 from htjax import checks
-from htjax.engine import conditions, inspection, primitive, tolerances, tracing
+from htjax.engine import conditions, inspection, primitive, timing, tolerances, tracing
 from htjax.engine.batch import Job
 from htjax.engine.run import Run
+from htjax.engine.status import status_of
 from htjax.engine.steppers import stepper
 from htjax.engine.varying import Batch
 from htjax.errors import InputError, ProofWarning
@@ -52,9 +53,11 @@ def simulate(
         solver: Any diffrax ODE solver or its name, such as `"Kvaerno5"` for stiff gains. The
             default is Tsit5.
         rtol: The relative tolerance of a step: 1e-7 in float64 and 1e-5 in float32 by default.
-        atol: The absolute tolerance, `rtol / 100` by default.
+        atol: One absolute tolerance for all states. By default each has its own, `rtol / 100`
+            of its size, so that units do not matter.
         max_steps: The steps allowed to a draw, besides those that reach a save time or a jump.
-            By default 100,000, and 2,000 more for each unit of time covered.
+            By default 100,000, and 2,000 more for each unit of time: at least 100,000 more over
+            the run, and at most 10⁸.
 
     Returns:
         The saved outputs and each draw's status.
@@ -73,13 +76,14 @@ def simulate(
     _check_memory(batch.draws, system.bytes_per_draw(len(ts)))
 
     operands = [*batch.operands()[:-1], ts[0]]
+    timing.check(structure, operands, ts)
     for message in conditions.unmet(structure, operands):
         warnings.warn(message, ProofWarning, stacklevel=2)
     operands += captured
     batched = tuple(x.ndim > one.ndim for x, one in zip(operands, system.operands, strict=True))
     job = Job(system, batched, stepper(solver))
-    *outputs, status = primitive.integrate(job, ts, limits, operands)
-    return Run(ts, dict(zip(names, outputs, strict=True)), status)
+    *outputs, endings = primitive.integrate(job, ts, limits, operands)
+    return Run(ts, dict(zip(names, outputs, strict=True)), status_of(endings), endings)
 
 
 def _check_memory(draws: int, bytes_per_draw: int) -> None:

@@ -1,6 +1,11 @@
-"""How a draw ended."""
+"""How a draw ended, and what to do about it."""
 
 import enum
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
 
 
 class Status(enum.IntEnum):
@@ -15,15 +20,69 @@ class Status(enum.IntEnum):
     OUT_OF_STEPS = 2
 
 
-def explain(draws: int, diverged: int, out_of_steps: int) -> str:
+class Ending(enum.IntEnum):
+    """A status with its cause. All from `OUT_OF_STEPS` on have that status."""
+
+    OK = 0
+    DIVERGED = 1
+    OUT_OF_STEPS = 2
+    GROWING = 3
+    CHATTERING = 4
+    STIFF = 5
+    LONG = 6
+    UNSIZED = 7
+    NO_DERIVATIVE = 8
+
+
+NO_DERIVATIVE = (
+    "the run has no derivative that the variational equations can give. Either a rate jumps with "
+    "the state, as with sign or where, or the state rests on a kink, or a slope is infinite. For a "
+    "second derivative, crossing a kink such as a saturation, abs, a dead zone or a projection is "
+    "enough. Smooth it, as tanh(x / width) does, or take finite differences"
+)
+_ADVICE = {
+    Ending.DIVERGED: "diverged (the state overflowed or became NaN)",
+    Ending.OUT_OF_STEPS: (
+        "ran out of steps (simulate one of them alone, outside jit, to learn the cause)"
+    ),
+    Ending.GROWING: (
+        "ran out of steps while diverging (the state keeps growing, so no solver helps: the loop "
+        "is unstable, or its actuator is too weak)"
+    ),
+    Ending.CHATTERING: (
+        "ran out of steps chattering at a discontinuity (smooth the switch, as tanh(v / width) "
+        "does for sign(v), with a width of about 1e-3 of v)"
+    ),
+    Ending.STIFF: (
+        "ran out of steps on stiff equations (use an implicit solver such as Kvaerno5, or lower "
+        "the largest gain)"
+    ),
+    Ending.LONG: (
+        "ran out of steps on motion that is fast for so long a run (raise max_steps, loosen rtol, "
+        "or shorten the run)"
+    ),
+    Ending.UNSIZED: "could not hold their smallest states to the tolerance (give atol)",
+    Ending.NO_DERIVATIVE: f"stopped because {NO_DERIVATIVE}",
+}
+
+
+def status_of(endings: Any) -> Any:
+    """Each draw's `Status`."""
+    if isinstance(endings, jax.core.Tracer):
+        return jax.numpy.minimum(endings, Status.OUT_OF_STEPS.value)
+    if not (known := np.asarray(endings)).any():
+        return endings
+    return jax.device_put(np.minimum(known, Status.OUT_OF_STEPS.value))
+
+
+def count(endings: Any) -> dict[Ending, int]:
+    """How many draws ended in each way."""
+    return dict(zip(Ending, np.bincount(np.ravel(endings)).tolist(), strict=False))
+
+
+def explain(counts: Mapping[Ending, int]) -> str:
     """A sentence on the failed draws, with the remedies."""
-    causes = []
-    if diverged:
-        causes.append(f"{diverged:,} diverged (the state overflowed or became NaN)")
-    if out_of_steps:
-        causes.append(
-            f"{out_of_steps:,} ran out of steps (if the gains are stiff, use an implicit solver "
-            "such as Kvaerno5; otherwise raise max_steps)"
-        )
-    failed = f"{diverged + out_of_steps:,} of {draws:,} draws failed"
+    failures = {ending: n for ending, n in counts.items() if ending and n}
+    failed = f"{sum(failures.values()):,} of {sum(counts.values()):,} draws failed"
+    causes = [f"{n:,} {_ADVICE[ending]}" for ending, n in failures.items()]
     return f"{failed}: {' and '.join(causes)}." if causes else f"{failed}."

@@ -23,16 +23,10 @@ _SOLVERS = (
     *("Tsit5", "Dopri5", "Dopri8", "Bosh3", "Heun"),
     *("Kvaerno3", "Kvaerno4", "Kvaerno5", "KenCarp3", "KenCarp4", "KenCarp5", "ImplicitEuler"),
 )
+_NEWTON_MARGIN = 10
 Rate: TypeAlias = Callable[[Array, Lanes], Lanes]
-
-
-class Limits(NamedTuple):
-    """The tolerances, and a budget of `steps + steps_per_time · elapsed time` for each draw."""
-
-    rtol: Any
-    atol: Any
-    steps: Any
-    steps_per_time: Any
+#: From a guess at the end of a step, the error that each state is allowed in it.
+Tolerance: TypeAlias = Callable[[Lanes], Lanes]
 
 
 class Trial(NamedTuple):
@@ -50,16 +44,17 @@ class Tableau:
     solver: type[diffrax.AbstractERK]
     order: int
     tiled: ClassVar[bool] = True
+    is_implicit: ClassVar[bool] = False
 
-    def step(self, rate: Rate, t: Array, h: Array, y: Lanes, slope: Lanes, limits: Limits) -> Trial:
-        """Step from `t` to `t + h`, given the rate `slope` at `t`."""
+    def step(self, rate: Rate, h: Array, y: Lanes, slope: Lanes, tolerance: Tolerance) -> Trial:
+        """Step from the time 0 of `rate` to `h`, given the first rate as `slope`."""
         tableau: Any = self.solver.tableau
         slopes = [slope]
         for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
             # Without the barriers XLA recomputes earlier stages inside each later one.
             stage = jax.tree.map(operator.add, y, _increment(h, weights, slopes))
             stage = jax.lax.optimization_barrier(stage)
-            slopes.append(jax.lax.optimization_barrier(rate(t + float(fraction) * h, stage)))
+            slopes.append(jax.lax.optimization_barrier(rate(float(fraction) * h, stage)))
         return Trial(stage, _increment(h, tableau.b_error, slopes), slopes)
 
     @property
@@ -95,15 +90,33 @@ class General:
     order: int
     tiled: ClassVar[bool] = False
 
-    def step(self, rate: Rate, t: Array, h: Array, y: Lanes, slope: Lanes, limits: Limits) -> Trial:
-        """Step from `t` to `t + h`. The solver evaluates the first rate itself."""
-        solver = _with_tolerances(self.solver, limits)
-        flat, unflatten = ravel_pytree(y)
-        terms = _terms(solver, lambda t, y, _: ravel_pytree(rate(t, unflatten(y)))[0])
-        memory = solver.init(terms, t, t + h, flat, None)
-        end, error, _, _, result = solver.step(terms, t, t + h, flat, None, memory, False)
-        error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
+    def step(self, rate: Rate, h: Array, y: Lanes, slope: Lanes, tolerance: Tolerance) -> Trial:
+        """Step from the time 0 of `rate` to `h`. The solver evaluates the first rate itself."""
+        (start, unflatten), zero = ravel_pytree(y), jnp.zeros_like(h)
+
+        def flat_rate(t: Array, y: Array, _: Any = None) -> Array:
+            return ravel_pytree(rate(t, unflatten(y)))[0]
+
+        solver, fallback = self.solver, (start, jnp.full_like(start, jnp.inf))
+        if self.is_implicit:
+            # Across a switch its equations may have no root. Heun's step then takes its place.
+            first = flat_rate(zero, start)
+            second = flat_rate(h, start + h * first)
+            fallback = start + h * (first + second) / 2, h * (second - first) / 2
+            allowed = tolerance(unflatten(start + h * flat_rate(h, start)))
+            solver = _with_tolerance(solver, ravel_pytree(allowed)[0] / h)
+        terms = _terms(solver, flat_rate)
+        memory = solver.init(terms, zero, h, start, None)
+        outcome: Any = solver.step(terms, zero, h, start, None, memory, False)
+        *found, _, _, result = outcome
+        is_solved = (result == diffrax.RESULTS.successful) & jnp.isfinite(found[1]).all()
+        end, error = (jnp.where(is_solved, *pair) for pair in zip(found, fallback, strict=True))
         return Trial(unflatten(end), unflatten(error), [slope])
+
+    @property
+    def is_implicit(self) -> bool:
+        """Whether stiffness does not limit its steps."""
+        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
 
 Stepper: TypeAlias = Tableau | General
@@ -159,15 +172,15 @@ def _terms(solver: Any, function: Callable[..., Array]) -> Any:
     return term
 
 
-def _with_tolerances(solver: Any, limits: Limits) -> Any:
-    """Give an implicit solver's root finder the run's tolerances, as `diffeqsolve` would."""
+def _with_tolerance(solver: Any, of_rates: Array) -> Any:
+    """Have an implicit solver find its stages' rates this closely, unless it has its own say."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
-        return eqx.tree_at(lambda s: s.solver, solver, _with_tolerances(solver.solver, limits))
+        return eqx.tree_at(lambda s: s.solver, solver, _with_tolerance(solver.solver, of_rates))
     finder = getattr(solver, "root_finder", None)
     if finder is None or eqx.is_array_like(finder.rtol):
         return solver
     return eqx.tree_at(
         lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm),
         solver,
-        (limits.rtol, limits.atol, diffrax.PIDController.norm),
+        (0.0, of_rates / _NEWTON_MARGIN, diffrax.PIDController.norm),
     )

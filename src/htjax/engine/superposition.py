@@ -2,7 +2,10 @@
 
 Regression under a linear tuner is affine in θ* and θ₀, and its regret is quadratic. The traced
 equations prove this or not (`System.degrees`); no model or tuner has to declare it. The states
-are then interpolated exactly from runs at a few nodes, and the outputs follow from the states.
+are then interpolated from runs at a few nodes, and the outputs follow from the states.
+
+The nodes enclose the draws and share their steps. So each draw gets what those steps would give it,
+up to the rounding of the nodes' values. A draw that is far smaller than the nodes is run directly.
 """
 
 import dataclasses
@@ -19,10 +22,16 @@ from jaxtyping import Array
 
 from htjax.engine import threads
 from htjax.engine.batch import Job, field_of
+from htjax.engine.differentiable import is_float
 from htjax.engine.lanes import Value
 from htjax.engine.system import Equations
+from htjax.engine.tolerances import Limits
 
 _BYTES_PER_CALL, _MOST_NODES = 2**22, 2000
+#: Steps that suit the nodes suit a draw whose states are at least this share of theirs.
+_LEAST_SHARE = 1e-3
+#: Nodes that take their own steps each have their own error, which a draw may get this many times.
+_MOST_AMPLIFICATION = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +46,7 @@ class _Plan:
 def combine(
     job: Job, ts: Any, limits: Array, operands: Sequence[Any], integrate: Callable[..., Any]
 ) -> list[Array] | None:
-    """Each output and the status, or `None` where superposition is not valid or does not pay."""
+    """Each output and the ending, or `None` where superposition is not valid or does not pay."""
     if (plan := _plan(job)) is None:
         return None
     varying = job.varying(operands)
@@ -46,21 +55,25 @@ def combine(
     if math.comb(dimension + degree, degree) > min(max(draws // 4, job.lanes), _MOST_NODES):
         return None
 
-    # Nodes at the draws' typical size make the tolerances mean the same as in a direct run.
-    scale = np.median(np.abs(points[:: math.ceil(draws / 256)]), axis=0)
-    scale = np.exp2(np.round(np.log2(np.where(scale > 0, scale, 1))))
-    nodes = _nodes(dimension, degree).astype(scale.dtype) * scale
+    center, scale = _enclose(points)
+    nodes = center + _nodes(dimension, degree).astype(scale.dtype) * scale
     columns = iter(np.split(nodes, np.cumsum([x[0].size for x in varying])[:-1], axis=1))
     pairs = zip(operands, job.batched, strict=True)
     at_nodes = [next(columns).reshape(-1, *x.shape[1:]) if varies else x for x, varies in pairs]
-    *runs, status = map(np.asarray, integrate(plan.job, ts, limits, at_nodes))
-    points = points / scale
-    reach = math.log(np.abs(points).max() + 1) * degree
-    reach += max((math.log(np.abs(run).max() + 1) for run in runs), default=0)
-    if status.any() or not reach < math.log(np.finfo(scale.dtype).max) / 2:
+    lanes = job.lanes * math.ceil(len(nodes) / job.lanes) if job.shares_steps else job.lanes
+    *runs, endings = map(np.asarray, integrate(plan.job, ts, limits, at_nodes, lanes))
+    largest = np.finfo(scale.dtype).max ** 0.5
+    if endings.any() or not all(np.abs(run).max(initial=0) < largest for run in runs):
         return None  # Some draw may fail, and only its own run can say when and how.
 
+    points = (points - center) / np.where(scale > 0, scale, 1)
     tables = [_coefficients(run, dimension, d) for run, d in zip(runs, plan.degrees, strict=True)]
+    rtol, blocks = Limits(*limits).rtol, np.array_split(points, draws * len(nodes) // 2**20 + 1)
+    dwarfed = [_is_dwarfed(job, plan, rtol, runs, tables, block) for block in blocks]
+    direct = np.flatnonzero(np.concatenate(dwarfed))
+    if len(direct) > draws / 2:
+        return None
+    own = integrate(job, ts, limits, job.take(operands, direct)) if len(direct) else []
     tables = jax.device_put([np.ascontiguousarray(np.moveaxis(table, 1, -1)) for table in tables])
     size = min(max(_BYTES_PER_CALL // max(job.system.bytes_per_draw(len(ts)), 1), 16), 1024)
 
@@ -70,13 +83,57 @@ def combine(
 
     parts = np.split(np.arange(draws), range(size, draws, size))
     kernel = threads.compiled(_evaluate, (job, plan), *arguments(parts[0]))
-    return threads.fill(job.result_types(len(ts), (draws,)), parts, lambda p: kernel(*arguments(p)))
+    kinds = job.result_types(len(ts), (draws,))
+    return threads.fill(kinds, parts, lambda part: kernel(*arguments(part)), (direct, own))
+
+
+def _enclose(points: Any) -> tuple[Any, Any]:
+    """The centre and the half-widths of a box around the points, whose corners are exact floats."""
+    low, high = points.min(0), points.max(0)
+    with np.errstate(divide="ignore"):
+        grain = np.exp2(np.floor(np.log2(high / 2 - low / 2)) - 2)
+    grain = np.maximum(grain, 2 * np.spacing(np.maximum(high, -low)))
+    center = np.where(high > low, grain * np.round((low / 2 + high / 2) / grain), low)
+    return center, grain * np.ceil(np.maximum(high - center, center - low) / grain)
+
+
+def _is_dwarfed(
+    job: Job, plan: _Plan, rtol: float, runs: list[Any], tables: list[Any], points: Any
+) -> Any:
+    """For each draw, whether one of its states is too small for the nodes' errors.
+
+    Its size is taken at a few times, which can only make it seem smaller.
+    """
+    monomials = _monomials(points.T, max(plan.degrees, default=0), np)
+    is_dwarfed = np.zeros(len(points), bool)
+    for run, table, degree in zip(runs, tables, plan.degrees, strict=True):
+        times = np.unique(np.geomspace(1, run.shape[1], 6).round().astype(int) - 1)
+        terms, sampled = (
+            monomials[: len(table)],
+            table[:, times].reshape(len(table), len(times), -1),
+        )
+        sizes = np.abs(np.einsum("ktn,kd->tnd", sampled, terms, optimize=True)).max(0)
+        if job.shares_steps:
+            rounding = np.finfo(points.dtype).eps * np.abs(terms).sum(0)
+            share = np.maximum(rounding / rtol, _LEAST_SHARE**degree)
+        else:
+            share = np.abs(terms).sum(0) / _MOST_AMPLIFICATION
+        is_dwarfed |= (sizes < np.abs(run).max((0, 1)).reshape(-1, 1) * share).any(0) & bool(degree)
+    return is_dwarfed
+
+
+def _monomials(z: Any, degree: int, xp: Any) -> Any:
+    """1, zᵢ, zᵢ² and zᵢzⱼ for i < j, along the first axis, as far as the degree needs."""
+    if degree < 2:
+        return xp.concatenate([xp.ones_like(z[:1]), z])
+    i, j = np.triu_indices(len(z), 1)
+    return xp.concatenate([xp.ones_like(z[:1]), z, z * z, z[i] * z[j]])
 
 
 @functools.lru_cache(maxsize=256)
 def _plan(job: Job) -> _Plan | None:
     system, field = job.system, field_of(job.system, job.batched)
-    if any(operand.dtype.kind != "f" for operand in job.varying(system.operands)):
+    if system.is_solitary or not all(map(is_float, job.varying(system.operands))):
         return None
     # Even a state that no output reads must be a polynomial: it could fail for some draws only.
     is_quadratic = all(field.degree[state] <= 2 for state in field.states)
@@ -120,10 +177,9 @@ def _evaluate(
 ) -> list[Array]:
     """The outputs of some draws. The times are the lanes here, as the results are laid out."""
     field = field_of(job.system, (False,) * len(operands))
-    i, j = np.triu_indices(points.shape[1], 1)
 
     def one_draw(z: Array, operands: list[Array]) -> list[Array]:
-        monomials = jnp.concatenate([jnp.ones(1), z, z * z, z[i] * z[j]])
+        monomials = _monomials(z, max(plan.degrees, default=0), jnp)
 
         def state(table: Array) -> Value:
             if len(table) > 16:

@@ -3,13 +3,17 @@
 import dataclasses
 import functools
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from jaxtyping import Array
 
-from htjax.engine.graph import Graph
+from htjax.engine.graph import Graph, operations
+
+#: What runs Python, or asks whether it is being batched, as the solvers built on Equinox do.
+_SOLITARY = re.compile("callback|^debug_|^unvmap_|^nonbatchable")
 
 
 class Equations(NamedTuple):
@@ -28,6 +32,9 @@ class System:
     Attributes:
         weights: How much each state's squared error counts in the choice of a step.
         may_stride: Whether a step may pass over save times, which are then interpolated.
+        model_size: How many of the first numbers of the state are the model's.
+        original: For a system with tangents, the one that they are the derivatives of.
+        perturbed: For each operand, whether some tangent is a derivative in it.
     """
 
     equations: Callable[[Array, list[Array], list[Array]], Equations]
@@ -36,6 +43,19 @@ class System:
     operands: list[jax.ShapeDtypeStruct]
     weights: list[float]
     may_stride: bool
+    model_size: int
+    original: "System | None" = None
+    perturbed: tuple[bool, ...] = ()
+
+    @property
+    def solved(self) -> int:
+        """How many states there are before the last tangents."""
+        return len((self.original or self).states)
+
+    @functools.cached_property
+    def is_solitary(self) -> bool:
+        """Whether it has to run one draw at a time, so that it acts for each and for no other."""
+        return any(_SOLITARY.search(x.primitive.name) for x in operations(self.graph.nodes))
 
     @functools.cached_property
     def graph(self) -> Graph:

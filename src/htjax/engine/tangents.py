@@ -6,6 +6,7 @@ import functools
 import jax
 from jaxtyping import Array
 
+from htjax.engine import refusals
 from htjax.engine.system import Equations, System
 
 #: Tangents are held to ten times the tolerance of the solution.
@@ -39,10 +40,15 @@ def with_tangents(system: System, perturbed: tuple[int, ...], directions: int) -
 
     seeds = [system.operands[i] for i in perturbed] * directions
     states, weights = system.states * (1 + directions), [_TANGENT_WEIGHT] * (n * directions)
-    return dataclasses.replace(
+    moved = [i in perturbed or any(system.perturbed[i : i + 1]) for i in range(m)]
+    larger = dataclasses.replace(
         system,
         equations=equations,
         states=states,
         operands=system.operands + seeds,
         weights=system.weights + weights,
+        original=system,
+        perturbed=(*moved, *[False] * len(seeds)),
     )
+    refusals.check_tangents(larger.graph.nodes)
+    return larger

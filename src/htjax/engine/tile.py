@@ -5,176 +5,263 @@ out of that choice from then on. The loop holds no callback, so XLA compiles it 
 """
 
 import functools
-import math
 import operator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from htjax.engine.accuracy import Accuracy, Sizes
+from htjax.engine.budget import Budget, Spending
+from htjax.engine.clock import Clock, resolution
 from htjax.engine.field import Field, Lanes
 from htjax.engine.lanes import Value
 from htjax.engine.packing import pack, unpack
-from htjax.engine.status import Status
-from htjax.engine.steppers import Limits, Stepper, Tableau, Trial
+from htjax.engine.status import Ending
+from htjax.engine.steppers import Stepper, Tableau
+from htjax.engine.tolerances import SHARE_OF_SIZE, Limits
 
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 10.0
-_STEPS_OF_GRACE = 1000
+#: Each run can find sizes that are smaller by a factor of the tolerance.
+_MOST_RUNS = 12
+#: Taking the sizes at every step would cost a fifth of the time.
+_STEPS_BETWEEN_STOCKS = 10
+#: A run has stalled if after this many steps, each has covered less than this share of it.
+_STEPS_TO_START, _CRAWL = 500, 1e-7
 
 
-class _Progress(NamedTuple):
-    t: Array
+class Progress(NamedTuple):
+    """Where a tile's run stands.
+
+    Attributes:
+        step: The length of the next trial.
+        stale: The slope belongs to the other side of a jump. A step of length zero renews it.
+        failures: How many trials in a row have failed.
+        until_stock: The steps until `sizes` are next brought up to date.
+        debts: As `Accuracy.debts` gives them.
+        is_running: Whether any lane is.
+        ending: Each lane's `Ending`.
+        last: The length and the slopes of the last step, if save times are interpolated.
+    """
+
+    clock: Clock
     step: Array
     y: Lanes
     slope: Lanes
-    #: The slope belongs to the other side of a jump. A step of length zero renews it.
     stale: Array
-    status: Array
-    #: The steps charged to each lane, and those of the whole tile.
-    spent: Array
-    steps: Array
-    #: The length and the slopes of the last step, if save times are interpolated.
+    failures: Array
+    sizes: Sizes
+    until_stock: Array
+    debts: Lanes
+    is_running: Array
+    ending: Array
+    spending: Spending
     last: tuple[Array, list[Lanes]] | None
 
 
-def integrate_tile(
-    field: Field,
-    stepper: Stepper,
-    lanes: int,
-    ts: Array,
-    bounds: Array,
-    constants: Lanes,
-    y0: Lanes,
-) -> list[Array]:
-    """Each output as (lanes, times, ...), then each lane's status. `bounds` holds the `Limits`."""
-    precision, limits = jnp.finfo(ts.dtype), Limits(*bounds)
+class Tile:
+    """The draws with these constants and first states. `limits` is a `Limits` as a vector."""
 
-    # A lone draw costs little either way, and is more accurate if it lands on every save time.
-    strider = stepper if field.may_stride and lanes > 1 and isinstance(stepper, Tableau) else None
+    def __init__(
+        self,
+        field: Field,
+        stepper: Stepper,
+        lanes: int,
+        ts: Array,
+        limits: Array,
+        constants: Lanes,
+        y0: Lanes,
+    ) -> None:
+        self._field, self._stepper, self._lanes = field, stepper, lanes
+        self._ts, self._constants, self._y0 = ts, constants, y0
+        self._accuracy = Accuracy(field, lanes, Limits(*limits), y0)
+        self._budget = Budget(Limits(*limits), ts[-1] - ts[0], stepper.order)
+        self._precision = jnp.finfo(ts.dtype)
+        # A lone draw costs little either way, and is more accurate if it lands on every save time.
+        strides = field.may_stride and lanes > 1
+        self._strider = stepper if strides and isinstance(stepper, Tableau) else None
 
-    @jax.jit  # Traced once for all the stages.
-    def rate(t: Array, y: Lanes, constants: Lanes) -> Lanes:
-        return pack(field.rate(lanes, t, unpack(y, y0), constants))
+        @jax.jit  # Traced once for all the stages.
+        def rate(t: Array, y: Lanes, constants: Lanes) -> Lanes:
+            return pack(field.rate(lanes, t, unpack(y, y0), constants))
 
-    def margin(t: Array) -> Array:
-        """A distance from a jump that rounding cannot cross."""
-        return 4 * precision.eps * jnp.minimum(jnp.abs(t), precision.max)
+        self._rate = rate
 
-    def attempt(save_time: Array, now: _Progress) -> _Progress:
-        t, earliest = now.t, now.t + margin(now.t)
-        jump = field.next_jump(earliest, constants)
-        stop = jnp.minimum(jump, ts[-1] if strider else save_time)
-        pieces = jnp.ceil((stop - t) / now.step)
-        end = jnp.where(now.stale, t, jnp.where(pieces > 1, t + (stop - t) / pieces, stop))
-        h = end - t
+    def integrate(self) -> tuple[list[Array], Progress]:
+        """Each output as (lanes, times, ...) and each lane's ending; then where the run ended."""
 
-        def one_sided(time: Array, y: Lanes) -> Lanes:
-            return rate(jnp.maximum(jnp.minimum(time, jump - margin(jump)), earliest), y, constants)
+        def run(last: tuple[Any, ...]) -> tuple[Any, ...]:
+            count, is_doubtful, ceiling, _, _ = last
+            has_given_up = is_doubtful & (count == _MOST_RUNS)
+            start = self._start(jnp.where(has_given_up, Ending.UNSIZED.value, 0))
+            end, outputs = jax.lax.scan(functools.partial(self._advance, ceiling), start, self._ts)
+            is_doubtful, ceiling = self._accuracy.review(end.sizes, end.debts, end.y, ceiling)
+            # A run that was cut short has not shown its sizes. One that diverged gets one more try.
+            is_doubtful &= end.ending <= jnp.where(count, Ending.OK.value, Ending.DIVERGED.value)
+            return count + 1, is_doubtful, ceiling, outputs, end
 
-        trial = stepper.step(one_sided, t, h, now.y, now.slope, limits)
-        alive = now.status == Status.OK
-        ratios = unpack(_error_ratios(now.y, trial, limits), y0)
-        errors = jnp.where(alive, _mean_square(ratios, field.weights), 0)
+        start, ceiling = self._start(jnp.zeros(self._lanes)), self._accuracy.first_ceiling()
+        shapes = (self._field.graph.types[number].shape for number in self._field.outputs)
+        blank = [jnp.zeros((len(self._ts), *x, self._lanes), self._ts.dtype) for x in shapes]
+        *_, outputs, end = jax.lax.while_loop(
+            lambda last: last[1].any() & (last[0] <= _MOST_RUNS),
+            run,
+            (0, jnp.ones(self._lanes, bool), ceiling, blank, start),
+        )
+        return [*(jnp.moveaxis(output, -1, 0) for output in outputs), end.ending], end
+
+    def _start(self, ending: Array) -> Progress:
+        t0, strider = self._ts[0], self._strider
+        at_rest = jax.tree.map(jnp.zeros_like, pack(self._y0))
+        return Progress(
+            clock=Clock(t0, jnp.zeros_like(t0), t0),
+            step=(self._ts[-1] - t0) / 1000,
+            y=pack(self._y0),
+            slope=at_rest,
+            stale=jnp.asarray(self._stepper.tiled),
+            failures=jnp.int32(0),
+            sizes=self._accuracy.unknown(),
+            until_stock=jnp.int32(0),
+            debts=at_rest,
+            is_running=jnp.asarray(True),
+            ending=ending.astype(jnp.int32),
+            spending=self._budget.nothing(self._lanes),
+            last=(jnp.ones_like(t0), [at_rest] * strider.stages) if strider else None,
+        )
+
+    def _advance(self, ceiling: Lanes, now: Progress, save: Array) -> tuple[Progress, list[Array]]:
+        """Step to the save time or past it, and give the outputs there."""
+        now = jax.lax.while_loop(
+            lambda now: (now.clock.until(save) > 0) & now.is_running,
+            functools.partial(self._attempt, ceiling, save),
+            now,
+        )
+        y = now.y
+        if self._strider and now.last:
+            y = self._strider.look_back(y, *now.last, -now.clock.until(save))
+        states = unpack(y, self._y0).values()
+        outputs = self._field.observe(self._lanes, Value(save), states, self._constants)
+        lost = jnp.where(now.ending == Ending.DIVERGED, jnp.inf, jnp.nan)
+
+        def masked(output: Array) -> Array:
+            alive, fill = (jnp.broadcast_to(x, output.shape) for x in (now.ending == 0, lost))
+            return jnp.where(alive, output, fill)
+
+        return now, list(map(masked, outputs))
+
+    def _attempt(self, ceiling: Lanes, save: Array, now: Progress) -> Progress:
+        """Try one step."""
+        clock, t0, field, accuracy = now.clock, self._ts[0], self._field, self._accuracy
+        elapsed, alive = -clock.until(t0), now.ending == Ending.OK
+        stretch = clock.stretch(t0, field.next_jumps(clock.lookout(t0), self._constants))
+        stop = jnp.minimum(stretch.jump, self._ts[-1] if self._strider else save)
+        pieces = jnp.maximum(jnp.ceil(clock.until(stop) / now.step), 1)
+        h = jnp.where(now.stale, 0, clock.until(stop) / pieces)
+
+        def rate(later: Array, y: Lanes) -> Lanes:
+            return self._rate(clock.reading(later, stretch), y, self._constants)
+
+        def guess_tolerance(end: Lanes) -> Lanes:
+            return accuracy.tolerance(accuracy.taken(now.sizes, ceiling, h, now.y, end), now.y, end)
+
+        def measure_rounding() -> Lanes:
+            t = clock.reading(jnp.zeros_like(h), stretch)
+            return pack(field.rounding(self._lanes, t, unpack(now.y, self._y0), self._constants))
+
+        trial = self._stepper.step(rate, h, now.y, now.slope, guess_tolerance)
+
+        def take_stock(sizes: Sizes) -> Sizes:
+            is_stuck, span, steps = now.failures > 1, self._ts[-1] - t0, now.spending.tile
+            # A run that chatters from rest never gains a size, so it borrows the one it heads for.
+            is_stalled = (steps > _STEPS_TO_START) & (elapsed < _CRAWL * steps * span)
+            is_stalled &= now.failures > 0
+            ahead = jnp.where(is_stalled, span / elapsed / SHARE_OF_SIZE, 1)
+            sizes = accuracy.foreseen(sizes, now.y, ahead)
+            # Rounding is worth measuring only when a shorter step has not helped.
+            rounding = jax.lax.cond(is_stuck, measure_rounding, lambda: sizes.rounding)
+            return accuracy.taken(sizes._replace(rounding=rounding), ceiling, h, now.y, trial.y)
+
+        is_due = now.until_stock <= 0
+        sizes = _if(is_due, take_stock, now.sizes)
+        ratios = jax.tree.map(
+            operator.truediv, trial.error, accuracy.tolerance(sizes, now.y, trial.y)
+        )
+        errors, of_solution = accuracy.mean_squares(ratios)
+
+        # What is not finite after so short a step will not become so.
+        shortest = self._precision.tiny**0.5
+        is_lost = (h <= 4 * resolution(elapsed) + 2 * shortest) & ~jnp.isfinite(errors)
+        is_lost |= (h <= 2 * shortest) & (errors > 1)
+        # From exact rest, a start that is not smooth has a relative error that no step reduces.
+        # One of this length can pass, since the review at the end still checks its error.
+        is_instant = h <= self._precision.eps**1.5 * (self._ts[-1] - t0)
+        is_excused = is_instant & (errors < accuracy.whole_value)
+        errors = jnp.where(jnp.isnan(errors), jnp.inf, errors)
+        errors = jnp.where(alive, jnp.where(is_lost | is_excused, 0, errors), -1)
         worst = _largest(errors)
+        is_running = worst >= 0
+        keep = is_running & (worst <= 1)
 
-        # Time cannot resolve a shorter step, so this one stands, and whatever it broke is lost.
-        shortest = 2 * margin(t) + precision.tiny**0.5
-        keep = (worst <= 1) | (h <= 2 * shortest)
-        size = _sum_by_lane(jax.tree.map(jnp.abs, trial.y))
-        diverged = keep & (jnp.isinf(errors) | (size > precision.max**0.75))
+        landed = keep & ~now.stale & (pieces == 1)
+        later = _choose(landed, Clock(stop, jnp.zeros_like(stop), clock.since), clock.after(h))
+        jumped = keep & ~now.stale & (later.until(stretch.jump) <= resolution(elapsed + h))
+        later = later._replace(since=jnp.where(jumped, stretch.jump, clock.since))
 
-        # Only lanes that need about this short a step pay for it, and reaching a time is free.
-        landed = keep & (end == stop)
-        is_counted = ~now.stale & ~(keep & (end >= jnp.minimum(stop, save_time)))
-        budget = limits.steps + limits.steps_per_time * (t - ts[0])
-        pays = is_counted & (errors >= worst / 4**stepper.order)
-        spent = now.spent + jnp.where(pays, _price(now, budget, ts[-1]), 0)
-        status = jnp.where(spent > budget, Status.OUT_OF_STEPS.value, now.status)
-        status = jnp.where(diverged, Status.DIVERGED.value, status)
+        is_free = now.stale | landed | (keep & (later.until(save) <= 0))
+        spending, is_spent = self._budget.charge(
+            now.spending, is_free, jumped, errors, worst, elapsed, now.step
+        )
+        ending = jnp.where(is_spent, Ending.OUT_OF_STEPS.value, now.ending)
+        overflows = keep & (accuracy.magnitude(trial.y) > self._precision.max**0.75)
+        ending = jnp.where(is_lost | overflows, Ending.DIVERGED.value, ending)
+        if field.tangents:
+            start = clock.reading(jnp.zeros_like(h), stretch), unpack(now.y, self._y0)
+            end = clock.reading(h, stretch), unpack(trial.y, self._y0)
+            broke = keep & field.loses_derivative(self._lanes, start, end, self._constants)
+            # Tangents that overflow ahead of the solution are part of its divergence.
+            is_moderate = now.sizes.motion.own < self._precision.max**0.3
+            broke |= is_lost & jnp.isfinite(of_solution) & is_moderate
+            ending = jnp.where(broke, Ending.NO_DERIVATIVE.value, ending)
 
-        factor = _SAFETY * worst ** (-0.5 / stepper.order)
+        factor = _SAFETY * worst ** (-0.5 / self._stepper.order)
         step = h * jnp.clip(factor, _MOST_SHRINKING, _MOST_GROWTH)
         # A step that a stop cut short says nothing against the longer one.
         step = jnp.where(now.stale | (landed & (factor > 1)), jnp.maximum(step, now.step), step)
-        y, slope = jax.tree.map(
-            functools.partial(jnp.where, keep), (trial.y, trial.slopes[-1]), (now.y, now.slope)
-        )
-        return _Progress(
-            t=jnp.where(keep, end, t),
-            step=jnp.maximum(step, shortest),
+
+        moved = later, trial.y, trial.slopes[-1], accuracy.debts(now.debts, sizes, ratios)
+        clock, y, slope, debts = _choose(keep, moved, (clock, now.y, now.slope, now.debts))
+        is_steady = keep & ~now.stale & (step < 2 * now.step)
+        until_stock = jnp.where(is_due, _STEPS_BETWEEN_STOCKS, now.until_stock - 1)
+        return Progress(
+            clock=clock,
+            step=jnp.where(is_running, jnp.maximum(step, shortest), now.step),
             y=y,
             slope=slope,
-            stale=stepper.tiled & keep & ~now.stale & (jump <= end + 2 * margin(end)),
-            status=jnp.where(alive, status, now.status),
-            spent=spent,
-            steps=now.steps + is_counted,
-            last=(h, trial.slopes) if strider else None,
+            stale=self._stepper.tiled & jumped,
+            failures=jnp.where(keep, 0, now.failures + 1),
+            sizes=sizes,
+            until_stock=jnp.where(is_steady, until_stock, 0),
+            debts=debts,
+            is_running=is_running,
+            ending=jnp.where(alive, ending, now.ending),
+            spending=spending,
+            last=(h, trial.slopes) if self._strider else None,
         )
 
-    def advance(now: _Progress, save_time: Array) -> tuple[_Progress, list[Array]]:
-        now = jax.lax.while_loop(
-            lambda now: now.t < save_time, functools.partial(attempt, save_time), now
-        )
-        lost = jnp.where(now.status == Status.DIVERGED, jnp.inf, jnp.nan)
 
-        def masked(output: Array) -> Array:
-            alive, fill = (jnp.broadcast_to(x, output.shape) for x in (now.status == 0, lost))
-            return jnp.where(alive, output, fill)
-
-        y = now.y
-        if strider and now.last:
-            y = strider.look_back(y, *now.last, now.t - save_time)
-        outputs = field.observe(lanes, Value(save_time), unpack(y, y0).values(), constants)
-        return now, list(map(masked, outputs))
-
-    at_rest = jax.tree.map(jnp.zeros_like, pack(y0))
-    start = _Progress(
-        t=ts[0],
-        step=(ts[-1] - ts[0]) / 1000,
-        y=pack(y0),
-        slope=at_rest,
-        stale=jnp.asarray(stepper.tiled),
-        status=jnp.zeros(lanes, jnp.int32),
-        spent=jnp.zeros(lanes, jnp.int32),
-        steps=jnp.zeros((), jnp.int32),
-        last=(jnp.ones_like(ts[0]), [at_rest] * strider.stages) if strider else None,
-    )
-    end, outputs = jax.lax.scan(advance, start, ts)
-    return [*(jnp.moveaxis(output, -1, 0) for output in outputs), end.status]
+def _if(condition: Array, function: Callable[[Any], Any], value: Any) -> Any:
+    """`function(value)` or else `value`. As a loop it works in place, where `cond` would copy."""
+    start: Any = condition, value
+    return jax.lax.while_loop(lambda x: x[0], lambda x: (False, function(x[1])), start)[1]
 
 
-def _price(now: _Progress, budget: Array, last_time: Array) -> Array:
-    """How many steps this one counts as.
-
-    Equally stiff lanes set the step one after another, and each would use a whole budget. So once
-    the tile has used one, a pace that cannot finish exhausts a lane in a few steps.
-    """
-    is_hopeless = (now.steps > budget) & (last_time - now.t > budget * now.step)
-    return jnp.where(is_hopeless, jnp.ceil(budget / _STEPS_OF_GRACE), 1).astype(jnp.int32)
-
-
-def _error_ratios(y: Lanes, trial: Trial, limits: Limits) -> Lanes:
-    def ratio(error: Array, before: Array, after: Array) -> Array:
-        return error / (limits.atol + limits.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after)))
-
-    return jax.tree.map(ratio, trial.error, y, trial.y)
-
-
-def _mean_square(y: Lanes, weights: dict[int, float]) -> Array:
-    """Each lane's weighted mean square over the states, with infinity in place of NaN."""
-    total = sum(weights[number] * math.prod(value.shape) for number, value in y.values().items())
-    squares = ({n: weights[n] / total * x * x for n, x in part.items()} for part in y)
-    mean = _sum_by_lane(Lanes(*squares))
-    return jnp.where(jnp.isnan(mean), jnp.inf, mean)
+def _choose(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(functools.partial(jnp.where, condition), first, second)
 
 
 def _largest(x: Array) -> Array:
-    """The largest of numbers that are not negative. As integers, the comparison vectorises."""
+    """The largest of numbers that are -1 or at least 0. As integers, the comparison vectorises."""
     bits = jax.lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}"))
     return jax.lax.bitcast_convert_type(jnp.max(bits), x.dtype)
-
-
-def _sum_by_lane(y: Lanes) -> Array:
-    own = [x.sum(tuple(range(x.ndim - 1))) for x in y.own.values()]
-    return functools.reduce(operator.add, [*map(jnp.sum, y.shared.values()), *own])

@@ -1,16 +1,35 @@
 """Choose and check the tolerances and the budget of steps."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from htjax import checks
-from htjax.engine.tracing import working_dtype
+from htjax.engine.structure import working_dtype
 from htjax.errors import InputError
 
+#: Near zero, a state's error is held to this share of `rtol` times its size.
+SHARE_OF_SIZE = 0.01
 _DEFAULT_STEPS, _DEFAULT_STEPS_PER_TIME = 100_000, 2_000
+#: The most that the length of a run adds to its budget, and the most that `max_steps` can be.
+MOST_LATER_STEPS, _MOST_STEPS = 10**8, 2 * 10**9
+
+
+class Limits(NamedTuple):
+    """The tolerances and a draw's budget of steps. An `atol` of 0 follows each state's size."""
+
+    rtol: Any
+    atol: Any
+    steps: Any
+    steps_per_time: Any
+
+
+def later_steps(limits: Limits, span: Any, xp: Any = np) -> Any:
+    """The steps that a draw earns evenly over a run of this length, besides its first ones."""
+    earned = xp.clip(limits.steps_per_time * span, _DEFAULT_STEPS, MOST_LATER_STEPS)
+    return xp.where(limits.steps_per_time > 0, earned, 0)
 
 
 def limits(rtol: float | None, atol: float | None, max_steps: int | None) -> Any:
@@ -22,7 +41,7 @@ def limits(rtol: float | None, atol: float | None, max_steps: int | None) -> Any
 def _limits(rtol: float | None, atol: float | None, max_steps: int | None, dtype: Any) -> Any:
     is_single = dtype == np.float32
     relative: Any = checks.positive("rtol", (1e-5 if is_single else 1e-7) if rtol is None else rtol)
-    absolute = checks.positive("atol", relative / 100 if atol is None else atol)
+    absolute = 0 if atol is None else checks.positive("atol", atol)
     if not checks.is_traced(relative) and relative < (least := 4 * np.finfo(dtype).eps):
         remedy = " or call htjax.configure() first for float64" if is_single else ""
         raise InputError(
@@ -30,7 +49,7 @@ def _limits(rtol: float | None, atol: float | None, max_steps: int | None, dtype
         )
     budget = [_DEFAULT_STEPS, _DEFAULT_STEPS_PER_TIME]
     if max_steps is not None:
-        budget = [checks.count("max_steps", max_steps), 0]
+        budget = [min(checks.count("max_steps", max_steps), _MOST_STEPS), 0]
     xp: Any = jnp if checks.is_traced(relative, absolute) else np
     return xp.asarray([relative, absolute, *budget], dtype)
 

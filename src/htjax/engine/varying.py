@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from htjax import checks
 from htjax.engine import naming, tracing
 from htjax.engine.closed_loop import ClosedLoop
+from htjax.engine.differentiable import is_float
 from htjax.engine.inspection import take_apart
+from htjax.engine.structure import in_working_precision
 from htjax.errors import InputError
 from htjax.models.base import AbstractModel
 from htjax.tuners.base import AbstractTuner
@@ -38,7 +41,7 @@ class Batch:
             _keep_gains_positive(parts, varied)
             given |= varied
         self._positions = tracing.inspect(self.structure, _positions)
-        self._given = {path: checks.real(path, x) for path, x in given.items() if x is not None}
+        self._given = {path: _numbers(path, x) for path, x in given.items() if x is not None}
         self.draws = self._count()
 
     def operands(self) -> list[Any]:
@@ -67,6 +70,17 @@ class Batch:
         return max(counts.values(), default=1)
 
 
+def _numbers(path: str, value: Any) -> Any:
+    """Whole numbers stay whole, since a float32 would lose the last bits of a seed."""
+    if (
+        isinstance(value, jax.Array)
+        and not is_float(value)
+        and path not in ("theta_star", "theta0")
+    ):
+        return in_working_precision(value)
+    return checks.real(path, value)
+
+
 def _positions(loop: ClosedLoop) -> dict[str, int]:
     paths = [path for path, x in naming.numbers(loop).items() if x is not None]
     return {path: position for position, path in enumerate(paths)}
@@ -83,13 +97,16 @@ def _make_room(parts: dict[str, Any], varied: Mapping[str, Any]) -> dict[str, An
 def _keep_gains_positive(parts: dict[str, Any], varied: Mapping[str, Any]) -> None:
     for path, nominal in naming.numbers(parts).items():
         is_gain = path in varied and path.startswith("tuner.") and not checks.is_traced(nominal)
+        is_gain = is_gain and not naming.is_key(nominal)
         if is_gain and (nominal is None or (np.ndim(nominal) < 2 and np.all(nominal > 0))):
             checks.positive(path, varied[path], None)
 
 
 def _cast(path: str, value: Any, dtype: Any) -> Any:
+    if checks.is_traced(value):
+        return value.astype(dtype)
     numbers = checks.array(path, value, copy=False)
-    if dtype.kind != "f" and not checks.is_traced(numbers) and np.any(numbers % 1):
+    if dtype.kind != "f" and np.any(numbers % 1):
         raise InputError(
             f"{path} holds whole numbers, so it cannot take fractions. Make it a float."
         )

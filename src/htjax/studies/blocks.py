@@ -13,6 +13,7 @@ import numpy as np
 from htjax.analysis import certificates, metrics
 from htjax.analysis.statistics import Statistics
 from htjax.analysis.tally import Tally
+from htjax.engine import status
 from htjax.engine.inspection import available_outputs, describe
 from htjax.engine.run import Run
 from htjax.engine.status import Status
@@ -116,7 +117,8 @@ class Plan:
                 run = jax.tree.map(np.asarray, run)
             scores[name] = jax.tree.map(np.asarray, metrics.metrics(run, self.metrics))
             reasons = draws.reasons(self.problem, tuner, sample)
-            found[name] = Tally(*self._summarise(run, scores[name], indices), reasons)
+            rerun = functools.partial(draws.run, self.problem, tuner, sample)
+            found[name] = Tally(*self._summarise(run, rerun, scores[name], indices), reasons)
             if self.per_draw:
                 rows += per_draw.rows(name, indices, run.status, self.metrics, scores[name])
             del run  # The next run needs the memory.
@@ -143,7 +145,7 @@ class Plan:
         return {name: stored_tallies.from_tree(part) for name, part in tree.items()}
 
     def _summarise(
-        self, run: Run, scores: dict[str, Any], indices: range
+        self, run: Run, rerun: certificates.Rerun, scores: dict[str, Any], indices: range
     ) -> tuple[dict[str, Statistics], Counter[str]]:
         values = {f"output/{name}": run.outputs[name] for name in self.save}
         values |= {f"metric/{name}": scores[name] for name in self.metrics}
@@ -151,7 +153,7 @@ class Plan:
         flags["out_of_steps"] = run.status == Status.OUT_OF_STEPS
         flags |= {f"limit/{name}": scores[name] > limit for name, limit in self.limits.items()}
         if self.certify:
-            found = certificates.excesses(run, self.problem.rtol, self.problem.atol)
+            found = certificates.excesses(run, rerun, self.problem.rtol, self.problem.atol)
             for name, (excess, broken) in found.items():
                 values[f"check/{name}"], flags[f"check/{name}"] = excess, broken
         summarise = functools.partial(
@@ -161,6 +163,8 @@ class Plan:
             scrambles=draws.scrambles(self.problem),
         )
         counts = {key: int(x.sum()) for key, x in flags.items()} | {"draws": len(indices)}
+        causes = {x: n for x, n in status.count(run.endings).items() if x > Status.OUT_OF_STEPS}
+        counts |= {f"cause/{cause.name.lower()}": n for cause, n in causes.items() if n}
         return {key: summarise(x) for key, x in values.items()}, Counter(counts)
 
     def _bytes_per_draw(self, name: str, save: Any) -> int:

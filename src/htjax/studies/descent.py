@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from htjax.errors import InputError
+from htjax.errors import DerivativeError, InputError
 from htjax.studies import objectives
 from htjax.studies.search_space import SearchSpace
 from htjax.text import in_words
@@ -32,8 +32,13 @@ def descend(
     point = jnp.asarray(space.start, float)
     state, safe, scale = optimizer.init(point), None, 0.0
     for _ in range(steps):
-        (value, run), slope = jax.value_and_grad(loss, has_aux=True)(point)
-        if np.any(np.asarray(run.status)):
+        try:
+            (value, run), slope = jax.value_and_grad(loss, has_aux=True)(point)
+        except DerivativeError:
+            if safe is None:
+                raise
+            run = None
+        if run is None or np.any(np.asarray(run.status)):
             if safe is None:
                 raise InputError(
                     f"Tuning cannot start at {in_words(space.gains(point))}: {run.message}"

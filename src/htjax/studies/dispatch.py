@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from htjax.config import configure
+from htjax.engine.structure import working_dtype
 from htjax.engine.threads import core_count, current_device
-from htjax.engine.tracing import working_dtype
 
 if TYPE_CHECKING:
     import distributed

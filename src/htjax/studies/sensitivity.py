@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from htjax.analysis.statistics import Statistics
-from htjax.engine.status import explain
+from htjax.engine.status import count, explain
 from htjax.errors import InputError
 from htjax.progress import track
 from htjax.studies import draws, objectives
@@ -129,7 +129,7 @@ def sensitivity(
             problem, shifted(shifts), problem.sample(indices), [*measure.outputs, output]
         )
         results = measure(run), run.outputs[output]
-        return results, (results, run.status)
+        return results, (results, run.endings)
 
     per_draw, history, history_slope = [], 0.0, 0.0
     with track(problem.name, problem.draws, progress) as advance:
@@ -143,7 +143,7 @@ def sensitivity(
             advance(len(indices))
 
     scores, slopes, status = map(np.concatenate, zip(*per_draw, strict=True))
-    ok, message = status == 0, explain(len(status), *np.bincount(status, minlength=3)[1:])
+    ok, message = status == 0, explain(count(status))
     if not ok.any():
         raise InputError(f"There is nothing to differentiate: {message}")
     if not (is_finite := np.isfinite(scores + slopes.sum(1)) | ~ok).all():

@@ -17,8 +17,8 @@ import numpy as np
 from htjax import checks
 from htjax.engine import naming, steppers, tolerances
 from htjax.engine.inspection import describe
+from htjax.engine.structure import working_dtype
 from htjax.engine.threads import current_device
-from htjax.engine.tracing import working_dtype
 from htjax.studies import draws
 from htjax.studies.problem import Problem
 
@@ -29,6 +29,7 @@ _FOREIGN = b"a user's code"
 def record(problem: Problem, options: dict[str, Any]) -> dict[str, Any]:
     """The settings as JSON values. `options` are those of the study that decide its result."""
     rtol, atol, *_ = tolerances.limits(problem.rtol, problem.atol, problem.max_steps).tolist()
+    atol = atol or rtol / 100
     settings = {
         "name": problem.name,
         "model": _described(problem.model),

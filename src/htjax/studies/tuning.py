@@ -1,6 +1,7 @@
 """Find good gains by gradient descent on a simulated objective."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -194,7 +195,8 @@ def _judge(
         before, after, improvement = map(_interval, (*terms, terms[0] - terms[1]))
     if math.isinf(after.value):
         improvement = Interval(-math.inf, -math.inf, math.inf)
-    checked = certificates.check(run, problem.rtol, problem.atol, fresh.start)
+    rerun = functools.partial(drawing.run, problem, tuned, sample)
+    checked = certificates.check(run, rerun, problem.rtol, problem.atol, fresh.start)
     return before, after, improvement, Certificate(checked, drawing.reasons(problem, tuned, sample))
 
 

@@ -1,0 +1,135 @@
+"""Run a draw that ran out of steps again on its own, and find out why it did."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from htjax.engine import batch, threads
+from htjax.engine.batch import Job
+from htjax.engine.lanes import evaluate_one
+from htjax.engine.packing import unpack
+from htjax.engine.status import Ending
+from htjax.engine.tolerances import Limits
+
+_HALVINGS = 12
+
+
+class _Remains(NamedTuple):
+    """Where a run stopped.
+
+    Attributes:
+        elapsed: The time that it covered.
+        steps: The steps that it took.
+        step: The length of the next one.
+        motion: How far its states have moved.
+        jacobian: The derivative of the rates in the state.
+        chatters: Whether a rate jumps just ahead, at a switch that the state cannot leave.
+    """
+
+    elapsed: Any
+    steps: Any
+    step: Any
+    motion: Any
+    jacobian: Any
+    chatters: Any
+
+
+def second_opinion(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[Any]:
+    """One draw's outputs, and an ending that names the cause if it runs out of steps."""
+    kernel = threads.compiled(_run, (job,), ts, limits, list(operands))
+    (*outputs, ending), last = jax.device_get(kernel(ts, limits, list(operands)))
+
+    def after(share: float) -> _Remains:
+        steps = share * max(last.steps, 1000)
+        shorter = np.array(Limits(*limits)._replace(steps=steps, steps_per_time=0), limits.dtype)
+        return jax.device_get(kernel(ts, shorter, list(operands))[1])
+
+    if ending == Ending.OUT_OF_STEPS:
+        ending = _cause(job, after(0.01), after(0.02), last)
+    return [*outputs, np.int32(ending)]
+
+
+def _cause(job: Job, first: _Remains, second: _Remains, last: _Remains) -> Ending:
+    """Judge a run from where it stood after 1%, 2% and all of its steps."""
+
+    def pace(start: _Remains, end: _Remains) -> float:
+        return float(end.elapsed - start.elapsed) / max(end.steps - start.steps, 1)
+
+    jacobian, own = np.nan_to_num(last.jacobian), job.system.model_size
+    # A stable plant that has had no time to settle is merely on its way.
+    decay = -np.linalg.eigvals(jacobian[:own, :own]).real.max(initial=-np.inf)
+    is_on_its_way = not own or 0 < decay * (last.elapsed - second.elapsed) < 3
+    slows = pace(second, last) < pace(first, second) / 4
+    if slows and last.motion > 4 * first.motion and not is_on_its_way:
+        return Ending.GROWING
+    if last.chatters:
+        return Ending.CHATTERING
+    fastest = np.abs(np.linalg.eigvals(jacobian)).max()
+    step = max(last.step, min(pace(second, last), 5 * last.step))
+    return Ending.STIFF if fastest * step > 1 and not job.stepper.is_implicit else Ending.LONG
+
+
+def _run(job: Job, ts: Array, limits: Array, operands: list[Array]) -> tuple[list[Array], _Remains]:
+    results, end = batch.lone_tile(job, ts, limits, operands).integrate()
+    graph, field = job.system.graph, batch.field_of(job.system, job.batched)
+    time, states, given = graph.inputs
+    like = field.prepare(operands, 1)[1]
+    (y, unflatten), (floor, _), (peak, _) = (
+        ravel_pytree([unpack(x, like).shared[number] for number in states])
+        for x in (end.y, end.sizes.floor, end.sizes.peak)
+    )
+
+    def rate(y: Array) -> Array:
+        values = zip([time, *states, *given], [end.clock.t, *unflatten(y), *operands], strict=True)
+        return ravel_pytree(evaluate_one(graph, dict(values), graph.outputs.rates))[0]
+
+    if job.system.is_solitary:  # A callback has no derivative. Differences stand in for it.
+        nudges = jnp.finfo(y.dtype).eps ** 0.5 * jnp.where(y == 0, end.sizes.motion.shared, y)
+        jacobian = (jax.lax.map(rate, y + jnp.diag(nudges)) - rate(y)[None]).T / nudges[None]
+    else:
+        jacobian = jax.jacfwd(rate)(y)
+
+    motion = jnp.minimum(end.sizes.motion.shared, 2 * peak.max())  # Without what was foreseen.
+
+    def chatters(time: Array) -> Array:
+        # A change of rate that is too small to shorten the step does not count.
+        harmless = floor / end.step / 100
+        is_leap, beyond = _leap(rate, y, time, harmless)
+        is_near = jnp.abs(time * rate(y)).mean() < motion / 100
+        return is_leap & (is_near | _leap(rate, beyond, time / 64, harmless)[0])
+
+    remains = _Remains(
+        elapsed=-end.clock.until(ts[0]),
+        steps=end.spending.tile,
+        step=end.step,
+        motion=motion,
+        jacobian=jacobian,
+        chatters=jax.lax.map(chatters, end.step * 4.0 ** jnp.arange(6)).any(),
+    )
+    return [result[0] for result in results], remains
+
+
+def _leap(
+    rate: Callable[[Array], Array], y: Array, time: Array, harmless: Array
+) -> tuple[Any, Any]:
+    """Whether a rate jumps on the straight way ahead for this long, and the point just beyond.
+
+    Halving the way halves the change of a smooth rate, and leaves a jump as it is.
+    """
+    far = y + time * rate(y)
+    whole = jnp.abs(rate(far) - rate(y))
+    which = jnp.argmax(whole / harmless)
+
+    def halve(_: int, ends: Array) -> Array:
+        points = jnp.stack([ends[0], ends.mean(0), ends[1]])
+        changes = jnp.abs(jnp.diff(jax.lax.map(rate, points)[:, which]))
+        return jnp.where(changes[0] > changes[1], points[:2], points[1:])
+
+    ends = jax.lax.fori_loop(0, _HALVINGS, halve, jnp.stack([y, far]))
+    left = jnp.abs(jnp.diff(jax.lax.map(rate, ends)[:, which]))[0]
+    return (left > 0.3 * whole[which]) & (left > harmless[which]), ends[1]

@@ -1,0 +1,102 @@
+"""Notice where the variational equations are not the derivative.
+
+They miss two things. A rate may jump at a time that moves with the numbers differentiated in, as
+friction does, or as the first derivative does where an actuator saturates. Or the solution may rest
+on a kink, so that it answers differently to the two sides.
+
+A *switch* is a value that changes in steps as the state moves: a comparison, a sign or an index.
+Each can be held in one position while the rates are evaluated, which shows what flipping it does.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from htjax.engine.differentiable import is_float
+from htjax.engine.graph import STEPS, Node
+from htjax.engine.lanes import evaluate_one
+from htjax.engine.system import System
+
+_ORDERINGS = {"gt", "lt", "ge", "le"}
+#: At a kink, the effect of a flip is zero somewhere in the step. At a jump it keeps this share.
+_STEADY = 0.7
+
+
+class Switches:
+    """The switches of a system with tangents. Its methods take the values at a step's two ends."""
+
+    def __init__(self, system: System) -> None:
+        self._graph = graph = system.graph
+        t, states, _ = graph.inputs
+        self._rates, self._solved = graph.outputs.rates, system.solved
+        degree = system.degrees(system.perturbed)
+        watched = {x for x in graph.reach([t, *states]) if degree[x] and is_float(graph.types[x])}
+
+        def among(rates: Sequence[int]) -> list[tuple[int, Node]]:
+            nodes = [node for node in graph.needed(rates) if watched.intersection(node.inputs)]
+            return [(x, node) for node in nodes for x in node.outputs if self._steps(x, node)]
+
+        self._of_solution = among(self._rates[: self._solved])
+        self._ties = [pair for pair in among(self._rates) if pair[1].primitive.name in _ORDERINGS]
+
+    def __bool__(self) -> bool:
+        return bool(self._of_solution or self._ties)
+
+    def may_matter(self, start: Mapping[int, Any], end: Mapping[int, Any]) -> Array:
+        """Whether a switch flipped in the step, or stayed on the point of flipping."""
+        before, flipped, untied = self._positions(start, end)
+        changes = [jnp.any(x != other[i]) for other in (flipped, untied) for i, x in before.items()]
+        return jnp.any(jnp.stack(changes))
+
+    def matter(self, start: Mapping[int, Any], end: Mapping[int, Any]) -> Array:
+        """Whether such a flip moved a rate of the solution, or such a tie one of the tangents'."""
+        moving = [number for number in start if start[number] is not end[number]]
+
+        def rates(share: Array, positions: dict[int, Array]) -> list[Array]:
+            point = {i: start[i] + share * (end[i] - start[i]) for i in moving}
+            return evaluate_one(self._graph, {**start, **point, **positions}, self._rates)
+
+        positions = jax.tree.map(lambda *x: jnp.stack(x), *self._positions(start, end))
+        along = jax.vmap(jax.vmap(rates, (0, None)), (None, 0))(jnp.array([0, 0.5, 1]), positions)
+        jumps = [_is_steady(x[0], x[1]) for x in along[: self._solved]]
+        forks = [_is_steady(x[0], x[2]) for x in along[self._solved :]]
+        return jnp.any(jnp.stack(jumps + forks))
+
+    def _steps(self, number: int, node: Node) -> bool:
+        is_whole = getattr(self._graph.types[number].dtype, "kind", "") in ("b", "i", "u")
+        return is_whole or node.primitive.name in STEPS
+
+    def _positions(self, start: Mapping[int, Any], end: Mapping[int, Any]) -> list[dict[int, Any]]:
+        """The switches at the start; with the step's flips; and with its lasting ties broken."""
+        nodes = dict(self._of_solution + self._ties)
+        before, after = (self._read(nodes, given) for given in (start, end))
+        held = {number: position for number, (position, _) in before.items()}
+        # Leaving a tie is how a run starts from rest, at a time that nothing moves.
+        flips = {i: jnp.where(before[i][1], held[i], after[i][0]) for i, _ in self._of_solution}
+        broken = {i: held[i] ^ (before[i][1] & after[i][1]) for i, _ in self._ties}
+        return [held, held | flips, held | broken]
+
+    def _read(self, nodes: dict[int, Node], given: Mapping[int, Any]) -> dict[int, tuple[Any, Any]]:
+        """Each switch's position, and whether it is on the very point of flipping."""
+        numbers = sorted({*nodes}.union(*(node.inputs for node in nodes.values())))
+        values = dict(zip(numbers, evaluate_one(self._graph, given, numbers), strict=True))
+
+        def is_tied(node: Node) -> Any:
+            inputs, name = [values[i] for i in node.inputs], node.primitive.name
+            if name in _ORDERINGS or name in ("eq", "ne"):
+                return inputs[0] == inputs[1]
+            return inputs[0] == 0 if name in STEPS else False
+
+        return {number: (values[number], is_tied(node)) for number, node in nodes.items()}
+
+
+def _is_steady(rate: Array, other: Array) -> Array:
+    """Whether some entry differs by about the same amount at each point along the step."""
+    change = other - rate
+    least, most = jnp.nanmin(jnp.abs(change), 0), jnp.nanmax(jnp.abs(change), 0)
+    is_one_sided = (jnp.nanmin(change, 0) > 0) | (jnp.nanmax(change, 0) < 0)
+    rounding = 100 * jnp.finfo(rate.dtype).eps * jnp.nanmax(jnp.abs(rate), 0)
+    return jnp.any(is_one_sided & (least > _STEADY * most) & (least > rounding))

@@ -1,0 +1,93 @@
+"""Check a run's times against its signals: not too many jumps, and floats that tell them apart."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from htjax import signals
+from htjax.engine import tracing
+from htjax.engine.closed_loop import ClosedLoop
+from htjax.engine.naming import is_number
+from htjax.engine.structure import Structure
+from htjax.errors import InputError, warn
+
+#: Each jump of a signal, and each radian of a sinusoid, takes at least one step.
+MOST_JUMPS = 10**8
+#: Rounding may move a time by this share of the gap to the next, and by this share of the run.
+_SHARE_OF_GAP, _SHARE_OF_RUN = 0.02, 1e-4
+
+
+class _Pace(NamedTuple):
+    """The number that sets a signal's pace: its class, its field and its place in the operands."""
+
+    kind: type
+    field: str
+    position: int
+
+
+def check(structure: Structure, operands: Sequence[Any], ts: Any) -> None:
+    """Refuse a run that cannot end, and warn of times that rounding blurs."""
+    if isinstance(ts, jax.core.Tracer) or len(ts) < 2:
+        return
+    first, last = float(ts[0]), float(ts[-1])
+    gaps = {"the length of the run": (last - first) * _SHARE_OF_RUN / _SHARE_OF_GAP}
+    rounding = float(np.spacing(max(-ts[0], ts[-1])))
+    for kind, field, position in tracing.inspect(structure, _paces):
+        if isinstance(x := operands[position], jax.core.Tracer):
+            continue
+        name = f"the {field} of {kind.__name__}"
+        if field in ("times", "jumps"):
+            _check_table(name, x, first, last)
+            continue
+        fastest = float(np.abs(x).max())
+        gaps[name] = (1 / fastest if fastest else np.inf) if field == "frequency" else x.min()
+        steps = (last - first) / float(gaps[name]) * (2 if kind is signals.Square else 1)
+        if steps > MOST_JUMPS:
+            raise InputError(
+                f"From t = {first:g} to {last:g}, {name} needs {steps:.3g} steps or more. The "
+                f"limit is {MOST_JUMPS:.0e} jumps or radians. Slow the signal, or shorten the run."
+            )
+    for name, gap in gaps.items():
+        if rounding > _SHARE_OF_GAP * gap:
+            _warn(name, ts.dtype, rounding)
+            return
+    _check_table("ts", ts, first, last)
+
+
+def _check_table(name: str, times: Any, first: float, last: float) -> None:
+    """Warn if rounding moves the times inside the run by much of the gaps between them."""
+    if times.dtype != np.float32:  # They are as the user gave them.
+        return
+    earlier, later = times[..., :-1], times[..., 1:]
+    rounding, is_inside = np.abs(np.spacing(later)), (later >= first) & (earlier <= last)
+    if (is_blurred := is_inside & (rounding > _SHARE_OF_GAP * (later - earlier))).any():
+        _warn(name, times.dtype, rounding[is_blurred].max())
+
+
+def _warn(name: str, dtype: Any, rounding: float) -> None:
+    remedy = ", or call htjax.configure() first for float64" if dtype == np.float32 else ""
+    warn(
+        f"{dtype} cannot tell times apart that are within {rounding:.2g} of each other here, which "
+        f"is too coarse for {name}. Results may be off. Count time from the run's start{remedy}."
+    )
+
+
+def _paces(loop: ClosedLoop) -> list[_Pace]:
+    fields: dict[type, str] = {
+        signals.Square: "period",
+        signals.Noise: "period",
+        signals.Sinusoid: "frequency",
+        signals.Steps: "times",
+        signals.Sampled: "times",
+        signals.Function: "jumps",
+    }
+    places = {id(x): i for i, x in enumerate(filter(is_number, jax.tree.leaves(loop)))}
+    nodes = jax.tree.leaves(loop, is_leaf=lambda node: type(node) in fields)
+    found = [(type(x), fields[type(x)], x) for x in nodes if type(x) in fields]
+    return [
+        _Pace(kind, field, places[id(number)])
+        for kind, field, signal in found
+        if (number := getattr(signal, field)) is not None
+    ]
