@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
+import scipy.linalg
 from jaxtyping import Array
 
 from htjax.errors import InputError
@@ -130,6 +132,15 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return number
 
 
+def fits(what: str, size: float, remedy: str) -> None:
+    """Refuse what needs more bytes than are free."""
+    if size > 2**28 and size > (free := psutil.virtual_memory().available):
+        raise InputError(
+            f"{what} need {size / 2**30:,.3g} GiB, and {free / 2**30:,.1f} GiB of memory is free. "
+            + remedy
+        )
+
+
 def names(value: str | Iterable[str]) -> tuple[str, ...]:
     """One name or several, in order and once each."""
     return (value,) if isinstance(value, str) else tuple(dict.fromkeys(value))
@@ -168,7 +179,9 @@ def stable(name: str, value: Any, remedy: str = "Pass the closed-loop matrix A -
     matrix = square(name, value)
     if not is_traced(matrix):
         worst = max(np.linalg.eigvals(matrix), key=np.real)
-        if worst.real >= -1e-14 * np.abs(matrix).max():
+        # Rounding acts on the balanced matrix, which for a companion form is far smaller.
+        balanced = scipy.linalg.matrix_balance(matrix)[0]
+        if worst.real >= -1e-14 * np.abs(balanced).max():
             raise InputError(
                 f"{name} is not stable: it has the eigenvalue {np.real_if_close(worst):.3g}. "
                 + remedy
@@ -176,17 +189,26 @@ def stable(name: str, value: Any, remedy: str = "Pass the closed-loop matrix A -
     return matrix
 
 
+def symmetric(name: str, value: Any) -> Array:
+    """`value` as a symmetric matrix. One that is so but for rounding is made so."""
+    matrix = square(name, value)
+    if not is_traced(matrix) and np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max():
+        raise InputError(f"{name} is not symmetric, and it must be. Pass ({name} + {name}.T) / 2.")
+    return (matrix + matrix.T) / 2
+
+
+def lowest_eigenvalue(matrix: Any) -> float:
+    """That of a symmetric matrix with its diagonal scaled to ±1, so that units do not count."""
+    sizes = np.sqrt(np.abs(np.diag(matrix)))
+    sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
+    return np.linalg.eigvalsh(matrix / np.outer(sizes, sizes))[0]
+
+
 def positive_definite(name: str, value: Any) -> Array:
     """`value` as a symmetric matrix whose eigenvalues are all positive."""
-    matrix = square(name, value)
-    if is_traced(matrix):
-        return matrix
-    if np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max():
-        raise InputError(
-            f"{name} must be symmetric positive definite, but it is not symmetric. "
-            f"Pass ({name} + {name}.T) / 2."
-        )
-    if (lowest := np.linalg.eigvalsh(matrix)[0]) <= 0:
+    matrix = symmetric(name, value)
+    if not is_traced(matrix) and lowest_eigenvalue(matrix) <= 0:
+        lowest = min(np.linalg.eigvalsh(matrix)[0], 0)
         raise InputError(
             f"{name} is not positive definite: it has the eigenvalue {lowest:.3g}. "
             "Pass a matrix with positive eigenvalues, such as a multiple of the identity."

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from htjax.shapes import Matrix, Scalar
+from htjax.shapes import Matrix, Scalar, Vector
 
 
 def namespace(x: Any) -> Any:
@@ -47,7 +47,9 @@ def solve_lyapunov(a: Matrix, q: Matrix) -> Matrix:
     and each squaring of F doubles the number of terms summed.
     """
     identity = jnp.eye(len(a))
-    q = q if q.ndim else q * identity
+    units = _balance(jax.lax.stop_gradient(a))
+    weights = jnp.outer(units, units)
+    a, q = a * jnp.outer(1 / units, units), weights * (q if q.ndim else q * identity)
     shift = jax.lax.stop_gradient(2 * jnp.sqrt(squared_norm(a)))
 
     def neumann(_: int, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
@@ -61,7 +63,21 @@ def solve_lyapunov(a: Matrix, q: Matrix) -> Matrix:
     # (I - A/shift)⁻¹ as 64 terms of a series with a ratio below ½. It compiles faster than LU.
     _, inverse = jax.lax.fori_loop(0, 6, neumann, (a / shift, identity))
     start = 2 * inverse - identity, 2 / shift * _times(inverse.T, _times(q, inverse))
-    return jax.lax.fori_loop(0, jnp.finfo(shift.dtype).nmant, smith, start)[1]
+    return jax.lax.fori_loop(0, jnp.finfo(shift.dtype).nmant, smith, start)[1] / weights
+
+
+def _balance(a: Matrix) -> Vector:
+    """Units for the states, as powers of two, in which A's rows and columns are alike in size.
+
+    A companion form at 100 Hz has entries from 1 to 10¹⁷, and no method survives that unscaled.
+    """
+
+    def improve(_: int, units: Vector) -> Vector:
+        sizes = jnp.abs(a) * jnp.outer(1 / units, units)
+        return units * jnp.sqrt(jnp.sqrt(sizes.sum(1) / sizes.sum(0)))
+
+    units = jax.lax.fori_loop(0, min(4 * len(a) ** 2, 400), improve, jnp.ones(len(a), a.dtype))
+    return jnp.exp2(jnp.round(jnp.log2(units)))
 
 
 def _times(a: Matrix, b: Matrix) -> Matrix:

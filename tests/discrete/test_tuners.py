@@ -164,3 +164,19 @@ def test_the_optax_transformation_is_the_discrete_tuner_on_a_tree_in_a_chain():
     assert_allclose([*found["w"], *found["b"]], TUNERS[0].scan(X, Y).theta[-1], rtol=1e-10)
     with pytest.raises(ht.InputError, match="grad_fn"):
         optimizer.update(params, optimizer.init(params), params)
+
+
+@pytest.mark.parametrize("forgetting", [0.98, 0.8])
+@pytest.mark.parametrize("others", [[0], [1], [0] * 12, [1, -3, 0]], ids=str)
+def test_idle_or_twin_columns_do_not_end_the_forgetting_of_rls(others, forgetting):
+    rng = np.random.default_rng(0)
+    u, noise = rng.normal(size=(2, 4000))
+    x, y = np.outer(u, [1, *others]), np.where(np.arange(4000) < 3900, 1, 3) * u + 0.1 * noise
+    weights = forgetting ** np.arange(4000)[::-1]
+    theta = RLS(forgetting).scan(x, y).theta[-1]
+    assert theta @ np.array([1, *others]) == pytest.approx(
+        weights @ (u * y) / (weights @ u**2), rel=1e-6
+    )
+    assert_allclose(
+        theta, np.linalg.lstsq(x * weights[:, None] ** 0.5, y * weights**0.5)[0], atol=0.01
+    )

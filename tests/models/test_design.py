@@ -1,6 +1,7 @@
 import control
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.signal
 from numpy.testing import assert_allclose
 
@@ -58,3 +59,43 @@ def test_feature_maps_have_their_formulas():
     assert_allclose(ht.Polynomial(2)(0.0, x), [1, 2, -3, 4, -6, 9])
     bumps = ht.RadialBasis([[2, -3], [0, 0]], [1, 3], constant=False)
     assert_allclose(bumps(0.0, x), [1, np.exp(-2.5)])
+
+
+@pytest.mark.parametrize("integral", [True, False])
+@pytest.mark.parametrize("mix", [[1, 0], [0, 2], [3, -1]])
+def test_an_output_that_is_named_keeps_its_feedthrough(mix, integral):
+    plant = control.ss([[0, 1], [-1, -0.2]], [[0], [1]], [[1, 0], [1, 1]], [[0.5], [0.2]])
+    loop = ht.state_feedback(plant, output=mix @ plant.C, integral=integral)
+    x = -np.linalg.solve(loop.a_m, loop.b_command)
+    y = plant.C @ x[:2] + plant.D[:, 0] * (loop.feedforward - loop.gain @ x)
+    assert mix @ y == pytest.approx(1)
+
+
+def test_an_output_that_could_have_either_of_two_feedthroughs_is_refused():
+    plant = control.ss(-1, 1, [[1], [1]], [[0], [0.5]])
+    with pytest.raises(ht.InputError, match="differ in their feedthrough"):
+        ht.state_feedback(plant, output=[1])
+
+
+@pytest.mark.parametrize(("order", "hertz"), [(6, 100), (8, 1e4), (5, 1e-4), (3, 1)])
+def test_a_companion_form_at_any_frequency_has_its_lyapunov_solution(order, hertz):
+    w = 2 * np.pi * hertz
+    a, slow = (
+        scipy.linalg.companion(scipy.signal.butter(order, x, analog=True)[1]) for x in (w, 1)
+    )
+    # With its states in these units and time in 1 / w, it is the well-scaled filter at 1 rad/s.
+    units = w ** -np.arange(order, dtype=float)
+    wanted = scipy.linalg.solve_continuous_lyapunov(slow.T, -2 * np.diag(units**2)) / w
+    found = ht.MRAC(a, np.eye(order)[0]).p * np.outer(units, units)
+    assert_allclose(found, wanted, atol=1e-9 * np.abs(wanted).max())
+    loop = ht.state_feedback(a, np.eye(order)[0], output=np.eye(order)[-1], gain=np.zeros(order))
+    assert loop.feedforward == pytest.approx(w**order)
+    with pytest.raises(ht.InputError, match="not stable"):
+        ht.MRAC(a + w * np.eye(order), np.eye(order)[0])
+
+
+def test_weights_that_are_symmetric_but_for_rounding_are_taken():
+    a, b, q = [[0, 1], [-1, -0.2]], [0, 1], np.array([[2, 0.5], [0.5, 1]])
+    skewed = q + np.array([[0, 1e-9], [0, 0]])
+    assert_allclose(*(ht.state_feedback(a, b, q=x).gain for x in (skewed, q)), rtol=1e-8)
+    assert_allclose(*(ht.MRAC(a, b, q=x).p for x in (skewed, q)), rtol=1e-8)

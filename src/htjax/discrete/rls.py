@@ -2,6 +2,7 @@
 
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from htjax import checks
@@ -25,8 +26,8 @@ class RLS(AbstractTuner):
     θ ← θ - P φ (θᵀφ - y) / (λ + φᵀPφ),   P ← (P - P φ φᵀ P / (λ + φᵀPφ)) / λ
 
     P = SSᵀ cannot lose its symmetry or turn indefinite through rounding. In a direction that the
-    features do not excite, forgetting would make P overflow, so it pauses while the trace of P is
-    above 10⁴ times the first.
+    features do not excite, forgetting would make P overflow, so once a variance is above 10⁴ p₀,
+    that direction alone is brought back to p₀. The others go on forgetting.
 
     Args:
         forgetting: λ, above 0 and at most 1. With 1, the estimate is that of least squares.
@@ -50,13 +51,26 @@ class RLS(AbstractTuner):
 
     def update(self, state: State, features: Features, target: Scalar) -> State:
         theta, root = state
-        is_wound_up = jnp.sum(root * root) > _MOST_GROWTH * len(theta) * self.p0
-        forgetting = jnp.where(is_wound_up, 1, self.forgetting)
-        projected = dot(root.T, features)
-        variance = forgetting + dot(projected, projected)
-        direction = dot(root, projected)
-        shrink = jnp.outer(direction, projected) / (variance + jnp.sqrt(variance * forgetting))
-        return State(
-            theta - direction * (dot(theta, features) - target) / variance,
-            (root - shrink) / jnp.sqrt(forgetting),
-        )
+        variances = jnp.sum(root * root, axis=1)
+        is_wound_up = variances.max() > _MOST_GROWTH * self.p0
+        root = jax.lax.cond(is_wound_up, _unwind, lambda root, _: root, root, self.p0)
+        # With far more idle directions than samples remembered, unwinding cannot keep up.
+        forgetting = jnp.where(variances.max() > _MOST_GROWTH**2 * self.p0, 1, self.forgetting)
+        root, gain = _measure(root, features, forgetting)
+        return State(theta - gain * (dot(theta, features) - target), root / jnp.sqrt(forgetting))
+
+
+def _unwind(root: Matrix, p0: Scalar) -> Matrix:
+    """Bring the largest variance back to p₀, as if θ had been measured in its direction."""
+    widest = dot(root, root[jnp.argmax(jnp.sum(root * root, axis=1))])
+    widest /= jnp.abs(widest).max()
+    return _measure(root, widest / jnp.sqrt(dot(widest, widest)), p0)[0]
+
+
+def _measure(root: Matrix, features: Features, noise: Scalar) -> tuple[Matrix, Vector]:
+    """The root after a measurement with this variance, and the gain for its error."""
+    projected = dot(root.T, features)
+    variance = noise + dot(projected, projected)
+    direction = dot(root, projected)
+    shrink = jnp.outer(direction, projected) / (variance + jnp.sqrt(variance) * jnp.sqrt(noise))
+    return root - shrink, direction / variance

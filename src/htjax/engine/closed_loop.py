@@ -62,6 +62,7 @@ class Instant:
         self.feedback = self.response.feedback
         self.error = self.response.outputs.get("error", self.feedback.error)
         self.theta_star = self.response.outputs.get("theta_star", loop.theta_star)
+        self.ideal = self.response.outputs.get("ideal_theta", self.theta_star)
         _match("The model's gradient", self.feedback.gradient, "θ", loop.theta0)
 
     @functools.cached_property
@@ -70,7 +71,7 @@ class Instant:
         if self.passivity is None:
             return None
         return self.tuner.proof(
-            self.state.tuner, self.feedback, self.theta_star, self.response.storage, self.passivity
+            self.state.tuner, self.feedback, self.ideal, self.response.storage, self.passivity
         )
 
     def integrands(self) -> dict[str, Array]:
@@ -96,10 +97,10 @@ class Instant:
             "theta_star": self.theta_star,
             "error": self.error,
             "error_norm": norm(self.error),
-            "parameter_error": norm(self.theta - self.theta_star),
+            "parameter_error": norm(self.theta - self.ideal),
             "features": self.feedback.features,
             **self.response.outputs,
-            **self.tuner.outputs(self.state.tuner, self.feedback, self.theta_star),
+            **self.tuner.outputs(self.state.tuner, self.feedback, self.ideal),
             **{name: self.state.integrals.get(name) for name in self.integrands()},
         }
         if self.proof and (first := self.loop.start().proof):

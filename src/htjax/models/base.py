@@ -1,6 +1,7 @@
 """What an error model is."""
 
 import abc
+from collections.abc import Collection
 
 from jaxtyping import PyTree
 
@@ -38,3 +39,7 @@ class AbstractModel(Part):
     def caveats(self) -> list[str]:
         """The parts of this model that the proofs do not cover."""
         return []
+
+    def _doubt(self, outputs: Collection[str]) -> str:
+        """A warning, if one of these outputs does not mean here what it usually does."""
+        return ""

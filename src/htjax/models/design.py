@@ -63,7 +63,8 @@ def state_feedback(
         a: The open-loop matrix A, or a continuous-time state-space object of python-control or
             SciPy, which also gives B and the output.
         b: The input matrix B: (n,) or (n, m).
-        output: The rows C of the outputs that should follow the command.
+        output: The rows C of the outputs that should follow the command. Rows of a state-space
+            object's own C, and mixes of them, keep their feedthrough D.
         integral: Append the integrals of output minus command to the state.
         gain: K in u = -Kx, with columns for the integrals too. By default the LQR gain.
         q: The LQR weight of the state: a matrix, its diagonal or a number. By default I.
@@ -122,13 +123,13 @@ def state_feedback(
 
 
 def _matrices(a: Any, b: Any, output: Any) -> tuple[Any, Any, Any, Any]:
-    d = None
+    own = None
     if all(hasattr(a, name) for name in "ABCD"):
         if b is not None:
             raise InputError("A state-space object has its own B. Leave b out.")
         if getattr(a, "dt", None):
             raise InputError(f"The plant is in discrete time (dt = {a.dt}). Give a continuous one.")
-        a, b, output, d = (a.A, a.B, a.C, a.D) if output is None else (a.A, a.B, output, None)
+        a, b, output, own = a.A, a.B, a.C if output is None else output, (a.C, a.D)
     elif b is None:
         raise InputError(
             "Give the matrices a and b, or a state-space object such as control.ss(...)."
@@ -139,14 +140,32 @@ def _matrices(a: Any, b: Any, output: Any) -> tuple[Any, Any, Any, Any]:
         return a, b, None, None
     c = np.atleast_2d(checks.array("output", output, (0, 1, 2)))
     checks.shaped("output", c, (len(c), len(a)), "a column for each state")
-    return a, b, c, np.zeros((len(c), b.shape[1])) if d is None else np.asarray(d, float)
+    return a, b, c, np.zeros((len(c), b.shape[1])) if own is None else _feedthrough(c, *own)
+
+
+def _feedthrough(rows: Any, c: Any, d: Any) -> Any:
+    """The D of these outputs. A mix of the plant's own has that mix of D, and others have none."""
+    c, d = np.asarray(c, float), np.asarray(d, float)
+    if np.array_equal(rows, c):
+        return d
+    sizes = np.where(c.any(1), np.abs(c).max(1), 1)[:, None]
+    c, d, inverse = c / sizes, d / sizes, np.linalg.pinv(c / sizes)
+    mixes = rows @ inverse
+    is_mix = np.abs(mixes @ c - rows).max(1) <= 1e-9 * np.abs(rows).max(1)
+    undecided = np.abs(d - c @ inverse @ d) > 1e-9 * np.abs(d).max()
+    if (undecided.any(1) & (np.abs(mixes[is_mix]) > 1e-9 * np.abs(mixes).max())).any():
+        raise InputError(
+            "output could mean several of the plant's outputs, which differ in their feedthrough "
+            "D. Leave output out, and give a state-space object with just the outputs to track."
+        )
+    return np.where(is_mix[:, None], mixes @ d, 0)
 
 
 def _lqr(a: Any, b: Any, q: Any, r: Any) -> Any:
-    q = dynamical.square("q", 1 if q is None else q, len(a))
+    q = checks.symmetric("q", dynamical.square("q", 1 if q is None else q, len(a)))
     r = checks.positive_definite("r", dynamical.square("r", 1 if r is None else r, b.shape[1]))
-    if not np.allclose(q, q.T) or np.linalg.eigvalsh(q)[0] < -1e-12 * np.abs(q).max():
-        raise InputError("The LQR weight q must be symmetric, with no negative eigenvalue.")
+    if checks.lowest_eigenvalue(q) < -1e-6:
+        raise InputError("The LQR weight q must have no negative eigenvalue.")
     try:
         return np.linalg.solve(r, b.T @ scipy.linalg.solve_continuous_are(a, b, q, r))
     except (np.linalg.LinAlgError, ValueError) as error:
@@ -158,7 +177,9 @@ def _lqr(a: Any, b: Any, q: Any, r: Any) -> Any:
 
 def _unit_gain(a_m: Any, b: Any, c: Any, d: Any) -> Any:
     steady = d - c @ np.linalg.solve(a_m, b)
-    scale = np.abs(c).max() * np.abs(np.linalg.solve(a_m, b)).max()
+    scale = (
+        np.abs(c) @ np.abs(np.linalg.inv(a_m)) @ np.abs(a_m) @ np.abs(np.linalg.solve(a_m, b))
+    ).max()
     if np.linalg.matrix_rank(steady, tol=1e-10 * scale) < len(c):
         raise InputError(
             f"No feedforward gain makes these {len(c)} outputs settle on the command with "

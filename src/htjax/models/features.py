@@ -1,10 +1,6 @@
 """Ready feature maps (t, x) -> φ for the dynamical models."""
 
-import functools
-import itertools
 import math
-import operator
-from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -38,11 +34,13 @@ class Polynomial(Part):
                 f"Degree {self.degree} in {len(x)} states is too many features. The limits are "
                 f"degree 20 and {_MOST_MONOMIALS:,} monomials."
             )
-        degrees = range(0 if self.constant else 1, self.degree + 1)
-        products: Sequence[tuple[Array, ...]] = [
-            factors for k in degrees for factors in itertools.combinations_with_replacement(x, k)
-        ]
-        return jnp.array([functools.reduce(operator.mul, factors, 1.0) for factors in products])
+        # Those of each degree are each xᵢ times those of the last that have no earlier state.
+        n, monomials = len(x), [jnp.ones(1), jnp.asarray(x)]
+        for k in range(1, self.degree):
+            counts = [math.comb(n - i + k - 1, k) for i in range(n)]
+            last = monomials[-1]
+            monomials.append(jnp.concatenate([x[i] * last[-counts[i] :] for i in range(n)]))
+        return jnp.concatenate(monomials[0 if self.constant else 1 :])
 
 
 class RadialBasis(Part):

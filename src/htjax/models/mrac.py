@@ -1,9 +1,11 @@
 """Model reference adaptive control."""
 
-from typing import NamedTuple
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from htjax import checks
@@ -11,6 +13,7 @@ from htjax.errors import InputError
 from htjax.linalg import solve_lyapunov
 from htjax.models import dynamical
 from htjax.models.effects import Effects, for_plant
+from htjax.models.matching import state_in_features
 from htjax.seam import Response
 from htjax.shapes import Features, Matrix, Numbers, Parameters, Scalar, StateFunction, Vector
 from htjax.signals.base import AbstractSignal, SignalLike, as_signal
@@ -31,7 +34,8 @@ class MRAC(dynamical.AbstractDynamical):
     ẋ_m = a_m x_m + b_command r,   e = x_m - x,   g = φ eᵀPb,   a_mᵀP + P a_m = -q
 
     A run can also save `state` (x), `reference` (x_m), `control` (u), `applied` (u after
-    the actuator) and `command` (r).
+    the actuator) and `command` (r). Under an `input_gain` it can save `ideal_theta`, the θ that
+    makes the plant follow its model, and `parameter_error` is the distance from that.
 
     Args:
         a_m: The stable reference dynamics, (n, n).
@@ -130,12 +134,44 @@ class MRAC(dynamical.AbstractDynamical):
             x_m_rate += self.reference_gain @ (measured - x_m)
         e = x_m - x
         outputs = {"state": x, "reference": x_m, "control": u, "applied": applied, "command": r}
+        if self.effects.input_gain is not None:
+            outputs["ideal_theta"] = self._ideal(theta_star, self.effects.input_gain)
         return Response(
             self.feedback(phi, x_m - measured),
             rate=(self.effects.disturbed(t, x, x_rate, self.b), x_m_rate, actuator_rate),
             outputs=outputs | {"error": e, "theta_star": theta_star},
             storage=e @ self.p @ e,
         )
+
+    def _doubt(self, outputs: Collection[str]) -> str:
+        is_asked = "ideal_theta" in outputs or "parameter_error" in outputs
+        if not is_asked or self.effects.input_gain is None or self._baseline_weights()[1]:
+            return ""
+        return (
+            "Under input_gain, no θ may make the plant follow its model: the features do not show "
+            "the state and the command that the baseline controller uses. So ideal_theta and "
+            "parameter_error leave out the baseline's share. Put the state among the features, and "
+            "set learn_feedforward."
+        )
+
+    def _ideal(self, theta_star: Parameters, gain: Array) -> Parameters:
+        """The θ with Λ(baseline - θᵀφ) + θ*ᵀφ = baseline. An input with Λ = 0 has none."""
+        gain = jnp.broadcast_to(jnp.where(gain == 0, 1, gain), theta_star.shape)
+        return (theta_star + (gain - 1) * self._baseline_weights()[0]) / gain
+
+    def _baseline_weights(self) -> tuple[Any, bool]:
+        """The W with Wᵀφ = baseline as far as the features allow, and whether that is all of it."""
+        if self.baseline is None:
+            return 0.0, True
+        gain, feedforward = (checks.real("baseline", x) for x in self.baseline)
+        count, *inputs = self.parameter_shape
+        commands = self.b_command[0].size if self.learn_feedforward else 0
+        found = state_in_features(super().phi, len(self.a_m))
+        weights = np.zeros((count - commands, *inputs)) if found is None else -(gain @ found).T
+        if self.learn_feedforward:
+            weights = jnp.concatenate([weights, jnp.reshape(feedforward.T, (commands, *inputs))])
+        is_idle = self.command is None or not (checks.is_traced(feedforward) or np.any(feedforward))
+        return weights, found is not None and (self.learn_feedforward or is_idle)
 
     def _command(self, t: Scalar) -> Array:
         return dynamical.drive("command", self.command, t, self.b_command)

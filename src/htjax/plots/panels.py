@@ -43,7 +43,8 @@ def _four_panels(
         plot_bands(list(study.values()), "error_norm", error, runs)
     else:
         _lines(error, runs, "error_norm", style.label("error_norm"))
-    _lines(parameters, runs, "theta", "parameters", "θ", truth=("theta_star", "θ*"))
+    truth = ("ideal_theta", "ideal θ") if "ideal_theta" in first.outputs else ("theta_star", "θ*")
+    _lines(parameters, runs, "theta", "parameters", "θ", truth=truth)
     if "reference" in first.outputs:
         _lines(outputs, runs, "state", "states", "x", ("reference", "reference"), labels["states"])
     elif "state_estimate" in first.outputs:

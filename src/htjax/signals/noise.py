@@ -36,9 +36,14 @@ class Noise(AbstractSignal):
 
     def __call__(self, t: Scalar) -> Array:
         channels = jnp.arange(self.std.size, dtype=jnp.uint32).reshape(self.std.shape)
-        sample = ticks(t, self.period).astype(jnp.int32).astype(jnp.uint32)
+        # The count of samples in two words, since at a Unix time it needs more than 32 bits.
+        count = ticks(t, self.period)
+        high = jnp.floor(count * 2.0**-32 + 0.5)
+        high, sample = (
+            x.astype(jnp.int32).astype(jnp.uint32) for x in (high, count - high * 2.0**32)
+        )
         # A hash of the counters is several times cheaper than `jax.random` in the inner loop.
-        key = _mix(_mix(_mix(self.seed) + self.stream) + channels)
+        key = _mix(_mix(_mix(self.seed) + self.stream) + channels) + high * np.uint32(0x9E3779B9)
         bits = _mix(key ^ _mix(sample + _mix(key)))
         signed_unit = ((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-22 - 1
         return self.std * 2**0.5 * jax.scipy.special.erfinv(signed_unit).astype(float)
