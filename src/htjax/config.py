@@ -4,7 +4,8 @@ import os
 from pathlib import Path
 
 import jax
-import platformdirs
+
+from htjax import caching
 
 _CPU_FLAGS = {"--xla_cpu_prefer_vector_width": "512"}
 if jax.__version_info__ < (0, 12):
@@ -15,12 +16,12 @@ if jax.__version_info__ < (0, 12):
 def configure(*, float32: bool = False, cache: bool | str | Path = True) -> None:
     """Set JAX up for htjax. Call it before the first JAX operation, when XLA reads its flags.
 
-    Flags already in `XLA_FLAGS` and a cache directory already set in JAX are left alone.
+    Flags already in `XLA_FLAGS` are left alone.
 
     Args:
         float32: Work in single precision, the fast type on most GPUs. The default is double.
-        cache: Keep compiled kernels between processes, in the user's cache directory or in the
-            directory given.
+        cache: Keep compiled kernels between processes, in the directory given. By default that is
+            the one already set in JAX, or else the user's cache directory.
     """
     flags = os.environ.get("XLA_FLAGS", "")
     added = [f"{flag}={value}" for flag, value in _CPU_FLAGS.items() if flag not in flags]
@@ -28,10 +29,4 @@ def configure(*, float32: bool = False, cache: bool | str | Path = True) -> None
     jax.config.update("jax_enable_x64", not float32)
     # The engine has its own threads, so a further hand-over between threads only costs time.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
-    if cache is False:
-        return
-    if cache is not True:
-        jax.config.update("jax_compilation_cache_dir", str(cache))
-    elif jax.config.values["jax_compilation_cache_dir"] is None:
-        jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("htjax"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    caching.use(cache)

@@ -106,6 +106,8 @@ class Scaled(AbstractPrior):
 
 def random_units(seed: int, stream: int, draws: range, dimension: int) -> Any:
     """Uniform points strictly inside the unit cube. A point depends on its index, not the range."""
+    count = draws.stop - draws.start
+    checks.fits(f"{count:,} draws", 24 * count * dimension, "Use fewer, or monte_carlo.")
     bits = np.random.PCG64DXSM([seed, stream]).advance(draws.start * dimension)
     return ((bits.random_raw((len(draws), dimension)) >> 12) + 0.5) * 2.0**-52
 

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 
 def printable(text: object) -> str:
@@ -25,6 +25,11 @@ def for_cell(text: object) -> str:
 def for_file(text: str) -> str:
     """A file name without directories in it."""
     return re.sub(r"[^\w-]+", "-", text).strip("-")[:80] or "study"
+
+
+def unused(name: str, taken: Container[object]) -> str:
+    """The name, with as many underscores after it as make it new."""
+    return unused(f"{name}_", taken) if name in taken else name
 
 
 def in_words(gains: Mapping[str, float]) -> str:

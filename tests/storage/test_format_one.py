@@ -89,6 +89,7 @@ def test_a_study_file_of_format_one_means_what_it_meant():
         theta0=[0.1, 0, 0],
         vary={"input_gain": ht.Uniform(0.7, 1.3)},
         seed=7,
+        atol=1e-9,
         sampling="sobol",
     )
     found, wanted = (x.simulate(index=3, save="theta").theta for x in (read, written))

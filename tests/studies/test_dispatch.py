@@ -1,5 +1,6 @@
 """Real worker processes, on 127.0.0.1."""
 
+import importlib
 import os
 import signal
 import socket
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 import pytest
 
 import htjax as ht
+from htjax import caching
 from htjax.cli import cluster
 from htjax.cli.options import Cluster
 from htjax.studies import dispatch
 from htjax.studies.blocks import Plan
-from tests.support import GRADIENT, TS
+from tests.support import EXCITING, GRADIENT, TS
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_summary(small_blocks, monkeypatch, tmp_path):
@@ -65,3 +67,63 @@ def test_an_unreachable_scheduler_gives_a_clear_error(monkeypatch):
             cluster.connect(Cluster(scheduler=address)),
         ):
             pass
+
+
+@pytest.fixture(scope="module")
+def client():
+    with cluster.connect(Cluster(workers=1)) as client:
+        yield client
+
+
+def study(client, tuner=GRADIENT, **options):
+    return ht.monte_carlo(
+        EXCITING, tuner, ht.Normal([1, 2, 3], 1), TS, draws=8, client=client, **options
+    )
+
+
+def test_a_result_is_written_beside_a_default_client(client, tmp_path):
+    assert repr(study(client, out=tmp_path)) == repr(ht.load(tmp_path))
+
+
+def test_a_workers_warning_comes_home(client):
+    with pytest.warns(ht.ProofWarning, match="mu = 0.001 is below"):
+        study(client, ht.HighOrder(0.1, 1, 1e-3))
+
+
+def test_a_worker_follows_the_clients_choice_of_cache(client, monkeypatch):
+    def directory():
+        import jax
+
+        return jax.config.jax_compilation_cache_dir
+
+    study(client)
+    assert list(client.run(directory).values()) == [directory()]
+    monkeypatch.setattr(caching, "chosen", lambda: False)
+    study(client)
+    assert list(client.run(directory).values()) == [None]
+
+
+def test_a_worker_with_another_version_is_refused(client):
+    def pretend(version):
+        import jax
+
+        jax.__version__, version = version, jax.__version__
+        return version
+
+    (real,) = client.run(pretend, "0.0.1").values()
+    try:
+        with pytest.raises(ht.InputError, match=r"worker has jax 0\.0\.1"):
+            study(client)
+    finally:
+        client.run(pretend, real)
+
+
+def test_a_worker_whose_module_holds_other_numbers_is_refused(client, monkeypatch, tmp_path):
+    (tmp_path / "own_plant.py").write_text("K = 1.0\ndef features(t):\n    return K\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    client.run(lambda path: __import__("sys").path.append(path), str(tmp_path))
+    module = importlib.import_module("own_plant")
+    module.K = 2.0
+    arguments = ht.Regression(module.features), GRADIENT, ht.Normal([1], 1), TS
+    with pytest.raises(ht.InputError, match="worker has other equations"):
+        ht.monte_carlo(*arguments, draws=8, client=client)

@@ -100,6 +100,15 @@ def check(
     }
 
 
+def together(parts: Sequence[Mapping[str, Check]]) -> dict[str, Check]:
+    """The checks on several runs as one."""
+    found = {name: [part[name] for part in parts] for name in parts[0]}
+    return {
+        name: min(checks)._replace(violations=sum(check.violations for check in checks))
+        for name, checks in found.items()
+    }
+
+
 def reasons(
     model: AbstractModel, tuner: AbstractTuner, vary: Mapping[str, Any] | None = None
 ) -> tuple[str, ...]:

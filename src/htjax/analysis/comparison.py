@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from htjax.analysis import intervals
 from htjax.analysis.intervals import Interval
 from htjax.analysis.summary import Summary
@@ -30,14 +32,27 @@ class Comparison(Mapping[str, Summary]):
     examples: dict[str, Run]
 
     def wins(self, tuner: str, other: str, metric: str, *, confidence: float = 0.95) -> Interval:
-        """The share of draws on which `tuner` has the smaller metric. Neither wins a tie."""
+        """The share of draws on which `tuner` has the smaller metric. Neither wins a tie.
+
+        The interval is exact for random draws. Sobol draws are not independent, so theirs is
+        approximate: it is widened to the spread between the scrambles, where that is larger.
+        """
         if tuner == other:
             raise InputError(f"{tuner} cannot be compared with itself. Name another tuner.")
         summary, rival = self[tuner], self[other]
         if metric not in rival.metrics:
             raise unknown("metric", metric, rival.metrics)
-        count = summary.tally.counts[f"wins/{metric}/{other}"]
-        return intervals.of_share(count, summary.draws, confidence)
+        counts, key = summary.tally.counts, f"wins/{metric}/{other}"
+        share = intervals.of_share(counts[key], summary.draws, confidence)
+        scrambles = len(summary.metrics[metric].scramble_sums)
+        wins = np.array([counts[f"scramble/{k}/{key}"] for k in range(scrambles)])
+        # The first release kept no counts by scramble.
+        if not scrambles or summary.draws < scrambles or wins.sum() != counts[key]:
+            return share
+        sizes = [len(range(k, summary.draws, scrambles)) for k in range(scrambles)]
+        spread = intervals.of_sample(wins / sizes, confidence)
+        low, high = min(share.low, spread.low), max(share.high, spread.high)
+        return Interval(share.value, max(low, 0.0), min(high, 1.0))
 
     def to_xarray(self) -> "xarray.Dataset":
         """The summaries' statistics along a `tuner` dimension."""

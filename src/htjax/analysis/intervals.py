@@ -1,7 +1,9 @@
 """Confidence intervals for shares and for means."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
+import numpy as np
 import scipy.special
 
 from htjax import checks
@@ -24,6 +26,23 @@ def of_mean(mean: float, standard_error: float) -> Interval:
     """The 95% interval of a mean of many draws."""
     mean, radius = float(mean), _NORMAL_95 * float(standard_error)
     return Interval(mean, mean - radius, mean + radius)
+
+
+def of_sample(values: Any, confidence: float = 0.95) -> Interval:
+    """The interval of the mean of independent values, which may be few or skewed.
+
+    It reaches as far each way as Student's does, or as Hall's correction for skewness.
+    """
+    if not np.isfinite(values).all():
+        return Interval(float(np.sum(values)), -math.inf, math.inf)
+    mean, std, root = float(np.mean(values)), float(np.std(values, ddof=1)), len(values) ** 0.5
+    reach = scipy.special.stdtrit(len(values) - 1, (1 + confidence) / 2) * np.array([1, -1])
+    skewness = np.mean(((values - mean) / (std or 1)) ** 3)
+    if abs(skewness) > 1e-6:
+        bent = np.cbrt(1 + skewness * (reach / root - skewness / (6 * root**2)))
+        reach = np.append(reach, 3 * root / skewness * (bent - 1))
+    ends = mean - reach * std / root
+    return Interval(mean, float(ends.min()), float(ends.max()))
 
 
 def of_share(count: int, draws: int, confidence: float, *, sides: int = 2) -> Interval:

@@ -12,6 +12,7 @@ from htjax.analysis.statistics import LEVELS, Statistics
 from htjax.analysis.tally import Tally
 from htjax.engine.status import Ending, explain
 from htjax.errors import InputError, unknown
+from htjax.text import unused
 
 if TYPE_CHECKING:
     import xarray
@@ -119,12 +120,18 @@ class Summary:
         import xarray
 
         variables: dict[str, Any] = {"failed": self.failed}
-        metrics = {f"metric_{name}": x for name, x in self.metrics.items()}
-        for name, x in (self.outputs | metrics).items():
-            axes = ("time", *(f"{name}_{i}" for i in range(1, x.center.ndim)))[: x.center.ndim]
+        taken = {"failed", "time", "quantile", "tuner"}
+
+        def new(name: str) -> str:  # A user's output can have any name.
+            taken.add(name := unused(name, taken))
+            return name
+
+        metrics = [(f"metric_{name}", x) for name, x in self.metrics.items()]
+        for name, x in [(new(name), x) for name, x in [*self.outputs.items(), *metrics]]:
+            axes = ("time", *(new(f"{name}_{i}") for i in range(1, x.center.ndim)))[: x.center.ndim]
             variables[name] = ("quantile", *axes), x.quantile(LEVELS)
             for statistic, value in x.moments().items():
-                variables[f"{name}_{statistic}"] = axes, value
+                variables[new(f"{name}_{statistic}")] = axes, value
         attributes = {"draws": self.draws, "seed": self.settings["seed"]}
         return xarray.Dataset(variables, {"time": self.ts, "quantile": list(LEVELS)}, attributes)
 

@@ -56,7 +56,7 @@ def command(
         tune: Choose the gains on the first half of the rows, and report on the second.
         decimal: The decimal mark, for a file that does not show it.
     """
-    from htjax.cli.records import check_free, write_record
+    from htjax.cli.records import check_free, deliver
     from htjax.config import configure
     from htjax.discrete.fitting import TUNERS, fit
     from htjax.io import export
@@ -83,14 +83,11 @@ def command(
     check_free(output, _RECORD, settings)
     result = fit(table, **choices)
 
-    if output.json:
-        printing.as_json(_as_tree(result))
-    else:
-        _show(result, tune)
-    if output.out is not None:
-        export.write_fit(result, table.index, output.out)
-        write_figures(result, output.out)
-        write_record(output.out / _RECORD, _as_tree(result), settings)
+    def write(out: Path) -> None:
+        export.write_fit(result, table.index, out)
+        write_figures(result, out)
+
+    deliver(output, _as_tree(result), write, lambda: _show(result, tune), (_RECORD, settings))
 
 
 def _as_tree(result: "Fit") -> dict[str, Any]:

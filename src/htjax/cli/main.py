@@ -1,7 +1,6 @@
 """The entry point. A command imports JAX only once it runs, so that help is quick."""
 
 import importlib
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,6 +9,7 @@ from typing import Any
 import cyclopts
 
 import htjax
+from htjax.cli import console
 from htjax.errors import InputError
 from htjax.text import printable
 
@@ -49,18 +49,21 @@ def _say(kind: str, message: object, *_: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. The exit code is 2 for bad input, 1 for a failed write, 130 for Ctrl-C."""
+    with console.forgiving():
+        return _run(arguments)
+
+
+def _run(arguments: Sequence[str] | None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("Warning", message)
             app = application()
             command, bound, _ = app.parse_args(arguments, print_error=False, exit_on_error=False)
             command(*bound.args, **bound.kwargs)
+        sys.stdout.flush()
     except (InputError, cyclopts.CycloptsError) as error:
         _say("Error", error)
         return 2
-    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
     except OSError as error:
         _say("Error", f"{error}. Mend that and give the same command: saved progress is kept.")
         return 1
@@ -68,5 +71,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say(
             "Interrupted", str(stop) or "with --out, run and sweep go on from their saved progress."
         )
+        if interrupts := sys.modules.get("htjax.engine.interrupts"):
+            interrupts.leaving.set()
         return 130
     return 0

@@ -71,7 +71,7 @@ class Output:
     Attributes:
         out: The directory for figures and numbers.
         json: Print JSON instead of tables.
-        force: Replace what another study left in that directory.
+        force: Compute afresh, and replace what is in that directory.
     """
 
     out: Path | None = None

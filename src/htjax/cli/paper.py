@@ -1,6 +1,5 @@
 """`htjax paper`."""
 
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,8 @@ def command(*, setup: Setup = Setup(), output: Output = Output()) -> None:
     """
     from htjax.cli import reports
     from htjax.cli.problems import choose
+    from htjax.engine import interrupts
+    from htjax.files import check_directory
     from htjax.io import export
     from htjax.plots.files import write_figures
     from htjax.progress import track
@@ -25,7 +26,7 @@ def command(*, setup: Setup = Setup(), output: Output = Output()) -> None:
     from htjax.storage.results import RESULT, load
     from htjax.studies.monte_carlo import compare
 
-    out = output.out or Path("results")
+    check_directory(out := output.out or Path("results"))
     problems = {name: choose(name, setup) for name in PAPER}
 
     is_small = problems["f16"].draws <= _MOST_DRAWS_SIDE_BY_SIDE
@@ -39,16 +40,13 @@ def command(*, setup: Setup = Setup(), output: Output = Output()) -> None:
 
     # A small study's time goes to compiling, so two run at once, and new equations come first.
     order = list(dict.fromkeys(["exciting", "f16", "one-step", *reversed(PAPER)]))
-    results, pool = {}, ThreadPoolExecutor(2)
-    try:
-        with track("scenarios", len(order), is_small) as advance:
-            finished = pool.map(run, order) if is_small else map(run, order)
-            for name, result in zip(order, finished, strict=True):
-                results[name] = result
-                write_figures(result, out / name)
-                advance(1)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    results = {}
+    with interrupts.pool(2) as submit, track("scenarios", len(order), is_small) as advance:
+        futures = {name: submit(run, name) for name in order if is_small}
+        for name in order:
+            results[name] = futures[name].result() if is_small else run(name)
+            write_figures(results[name], out / name)
+            advance(1)
     results = {name: results[name] for name in PAPER}
 
     rows = [{"scenario": name} | row for name in PAPER for row in reports.medians(results[name])]

@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from htjax.cli.console import spelt
 from htjax.text import printable
 
 
@@ -24,7 +25,7 @@ def table(title: str, rows: Iterable[Mapping[str, Any]], digits: int = 4) -> Non
         header = Text(printable(key))
         shown.add_column(header, justify="left" if is_text else "right", overflow="fold")
     for row in rows:
-        shown.add_row(*(Text(_cell(value, digits)) for value in row.values()))
+        shown.add_row(*(Text(spelt(_cell(value, digits), sys.stdout)) for value in row.values()))
     note(f"\n{title}")
     Console(width=None if sys.stdout.isatty() else 120).print(shown)
 

@@ -14,7 +14,7 @@ from htjax.errors import InputError
 from htjax.io.study import read_study
 from htjax.scenarios.catalogue import SCENARIOS, scenario
 from htjax.studies.gains import check_not_drawn, gains_of, owned, share_out
-from htjax.studies.problem import Problem
+from htjax.studies.problem import Problem, tuner_name
 from htjax.tuners.wibisono import Wibisono
 
 _MOST_TIMES = 2001
@@ -60,15 +60,15 @@ def _with_gains(problem: Problem, gains: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"No tuner of {problem.name} has the gain {name}. Leave --{name} out.")
         check_not_drawn(problem, owners[0], name)
     tuners = share_out(problem.tuners, gains)
-    old, new = _gamma_beta(problem.tuners), _gamma_beta(tuners)
+    old, new = (_gamma_beta(x[tuner_name(problem, None)]) for x in (problem.tuners, tuners))
     for key, x in tuners.items():
         if gains and isinstance(x, Wibisono) and math.isclose(x.c * x.p**2, old):
             tuners[key] = Wibisono(new / x.p**2, x.p)
     return tuners
 
 
-def _gamma_beta(tuners: dict[str, Any]) -> float:
-    gains = gains_of(tuners["high-order"]) if "high-order" in tuners else {}
+def _gamma_beta(tuner: Any) -> float:
+    gains = gains_of(tuner)
     return (gains.get("gamma") or math.nan) * (gains.get("beta") or math.nan)
 
 

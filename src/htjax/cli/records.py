@@ -1,27 +1,49 @@
-"""The JSON file in which a command keeps a study's results, and that says whose they are."""
+"""How a command hands over its results: as files first, and then on the screen."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from htjax.cli import printing
 from htjax.cli.options import Output
-from htjax.files import write_atomically
-from htjax.storage.checkpoint import check_same_study
+from htjax.files import check_file, write_atomically
+from htjax.storage.ownership import check_settings
 
 
 def check_free(output: Output, name: str, settings: Mapping[str, Any]) -> None:
     """Refuse to start a study whose record would replace that of a different one."""
-    if output.out is not None and not output.force and (path := output.out / name).exists():
+    if output.out is None:
+        return
+    check_file(path := output.out / name)
+    if path.exists() and not output.force:
         try:
             stored = dict(json.loads(path.read_bytes())["settings"])
         except (ValueError, KeyError, TypeError):
             stored = {}
-        check_same_study(path, stored, json.loads(printing.to_json(settings)))
+        check_settings(path, stored, json.loads(printing.to_json(settings)))
 
 
-def write_record(path: Path, tree: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
-    """Write a study's results and settings as JSON, as the last of its files."""
-    write_atomically(path, printing.to_json({**tree, "settings": settings}).encode())
-    printing.wrote(path.parent)
+def deliver(
+    output: Output,
+    tree: Mapping[str, Any],
+    write: Callable[[Path], object],
+    show: Callable[[], None],
+    record: tuple[str, Mapping[str, Any]] | None = None,
+) -> None:
+    """Write the files, then print `tree` or `show` the tables, also if a write has failed.
+
+    `record` has a name and the settings. The tree is stored with those, before any other file.
+    """
+    try:
+        if output.out is not None:
+            if record is not None:
+                content = printing.to_json({**tree, "settings": record[1]})
+                write_atomically(output.out / record[0], content.encode())
+            write(output.out)
+            printing.wrote(output.out)
+    finally:
+        if output.json:
+            printing.as_json(tree)
+        else:
+            show()

@@ -1,6 +1,8 @@
 """`htjax run`."""
 
-from htjax.cli import parsing, printing
+from pathlib import Path
+
+from htjax.cli import parsing
 from htjax.cli.options import Cluster, Gains, Output, Setup
 
 
@@ -31,6 +33,7 @@ def command(
     from htjax.cli import reports
     from htjax.cli.cluster import connect
     from htjax.cli.problems import choose
+    from htjax.cli.records import deliver
     from htjax.io import export
     from htjax.plots.files import write_figures
     from htjax.studies.monte_carlo import compare
@@ -52,11 +55,9 @@ def command(
             client=client,
             progress=True,
         )
-    if output.json:
-        printing.as_json(reports.as_tree(result))
-    else:
-        reports.show(result)
-    if output.out is not None:
-        export.write_comparison(result, output.out)
-        write_figures(result, output.out)
-        printing.wrote(output.out)
+
+    def write(out: Path) -> None:
+        export.write_comparison(result, out)
+        write_figures(result, out)
+
+    deliver(output, reports.as_tree(result), write, lambda: reports.show(result))

@@ -1,5 +1,6 @@
 """`htjax sensitivity`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from htjax.cli import parsing, printing
@@ -43,7 +44,7 @@ def command(
         gains: The gains to differentiate in. By default all.
     """
     from htjax.cli.problems import choose
-    from htjax.cli.records import check_free, write_record
+    from htjax.cli.records import check_free, deliver
     from htjax.io import export
     from htjax.plots.files import write_figures
     from htjax.studies.sensitivity import sensitivity
@@ -56,14 +57,12 @@ def command(
 
     keys = "metric", "mean", "draws", "failed", "gains", "following"
     tree = {"tuner": result.name} | printing.pick(result, *keys)
-    if output.json:
-        printing.as_json(tree)
-    else:
-        _show(result, chosen.name)
-    if output.out is not None:
-        export.write_sensitivity(result, output.out)
-        write_figures(result, output.out, chosen.name)
-        write_record(output.out / _RECORD, tree, settings)
+
+    def write(out: Path) -> None:
+        export.write_sensitivity(result, out)
+        write_figures(result, out, chosen.name)
+
+    deliver(output, tree, write, lambda: _show(result, chosen.name), (_RECORD, settings))
 
 
 def _show(result: "Sensitivity", title: str) -> None:

@@ -1,5 +1,6 @@
 """`htjax sweep`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from htjax.cli import parsing, printing
@@ -45,6 +46,7 @@ def command(
     """
     from htjax.cli.cluster import connect
     from htjax.cli.problems import choose
+    from htjax.cli.records import deliver
     from htjax.io import export
     from htjax.plots.files import write_figures
     from htjax.studies.sweep import sweep
@@ -67,14 +69,12 @@ def command(
         )
 
     points = result.to_dataframe().reset_index().to_dict("records")
-    if output.json:
-        printing.as_json({**result.attrs, "points": points})
-    else:
-        _show(result, points)
-    if output.out is not None:
-        export.write_csv(output.out / "sweep.csv", points)
-        write_figures(result, output.out)
-        printing.wrote(output.out)
+
+    def write(out: Path) -> None:
+        export.write_csv(out / "sweep.csv", points)
+        write_figures(result, out)
+
+    deliver(output, {**result.attrs, "points": points}, write, lambda: _show(result, points))
 
 
 def _values(name: str, text: str) -> Any:
@@ -113,9 +113,6 @@ def _show(result: "xarray.Dataset", points: list[dict[Any, Any]]) -> None:
         if len(axis) > 2 and any(row[str(gain)] in axis[[0, -1]] for row in rows):
             printing.note(f"A best {gain} is on the grid's edge. A wider grid may find better.")
     if failed := sum(point["failed"] > 0 for point in points):
-        printing.note(
-            f"Draws failed at {failed:,} points. "
-            "For stiff gains, raise --max-steps or use --solver Kvaerno5."
-        )
+        printing.note(f"Draws failed at {failed:,} points. {about.get('message', '')}".strip())
     else:
         printing.note("No draw failed.")

@@ -1,5 +1,7 @@
 """`htjax tune`."""
 
+import functools
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from htjax.cli import parsing, printing
@@ -33,7 +35,7 @@ def command(
 
     It tunes the high-order law, and the first-order law in the same way.
 
-    By default it tunes on at most 256 draws. Four times as many fresh ones judge the result.
+    By default it tunes on at most 256 draws. At least four times as many fresh ones judge it.
 
     Args:
         problem: A scenario's name or a study file.
@@ -47,16 +49,18 @@ def command(
         leave_proof: Let the gains leave the conditions of the proof.
     """
     from htjax.cli.problems import choose
-    from htjax.cli.records import check_free, write_record
+    from htjax.cli.records import check_free, deliver
     from htjax.io import export
     from htjax.plots.files import write_figures
     from htjax.studies.gains import owned
     from htjax.studies.problem import tuner_name
     from htjax.studies.settings import record
     from htjax.studies.tuning import DRAWS, tune
+    from htjax.tuners.gradient import Gradient
 
     chosen = choose(problem, setup, start, most_draws=DRAWS)
-    names = tuner or [tuner_name(chosen, None), *{"gradient"} & set(chosen.tuners)]
+    first_order = [name for name, law in chosen.tuners.items() if isinstance(law, Gradient)]
+    names = tuner or [tuner_name(chosen, None), *first_order[:1]]
     tuners = {name: chosen.tuner(name) for name in names}
     ranges = parsing.assignments("--bounds", bounds, "gamma=0.01:2", _range)
     shared: dict[str, Any] = {"metric": metric, "price": price, "cvar": cvar, "steps": steps}
@@ -65,6 +69,11 @@ def command(
     check_free(output, _RECORD, settings)
 
     results: list["Tuning"] = []
+
+    def write(out: Path) -> None:
+        export.write_tunings(results, out)
+        write_figures(results, out, chosen.name)
+
     try:
         for name, law in tuners.items():
             # The first tuner has to have every gain that is named. The others take what they have.
@@ -74,15 +83,10 @@ def command(
             else:
                 named = {"gains": gains, "bounds": ranges}
             results.append(tune(chosen, tuner=name, progress=True, **named, **shared))
-    finally:  # What is finished is shown even if the next tuner is interrupted.
-        if results and output.json:
-            printing.as_json(_as_tree(results))
-        elif results:
-            _show(results, chosen.name)
-    if output.out is not None:
-        export.write_tunings(results, output.out)
-        write_figures(results, output.out, chosen.name)
-        write_record(output.out / _RECORD, _as_tree(results), settings)
+    finally:  # What is finished is kept even if the next tuner fails or is interrupted.
+        if results:
+            show = functools.partial(_show, results, chosen.name)
+            deliver(output, _as_tree(results), write, show, (_RECORD, settings))
 
 
 def _range(name: str, text: str) -> tuple[float, float]:

@@ -1,5 +1,7 @@
 """`htjax worst-case`."""
 
+from pathlib import Path
+
 from htjax.cli import printing
 from htjax.cli.options import Gains, Output, Setup
 
@@ -26,7 +28,7 @@ def command(
         tuner: The tuner. By default the high-order one.
     """
     from htjax.cli.problems import choose
-    from htjax.cli.records import check_free, write_record
+    from htjax.cli.records import check_free, deliver
     from htjax.plots.files import write_figures
     from htjax.studies.settings import record
     from htjax.studies.worst_case import DRAWS, worst_case
@@ -38,10 +40,8 @@ def command(
 
     keys = "metric", "theta_star", "value", "draw", "draws", "sampled_value"
     tree = {"tuner": result.name} | printing.pick(result, *keys)
-    if output.json:
-        printing.as_json(tree)
-    else:
-        printing.note(repr(result))
-    if output.out is not None:
-        write_figures(result, output.out, chosen.name)
-        write_record(output.out / _RECORD, tree, settings)
+
+    def write(out: Path) -> None:
+        write_figures(result, out, chosen.name)
+
+    deliver(output, tree, write, lambda: printing.note(repr(result)), (_RECORD, settings))

@@ -1,6 +1,7 @@
 """What a discrete tuner is, and how it runs over a record."""
 
 import abc
+import functools
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,9 +12,11 @@ from jaxtyping import Array, Float
 
 from htjax import checks
 from htjax.discrete import states
+from htjax.engine.structure import NO_CODE, Structure
 from htjax.errors import InputError
 from htjax.parts import Part, as_call
 from htjax.shapes import Features, Numbers, Scalar, Vector
+from htjax.sources import Edition
 
 
 class Trace(NamedTuple):
@@ -64,7 +67,7 @@ class AbstractTuner(Part):
     def step(self, state: Any, features: Numbers, target: Numbers) -> tuple[Any, Scalar]:
         """Take one sample. Gives the new state, and the old state's prediction of the target."""
         features = checks.shaped("features", features, state.theta.shape, "like the state's theta")
-        return _step(self, state, features, checks.array("target", target, 0))
+        return _step(_edition(self), self, state, features, checks.array("target", target, 0))
 
     def scan(self, features: Numbers, targets: Numbers, *, state: Any = None) -> Trace:
         """Take a record of (samples, N) features and their targets, by default from θ = 0."""
@@ -88,11 +91,23 @@ class AbstractTuner(Part):
         return states.load(Path(path), type(self).__name__, self.init)
 
 
-@eqx.filter_jit
 def run(
     tuner: AbstractTuner, state: Any, features: Array, targets: Array, growth: Array | None = None
 ) -> Trace:
     """The scan. Before each sample, the state's rows are multiplied by that row of `growth`."""
+    return _run(_edition(tuner), tuner, state, features, targets, growth)
+
+
+def _edition(tuner: AbstractTuner) -> Edition:
+    """A user's law is traced again once its code changes, or a value that it reads."""
+    is_ours = type(tuner).__module__.startswith("htjax.discrete.")
+    return NO_CODE if is_ours else Structure.of(tuner)[0].as_of_now().edition
+
+
+@eqx.filter_jit
+def _run(
+    edition: Edition, tuner: Any, state: Any, features: Array, targets: Array, growth: Any
+) -> Trace:
 
     def advance(state: Any, sample: tuple[Features, Scalar, Vector | None]) -> tuple[Any, Any]:
         phi, target, factors = sample
@@ -101,12 +116,14 @@ def run(
         after = tuner.update(state, phi, target)
         return after, (dot(state.theta, phi), after.theta)
 
-    state, (predictions, theta) = jax.lax.scan(advance, state, (features, targets, growth))
+    with edition.tracing():
+        state, (predictions, theta) = jax.lax.scan(advance, state, (features, targets, growth))
     return Trace(state, predictions, theta)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=0)
 def _step(
-    tuner: AbstractTuner, state: Any, features: Features, target: Scalar
+    edition: Edition, tuner: AbstractTuner, state: Any, features: Features, target: Scalar
 ) -> tuple[Any, Scalar]:
-    return tuner.update(state, features, target), dot(state.theta, features)
+    with edition.tracing():
+        return tuner.update(state, features, target), dot(state.theta, features)

@@ -2,9 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from htjax.discrete import base, regressors
+from htjax.engine.interrupts import interruptibly
 
 
 class Estimator(NamedTuple):
@@ -46,7 +48,8 @@ class Record:
         if self.growth is not None:
             growth = np.minimum(self.growth[:stop], law.largest_rescaling)
         start = law.init(np.zeros(len(self.rows.names)))
-        return base.run(law, start, self.features[:stop], self.rows.targets[:stop], growth)
+        arguments = law, start, self.features[:stop], self.rows.targets[:stop], growth
+        return interruptibly(lambda: jax.block_until_ready(base.run(*arguments)))
 
     def estimate(self, law: base.AbstractTuner) -> Estimator:
         """The law's results on all rows, in the user's units."""

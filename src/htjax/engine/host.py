@@ -11,14 +11,15 @@ from jaxtyping import Array
 
 from htjax.engine import batch, diagnosis, superposition, threads
 from htjax.engine.batch import Job
+from htjax.engine.interrupts import interruptibly
 from htjax.engine.status import NO_DERIVATIVE, Ending
 from htjax.engine.tolerances import Limits
 from htjax.errors import DerivativeError
 
 #: One call of the kernel takes up to this many tiles, and returns up to this many bytes.
 _TILES_PER_CALL, _BYTES_PER_CALL = 16, 2**21
-#: One draw with a larger budget than this may take long enough to be worth interrupting.
-_MANY_STEPS = 10**6
+#: One draw ends within a second or so if its steps times its values are at most this many.
+_MOST_BRIEF_WORK = 2 * 10**8
 
 
 def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[Array]:
@@ -38,14 +39,19 @@ def _first_run(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[
         floats = np.concatenate([limits, *(x for x in operands if x.dtype == ts.dtype), ts], None)
         others = [x for x in operands if x.dtype != ts.dtype]
         kernel = threads.compiled(_one_packed, (job,), floats, others)
-        budget = Limits(*limits.tolist())
-        if budget.steps + budget.steps_per_time * (ts[-1] - ts[0]) < _MANY_STEPS:
+        if _is_brief(job, ts, Limits(*limits.tolist())):
             return kernel(floats, others)
-        return threads.interruptibly(lambda: jax.block_until_ready(kernel(floats, others)))
+        return interruptibly(lambda: jax.block_until_ready(kernel(floats, others)))
     if threads.current_device().platform != "cpu" and not job.system.is_solitary:
         return integrate_wide(job, ts, limits, operands)
     combined = superposition.combine(job, ts, limits, operands, integrate_tiled)
     return combined or integrate_tiled(job, ts, limits, operands)
+
+
+def _is_brief(job: Job, ts: Any, limits: Limits) -> bool:
+    """Whether Ctrl-C can wait for one draw. Handing it to a thread takes as long as it does."""
+    steps = limits.steps + limits.steps_per_time * (ts[-1] - ts[0]) + len(ts)
+    return job.shares_steps and steps * job.system.work_per_step < _MOST_BRIEF_WORK
 
 
 def _with_second_opinions(
@@ -128,5 +134,6 @@ def integrate_wide(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) ->
     (draws,) = job.draws(operands)
     lanes = 2 ** max((draws - 1).bit_length(), 10)
     arguments = ts, limits, job.take(operands, np.minimum(np.arange(lanes), draws - 1)), np.int32(1)
-    results = threads.compiled(batch.integrate_tiles, (job, lanes), *arguments)(*arguments)
+    kernel = threads.compiled(batch.integrate_tiles, (job, lanes), *arguments)
+    results = interruptibly(lambda: jax.block_until_ready(kernel(*arguments)))
     return [result[:draws] for result in results]

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 
 import diffrax
-import psutil
 
 from htjax import checks
 from htjax.engine import conditions, inspection, primitive, timing, tolerances, tracing
@@ -12,13 +11,16 @@ from htjax.engine.batch import Job
 from htjax.engine.run import Run
 from htjax.engine.status import status_of
 from htjax.engine.steppers import stepper
+from htjax.engine.system import System
+from htjax.engine.threads import core_count
 from htjax.engine.varying import Batch
-from htjax.errors import InputError, ProofWarning
+from htjax.errors import InputError, ProofWarning, warn
 from htjax.models.base import AbstractModel
 from htjax.shapes import Numbers
 from htjax.tuners.base import AbstractTuner
 
 DEFAULT_OUTPUTS = ("theta", "error", "error_norm", "regret")
+_COPIES_OF_THE_STATE = 20
 
 
 def simulate(
@@ -73,12 +75,14 @@ def simulate(
         save = (*DEFAULT_OUTPUTS, "lyapunov") if has_proof else DEFAULT_OUTPUTS
     names = checks.names(save)
     system, captured = tracing.trace(structure, names)
-    _check_memory(batch.draws, system.bytes_per_draw(len(ts)))
+    check_memory(system, batch.draws, len(ts))
 
     operands = [*batch.operands()[:-1], ts[0]]
     timing.check(structure, operands, ts)
     for message in conditions.unmet(structure, operands):
         warnings.warn(message, ProofWarning, stacklevel=2)
+    if doubt := model._doubt(names):
+        warn(doubt)
     operands += captured
     batched = tuple(x.ndim > one.ndim for x, one in zip(operands, system.operands, strict=True))
     job = Job(system, batched, stepper(solver))
@@ -86,11 +90,17 @@ def simulate(
     return Run(ts, dict(zip(names, outputs, strict=True)), status_of(endings), endings)
 
 
-def _check_memory(draws: int, bytes_per_draw: int) -> None:
-    needed = draws * bytes_per_draw
-    if needed > 2**28 and needed > (free := psutil.virtual_memory().available):
-        raise InputError(
-            f"The results of {draws:,} draws need {needed / 2**30:,.1f} GiB, and "
-            f"{free / 2**30:,.1f} GiB of memory is free. Use monte_carlo, which keeps summaries "
-            "in bounded memory, or save fewer outputs or times."
-        )
+def check_memory(system: System, draws: int, times: int) -> None:
+    """Refuse a batch whose results, or whose states on their way through a step, do not fit."""
+    checks.fits(
+        f"The results of {draws:,} draws",
+        draws * system.bytes_per_draw(times),
+        "Use monte_carlo, which keeps summaries in bounded memory, or save fewer outputs or times.",
+    )
+    states = sum(state.size for state in system.states)
+    lanes = 32 * core_count() if draws > 1 else 1
+    checks.fits(
+        f"{states:,} states",
+        _COPIES_OF_THE_STATE * lanes * states * system.time.dtype.itemsize,
+        "Use fewer features, or a tuner that keeps no matrix.",
+    )

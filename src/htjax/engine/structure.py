@@ -11,7 +11,7 @@ import numpy as np
 from htjax import sources
 from htjax.engine.naming import is_key, is_number
 
-_NO_CODE = sources.Edition(())
+NO_CODE = sources.Edition(())
 
 
 class _Fixed:
@@ -44,7 +44,7 @@ class Structure:
     leaves: tuple[_Fixed | tuple[tuple[int, ...], Any], ...]
     dtype: Any
     keys: tuple[tuple[int, Any], ...]
-    edition: sources.Edition = _NO_CODE
+    edition: sources.Edition = NO_CODE
 
     @classmethod
     def of(cls, tree: Any) -> tuple["Structure", list[Any]]:

@@ -67,6 +67,17 @@ class System:
         """The shape of each output, for one draw at one time."""
         return [self.graph.types[number].shape for number in self.graph.outputs.outputs]
 
+    @functools.cached_property
+    def work_per_step(self) -> float:
+        """How many values the rates take. It has no bound with a loop, or with periodic jumps."""
+        graph, (t, states, _) = self.graph, self.graph.inputs
+        moving = graph.reach([t, *states])
+        nodes = [x for x in graph.needed(graph.outputs.rates) if moving.intersection(x.inputs)]
+        repeats = any(x.primitive.name == "round" for x in graph.needed([graph.outputs.next_jump]))
+        if repeats or any(x.primitive.name in ("while", "scan") for x in nodes):
+            return math.inf
+        return sum(graph.types[number].size for node in nodes for number in node.inputs)
+
     def bytes_per_draw(self, times: int) -> int:
         """The size of one draw's outputs."""
         return times * sum(map(math.prod, self.output_shapes)) * self.time.dtype.itemsize

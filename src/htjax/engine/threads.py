@@ -3,21 +3,19 @@
 A compiled loop runs on one core and releases the GIL, so plain threads supply the parallelism.
 """
 
-import contextlib
-import contextvars
 import functools
 import math
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import jax
 import numpy as np
 
-_T = TypeVar("_T")
-_abandoned = contextvars.ContextVar[threading.Event | None]("abandoned", default=None)
+from htjax.engine.interrupts import carried, interruptibly
+
 #: Threads that want the same kernel wait for one compilation. Other kernels compile alongside.
 _LOCKS = [threading.Lock() for _ in range(61)]
 
@@ -54,27 +52,6 @@ def _compile(function: Any, static: tuple[Any, ...], tree: Any, kinds: Any, devi
     return interruptibly(lambda: lowered.compile(options))
 
 
-def interruptibly(work: Callable[[], _T]) -> _T:
-    """`work()`, off the main thread, which cannot answer Ctrl-C from inside XLA."""
-    if threading.current_thread() is not threading.main_thread():
-        return work()
-    pool = ThreadPoolExecutor(1, "htjax")
-    try:
-        return pool.submit(_in_this_precision(work)).result()
-    finally:
-        pool.shutdown(wait=False)
-
-
-@contextlib.contextmanager
-def until(event: threading.Event) -> Iterator[None]:
-    """Once this event is set, `fill` on this thread starts no more parts."""
-    token = _abandoned.set(event)
-    try:
-        yield
-    finally:
-        _abandoned.reset(token)
-
-
 def fill(
     kinds: Sequence[tuple[tuple[int, ...], Any]],
     parts: Iterable[Any],
@@ -86,15 +63,12 @@ def fill(
     `instead` has an index, and for each array other rows to put there.
     """
     results = [_aligned(*kind) for kind in kinds]
-    abandoned = _abandoned.get()
 
     def work(part: Any) -> None:
-        if abandoned is not None and abandoned.is_set():
-            raise CancelledError
         for result, rows in zip(results, compute(part), strict=True):
             result[part] = np.asarray(rows)[: len(part)]
 
-    for _ in _pool(core_count()).map(_in_this_precision(work), parts):
+    for _ in _pool(core_count()).map(carried(work), parts):
         pass
     for result, rows in zip(results, instead[1], strict=False):
         result[instead[0]] = rows
@@ -108,17 +82,6 @@ def patch(results: Sequence[Any], index: Any, rows: Sequence[Any]) -> list[jax.A
         copy[...] = result
         copy[index] = new
     return jax.device_put(copies, may_alias=True)
-
-
-def _in_this_precision(work: Callable[..., _T]) -> Callable[..., _T]:
-    """The caller may have set it for its own thread only."""
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-
-    def run(*arguments: Any) -> _T:
-        with jax.enable_x64(x64):
-            return work(*arguments)
-
-    return run
 
 
 @functools.cache

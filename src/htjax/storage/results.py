@@ -1,6 +1,8 @@
 """Save and reopen results. The root of a file is for people, and its group `state` for `load`."""
 
+import io
 import json
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,8 +10,9 @@ from htjax.analysis.comparison import Comparison
 from htjax.analysis.summary import Summary
 from htjax.engine.run import Run
 from htjax.errors import InputError
-from htjax.files import write_atomically
+from htjax.files import check_file, write_atomically
 from htjax.storage import archive, tallies
+from htjax.text import unused
 
 if TYPE_CHECKING:
     import xarray
@@ -76,15 +79,39 @@ def files_in(path: Path) -> list[Path]:
 
 def write(path: Path, tables: "xarray.Dataset", settings: dict[str, Any], state: Any) -> None:
     """Write a netCDF file with these tables at its root."""
+    write_atomically(path, _encode(tables, settings, state))
+
+
+def rehearse(path: Path, settings: dict[str, Any]) -> None:
+    """Do all that writing a result with these settings needs, and leave nothing."""
     import xarray
 
-    tables = tables.assign_attrs(
-        format_version=FORMAT_VERSION,
-        settings=json.dumps(settings),
-        **{f"{package}_version": version for package, version in settings["versions"].items()},
-    )
-    tree = xarray.DataTree.from_dict({"/": tables, "/state": archive.pack(state)})
-    write_atomically(path, tree.to_netcdf(engine="h5netcdf"))
+    check_file(path)
+    _encode(xarray.Dataset(), settings, settings)
+
+
+def _encode(tables: "xarray.Dataset", settings: dict[str, Any], state: Any) -> memoryview:
+    from xarray.backends import H5NetCDFStore
+    from xarray.backends.locks import HDF5_LOCK
+
+    # netCDF has no integer beyond 64 bits, and no name with a slash or like that of a group.
+    attributes = {
+        k: str(x) if isinstance(x, int) and x >= 2**63 else x for k, x in tables.attrs.items()
+    }
+    attributes |= {"format_version": FORMAT_VERSION, "settings": json.dumps(settings)}
+    attributes |= {f"{name}_version": version for name, version in settings["versions"].items()}
+    taken, renamed = {"state", *tables.variables, *tables.dims}, {}
+    for name in map(str, {**tables.variables, **tables.sizes}):
+        if name == "state" or not re.fullmatch(r"\w[^/\0]*", name):
+            renamed[name] = unused("output_" + re.sub(r"\W", "_", name), taken)
+            taken.add(renamed[name])
+    root = tables.rename(renamed).assign_attrs(attributes)
+    buffer = io.BytesIO()
+    for group, mode, dataset in (None, "w", root), ("state", "a", archive.pack(state)):
+        # Beside a Dask client, `to_netcdf` would ask the cluster to lock this buffer.
+        with H5NetCDFStore.open(buffer, mode, group=group, lock=HDF5_LOCK) as store:
+            dataset.dump_to_store(store)
+    return buffer.getbuffer()
 
 
 def read(path: Path) -> Any:
@@ -94,7 +121,11 @@ def read(path: Path) -> Any:
     if not path.is_file():
         raise InputError(f"There is no saved result at {path}.")
     try:
-        with xarray.open_datatree(path, engine="h5netcdf", mask_and_scale=False) as tree:
+        # Given the path, HDF5 would lock it, which some file systems cannot do.
+        with (
+            path.open("rb") as file,
+            xarray.open_datatree(file, engine="h5netcdf", mask_and_scale=False) as tree,
+        ):
             if (version := int(tree.attrs["format_version"])) <= FORMAT_VERSION:
                 return archive.unpack(tree.children["state"].to_dataset(inherit=False))
     except Exception as error:  # HDF5 reports damage under many types.

@@ -20,7 +20,7 @@ from htjax.engine.status import Status
 from htjax.engine.threads import current_device
 from htjax.storage import per_draw
 from htjax.storage import tallies as stored_tallies
-from htjax.studies import draws
+from htjax.studies import draws, settings
 from htjax.studies.problem import Problem
 from htjax.tuners.base import AbstractTuner
 
@@ -65,6 +65,14 @@ class Plan:
         """Whether the study is small enough to keep every value."""
         size = sum(self._bytes_per_draw(name, self.save) for name in self.problem.tuners)
         return self.problem.draws <= min(_MOST_EXACT_DRAWS, _MOST_EXACT_BYTES / max(size, 1))
+
+    @functools.cached_property
+    def equations(self) -> str:
+        """A hash of what its runs compute, as this process traces them."""
+        return settings.equations(self.problem, self.outputs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: x for key, x in vars(self).items() if key != "equations"}
 
     @property
     def options(self) -> dict[str, Any]:
@@ -124,8 +132,11 @@ class Plan:
             del run  # The next run needs the memory.
         for name, other in itertools.permutations(scores, 2):
             for metric in self.metrics:
-                wins = np.count_nonzero(scores[name][metric] < scores[other][metric])
-                found[name].counts[f"wins/{metric}/{other}"] = int(wins)
+                wins, counts = scores[name][metric] < scores[other][metric], found[name].counts
+                counts[f"wins/{metric}/{other}"] = int(wins.sum())
+                for k in range(step := draws.scrambles(self.problem)):
+                    own = wins[(k - indices.start) % step :: step]
+                    counts[f"scramble/{k}/wins/{metric}/{other}"] = int(own.sum())
         return found, per_draw.header(self.metrics) + rows if rows and not indices.start else rows
 
     def weight(self, block: int) -> int:

@@ -2,17 +2,14 @@
 
 import collections
 import contextlib
-import functools
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
-import numpy as np
 
-from htjax.config import configure
-from htjax.engine.structure import working_dtype
+from htjax.engine import interrupts
 from htjax.engine.threads import core_count, current_device
+from htjax.studies.workers import Remote
 
 if TYPE_CHECKING:
     import distributed
@@ -25,16 +22,15 @@ def in_order(
     work: Callable[[int], _T], blocks: range, client: "distributed.Client | None"
 ) -> Generator[_T, None, None]:
     """`work(block)` for each block. Only a few are in flight or waiting at any time."""
-    float64 = working_dtype() == np.float64
-    with _locally(work, float64) if client is None else _remotely(work, float64, client) as pool:
+    with _locally(work) if client is None else _remotely(work, client) as pool:
         flying: collections.deque[Any] = collections.deque()
         try:
             for block in blocks:
                 flying.append(pool.submit(block))
                 if len(flying) >= pool.capacity():
-                    yield flying.popleft().result()
+                    yield pool.receive(flying.popleft().result())
             while flying:
-                yield flying.popleft().result()
+                yield pool.receive(flying.popleft().result())
         finally:
             for future in flying:
                 future.cancel()
@@ -48,10 +44,11 @@ def local_devices() -> list[Any]:
 class _Pool(NamedTuple):
     submit: Callable[[int], Any]
     capacity: Callable[[], int]
+    receive: Callable[[Any], Any] = lambda result: result
 
 
 @contextlib.contextmanager
-def _locally(work: Callable[[int], Any], float64: bool) -> Iterator[_Pool]:
+def _locally(work: Callable[[int], Any]) -> Iterator[_Pool]:
     """Each device gets whole blocks. Sharding one adaptive loop across them is far slower."""
     devices = local_devices()
     threads = len(devices)
@@ -59,38 +56,15 @@ def _locally(work: Callable[[int], Any], float64: bool) -> Iterator[_Pool]:
         threads = max(threads, min(core_count(), _MOST_CPU_BLOCKS_AT_ONCE))
 
     def run(block: int) -> Any:
-        with jax.enable_x64(float64), jax.default_device(devices[block % len(devices)]):
+        with jax.default_device(devices[block % len(devices)]):
             return work(block)
 
     with contextlib.ExitStack() as stack:
-        lanes = [stack.enter_context(ThreadPoolExecutor(1)) for _ in range(threads)]
-        yield _Pool(lambda block: lanes[block % threads].submit(run, block), lambda: 2 * threads)
+        lanes = [stack.enter_context(interrupts.pool(1)) for _ in range(threads)]
+        yield _Pool(lambda block: lanes[block % threads](run, block), lambda: 2 * threads)
 
 
 @contextlib.contextmanager
-def _remotely(work: Callable[[int], Any], float64: bool, client: Any) -> Iterator[_Pool]:
-    import cloudpickle
-
-    # As a task's result, the work reaches each worker once and survives the loss of any of them.
-    parcel = client.submit(bytes, cloudpickle.dumps(work))
-    yield _Pool(
-        lambda block: client.submit(
-            _on_worker, parcel, float64, block, pure=False, priority=-block
-        ),
-        lambda: 2 * max(sum(client.nthreads().values()), 1),
-    )
-
-
-def _on_worker(parcel: bytes, float64: bool, block: int) -> Any:
-    work = _unwrap(parcel, float64)
-    with jax.enable_x64(float64):
-        return work(block)
-
-
-@functools.lru_cache(maxsize=4)
-def _unwrap(parcel: bytes, float64: bool) -> Any:
-    """Unpickled once, the user's functions keep their identity and so their compiled code."""
-    import cloudpickle
-
-    configure(float32=not float64)
-    return cloudpickle.loads(parcel)
+def _remotely(work: Callable[[int], Any], client: Any) -> Iterator[_Pool]:
+    remote = Remote(work, client)
+    yield _Pool(remote.submit, lambda: 2 * max(sum(client.nthreads().values()), 1), remote.receive)

@@ -12,6 +12,7 @@ from htjax.engine import naming
 from htjax.engine.inspection import available_outputs
 from htjax.engine.run import Run
 from htjax.engine.simulate import simulate
+from htjax.errors import InputError
 from htjax.priors import AbstractPrior
 from htjax.studies import sampling
 from htjax.tuners.base import AbstractTuner
@@ -19,9 +20,11 @@ from htjax.tuners.base import AbstractTuner
 if TYPE_CHECKING:
     from htjax.studies.problem import Problem
 
+MOST_DRAWS, MOST_SOBOL_DRAWS = 10**11, 10**10
 _EXAMPLE_OUTPUTS = (
     *("theta", "theta_star", "error_norm", "regret", "features", "lyapunov", "regret_bound"),
     *("output", "prediction", "state", "reference", "state_estimate", "control", "input"),
+    "ideal_theta",
 )
 
 
@@ -31,6 +34,14 @@ class Draws(NamedTuple):
     theta_star: Any
     theta0: Any
     vary: dict[str, Any]
+
+
+def count(draws: Any, kind: str) -> int:
+    """`draws` as a number of draws that this kind of sampling can give."""
+    most = MOST_SOBOL_DRAWS if kind == "sobol" else MOST_DRAWS
+    if (number := checks.count("draws", draws)) > most:
+        raise InputError(f"draws is {draws!r:.20}. The limit is {most:.0e} {kind} draws.")
+    return number
 
 
 def priors(problem: "Problem") -> dict[str, AbstractPrior]:
@@ -47,6 +58,8 @@ def scrambles(problem: "Problem") -> int:
 def units(problem: "Problem", indices: range) -> list[Any]:
     """The points of the unit cube behind these draws, for each of `priors`."""
     dimensions = [prior.dimension for prior in priors(problem).values()]
+    size = 32 * (indices.stop - indices.start) * sum(dimensions)
+    checks.fits(f"{indices.stop - indices.start:,} draws at once", size, "Use fewer draws.")
     return sampling.units(problem.sampling, problem.seed, indices, dimensions)
 
 

@@ -8,6 +8,7 @@ from typing import Any, Protocol, TypeVar
 from htjax.progress import track
 from htjax.storage import results
 from htjax.storage.checkpoint import Checkpoint, claim
+from htjax.storage.ownership import Replay
 from htjax.studies.dispatch import in_order
 
 _State = TypeVar("_State")
@@ -19,6 +20,10 @@ class Blocks(Protocol[_State]):
     @property
     def count(self) -> int:
         """The number of blocks."""
+
+    @property
+    def equations(self) -> str:
+        """A hash of what the blocks compute, which a worker has to agree on."""
 
     def __call__(self, block: int) -> tuple[_State, str]:
         """Run one block."""
@@ -38,6 +43,7 @@ class Blocks(Protocol[_State]):
 
 def stored(
     compute: Callable[[Checkpoint | None], Any],
+    replay: Replay,
     settings: dict[str, Any],
     out: str | Path | None,
     force: bool,
@@ -45,7 +51,7 @@ def stored(
     """The study's result: computed and saved in `out`, or reopened if it is already there."""
     if out is None:
         return compute(None)
-    with claim(Path(out), settings, force) as checkpoint:
+    with claim(Path(out), settings, force, replay) as checkpoint:
         if checkpoint.is_finished:
             return results.load(checkpoint.result)
         result = compute(checkpoint)
@@ -71,20 +77,17 @@ def fold(
         if checkpoint is not None and done[0] > remaining.start:
             checkpoint.save(done[0], work.to_tree(done[1]), done[2])
 
+    if checkpoint is not None:  # What follows the last block can fail too.
+        checkpoint.on_failure = save
     with (
         track(label, work.weight(work.count - 1), progress) as advance,
         contextlib.closing(in_order(work, remaining, client)) as outcomes,
     ):
         advance(work.weight(remaining.start - 1))
-        try:
-            for block, (state, rows) in zip(remaining, outcomes, strict=True):
-                size = checkpoint.write_rows(rows) if checkpoint is not None and rows else 0
-                done = block + 1, work.merge(done[1], state) if block else state, size
-                advance(work.weight(block) - work.weight(block - 1))
-                if checkpoint is not None and done[0] < work.count and checkpoint.is_due():
-                    save()
-        except BaseException:
-            with contextlib.suppress(OSError):  # On a full disk, the last checkpoint stands.
+        for block, (state, rows) in zip(remaining, outcomes, strict=True):
+            size = checkpoint.write_rows(rows) if checkpoint is not None and rows else 0
+            done = block + 1, work.merge(done[1], state) if block else state, size
+            advance(work.weight(block) - work.weight(block - 1))
+            if checkpoint is not None and done[0] < work.count and checkpoint.is_due():
                 save()
-            raise
     return done[1]

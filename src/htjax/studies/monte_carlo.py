@@ -17,10 +17,10 @@ from htjax.models.base import AbstractModel
 from htjax.priors import AbstractPrior
 from htjax.shapes import Numbers
 from htjax.storage import checkpoint
-from htjax.studies import driver, settings
+from htjax.studies import driver, feasibility, replay, settings
 from htjax.studies.blocks import Plan
 from htjax.studies.draws import example
-from htjax.studies.problem import Problem, check_problem
+from htjax.studies.problem import Problem
 from htjax.tuners.base import AbstractTuner
 
 if TYPE_CHECKING:
@@ -73,6 +73,7 @@ def monte_carlo(
         atol=atol,
         max_steps=max_steps,
     )
+    feasibility.check(problem)
     metrics = catalogue.available(checks.names(save)) if metrics is None else metrics
     plan = _plan(problem, save, metrics, certify, limits, per_draw)
 
@@ -104,12 +105,12 @@ def compare(
         certify: Check every draw against the stability proof.
         limits: For some metrics, a limit whose risk of being broken is wanted.
         out: A directory for the result and for progress. The same call goes on from there.
-        force: Replace another study's result in `out`, once this one is finished.
+        force: Compute afresh. Whatever result is in `out` is replaced once this one is finished.
         per_draw: Also write every draw's metrics to `draws.csv` in `out`.
         client: A Dask client whose workers run the blocks. By default local devices do.
         progress: Show a progress bar. By default only on a terminal.
     """
-    check_problem(problem)
+    feasibility.check(problem)
     if metrics is None:
         offered = available_outputs(problem.model, problem.tuner())
         metrics = [name for name in catalogue.METRICS if not name.endswith("activity")]
@@ -151,7 +152,13 @@ def _run(
     problem = plan.problem
     if plan.per_draw and out is None:
         raise InputError("Per-draw metrics are written to disk. Give out (--out) a directory.")
-    record = settings.record(problem, plan.options | {"kind": kind})
+    record = settings.record(problem, plan.options | {"kind": kind}, plan.equations)
+    for name in problem.tuners:
+        feasibility.check_held(problem, name, min(plan.size, problem.draws), plan.outputs(name), 4)
+
+    def agrees(state: dict[str, Any]) -> bool | None:
+        tallies = plan.from_tree(state["state" if state["kind"] == "progress" else "tallies"])
+        return replay.of_draws(plan, problem.tuners, tallies)
 
     def compute(saved: checkpoint.Checkpoint | None) -> Any:
         tallies = driver.fold(plan, problem.name, saved, client, progress)
@@ -159,4 +166,4 @@ def _run(
             {name: Summary(name, problem.ts, record, x) for name, x in tallies.items()}, record
         )
 
-    return driver.stored(compute, record, out, force)
+    return driver.stored(compute, agrees, record, out, force)

@@ -11,6 +11,7 @@ from htjax import checks
 from htjax.engine import naming, steppers, tolerances
 from htjax.engine.inspection import describe, parameter_shape
 from htjax.engine.run import Run
+from htjax.engine.simulate import DEFAULT_OUTPUTS, check_memory
 from htjax.errors import InputError, unknown
 from htjax.models.base import AbstractModel
 from htjax.priors import AbstractPrior
@@ -20,7 +21,11 @@ from htjax.studies import sampling
 from htjax.studies.draws import Draws
 from htjax.text import hyphenated
 from htjax.tuners.base import AbstractTuner
+from htjax.tuners.high_order import HighOrder
+from htjax.tuners.lagrangian import Lagrangian
+from htjax.tuners.normalized import NormalizedHighOrder
 
+_HIGH_ORDER = HighOrder, NormalizedHighOrder, Lagrangian
 _LABELS = {"states": (), "control": "input u", "time": "time (s)"}
 
 
@@ -67,7 +72,7 @@ class Problem:
         checked = {
             "tuners": _by_name(self.tuners),
             "ts": checks.save_times(self.ts),
-            "draws": checks.count("draws", self.draws),
+            "draws": drawing.count(self.draws, self.sampling),
             "seed": checks.count("seed", self.seed, least=0),
             "max_steps": checks.optional(checks.count, "max_steps", self.max_steps),
             "labels": _completed(checks.mapping("labels", self.labels, '{"time": "time (min)"}')),
@@ -114,6 +119,9 @@ class Problem:
         save: str | Sequence[str] | None = None,
     ) -> Run:
         """Run the tuner with this name on one draw or a range of them, by default all."""
+        if index is None:  # Drawing them could itself take all the memory.
+            names = DEFAULT_OUTPUTS if save is None else checks.names(save)
+            check_memory(describe(self.model, self.tuner(tuner), names), self.draws, len(self.ts))
         return drawing.run(self, self.tuner(tuner), self.sample(index), save)
 
     def __repr__(self) -> str:
@@ -129,16 +137,12 @@ class Problem:
         return np.shape(naming.numbers(tree)[naming.resolve(tree, name)])
 
 
-def check_problem(problem: Any) -> None:
-    """Refuse anything else where a study takes a problem."""
-    example = 'a Problem, such as scenario("f16") or read_study("plant.toml")'
-    checks.instance("problem", problem, Problem, example)
-
-
 def tuner_name(problem: Problem, name: str | None) -> str:
     """`name` if there is such a tuner, or the default tuner's name."""
     if name is None:
-        return "high-order" if "high-order" in problem.tuners else next(iter(problem.tuners))
+        laws = {key: getattr(x, "tuner", x) for key, x in problem.tuners.items()}
+        high_order = [key for key, law in laws.items() if isinstance(law, _HIGH_ORDER)]
+        return "high-order" if "high-order" in laws else [*high_order, *laws][0]
     if not isinstance(name, str):
         raise InputError(
             f"tuner is the name of one of the problem's tuners: {', '.join(problem.tuners)}. "

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from htjax import checks
 from htjax.analysis.statistics import Statistics
 from htjax.engine.status import count, explain
 from htjax.errors import InputError
 from htjax.progress import track
-from htjax.studies import draws, objectives
+from htjax.studies import draws, feasibility, objectives
 from htjax.studies.gains import check_gains, gain, gains_of, shared_passivity, with_gains
 from htjax.studies.objectives import MetricLike
-from htjax.studies.problem import Problem, check_problem, tuner_name
+from htjax.studies.problem import Problem, tuner_name
 from htjax.tuners.base import AbstractTuner
 
 if TYPE_CHECKING:
@@ -117,12 +118,18 @@ def sensitivity(
         save: The outputs that a function given as the metric reads.
         progress: Show a progress bar. By default only on a terminal.
     """
-    check_problem(problem)
+    feasibility.check(problem, tuner)
     law, measure = problem.tuner(tuner), objectives.objective(problem, metric, save)
     if gains is None:
         gains = [name for name in gains_of(law) if name not in problem.vary]
     values, shifted = _shifting(problem, law, check_gains(problem, law, gains))
     output = next((x for x in measure.outputs if x in ("regret", "parameter_error")), "error_norm")
+
+    feasibility.check_held(
+        problem, tuner, min(problem.draws, _BLOCK), measure.outputs, 8 * len(values)
+    )
+    kept = 32 * problem.draws * (1 + len(values))
+    checks.fits(f"The derivatives of {problem.draws:,} draws", kept, "Use fewer draws.")
 
     def evaluate(shifts: Any, indices: range) -> tuple[Any, Any]:
         run = draws.run(

@@ -3,20 +3,18 @@
 import contextlib
 import dataclasses
 import hashlib
-import importlib.metadata
 import json
-import platform
-import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from htjax import checks
+from htjax import checks, sources, versions
 from htjax.engine import naming, steppers, tolerances
-from htjax.engine.inspection import describe
+from htjax.engine.digest import digest
+from htjax.engine.inspection import describe, take_apart
 from htjax.engine.structure import working_dtype
 from htjax.engine.threads import current_device
 from htjax.studies import draws
@@ -26,10 +24,12 @@ _LARGEST_RECORDED_ARRAY = 400
 _FOREIGN = b"a user's code"
 
 
-def record(problem: Problem, options: dict[str, Any]) -> dict[str, Any]:
-    """The settings as JSON values. `options` are those of the study that decide its result."""
+def record(problem: Problem, options: dict[str, Any], traced: str | None = None) -> dict[str, Any]:
+    """The settings as JSON values.
+
+    `options` are those of the study that decide its result, and `traced` is its `equations`.
+    """
     rtol, atol, *_ = tolerances.limits(problem.rtol, problem.atol, problem.max_steps).tolist()
-    atol = atol or rtol / 100
     settings = {
         "name": problem.name,
         "model": _described(problem.model),
@@ -41,7 +41,7 @@ def record(problem: Problem, options: dict[str, Any]) -> dict[str, Any]:
         "sampling": problem.sampling,
         "solver": _solver(steppers.resolve(problem.solver)),
         "rtol": rtol,
-        "atol": atol,
+        "atol": atol or rtol / 100,
         "max_steps": problem.max_steps,
         "dtype": working_dtype().name,
         "platform": current_device().platform,
@@ -50,9 +50,33 @@ def record(problem: Problem, options: dict[str, Any]) -> dict[str, Any]:
         **options,
     }
     text = json.dumps(settings)
-    versions = {name: importlib.metadata.version(name) for name in ("htjax", "jax", "diffrax")}
-    versions["python"] = platform.python_version()
-    return json.loads(text) | {"versions": versions, "fingerprint": _fingerprint(problem, text)}
+    identity = {
+        "numbers": _numbers(problem, text),
+        "has_own_code": _FOREIGN in _parts([problem.model, problem.tuners]),
+        "atol_is_relative": not atol,
+    }
+    whole = json.dumps([identity, traced or equations(problem)]).encode()
+    return json.loads(text) | {
+        "versions": versions.installed(),
+        "identity": identity,
+        "fingerprint": hashlib.sha256(whole).hexdigest(),
+    }
+
+
+def equations(problem: Problem, outputs: Callable[[str], Sequence[str]] = lambda _: ()) -> str:
+    """A hash of what the problem's code computes. `outputs` gives those of each tuner, by name."""
+    found: list[Any] = [sources.contents([type(steppers.resolve(problem.solver))])]
+    for name, tuner in problem.tuners.items():
+        numbers = take_apart(problem.model, tuner)[1]
+        found += [digest(describe(problem.model, tuner, outputs(name)).graph)]
+        found += [sources.contents(numbers), problem.model.caveats(), tuner.caveats()]
+    if _FOREIGN in _parts(draws.priors(problem)):
+        found += [sources.contents([np.float32(x)]) for x in _drawn(problem)]
+    return hashlib.sha256(repr(found).encode()).hexdigest()
+
+
+def _drawn(problem: Problem) -> list[Any]:
+    return jax.tree.leaves(problem.sample(range(1024)))
 
 
 def _solver(solver: Any) -> str:
@@ -75,23 +99,17 @@ def _is_recordable(x: Any) -> bool:
     return np.size(x) <= _LARGEST_RECORDED_ARRAY and not naming.is_key(x)
 
 
-def _fingerprint(problem: Problem, settings: str) -> str:
-    """A hash of the study. htjax's own classes enter by name, so that it outlives a release."""
-    digest = hashlib.sha256(settings.encode())
+def _numbers(problem: Problem, settings: str) -> str:
+    """A hash of all but the code, which outlives a release: htjax's own classes enter by name.
+
+    The first release stored it as the fingerprint of a study that had no code of the user's.
+    """
     parts = problem.model, *problem.tuners.values()
     priors = draws.priors(problem)
     theta0 = None if "theta0" in priors else checks.optional(checks.real, "theta0", problem.theta0)
-    digest.update(b"".join(_parts([parts, priors, problem.ts, theta0])))
-    if _FOREIGN in _parts(priors):
-        digest.update(b"".join(_parts(problem.sample(range(16)))))
-    # Only its traced equations tell one user's function from another.
-    if _FOREIGN in _parts(parts):
-        for tuner in problem.tuners.values():
-            graph = describe(problem.model, tuner, ()).graph
-            nodes = [(x.primitive.name, x.inputs, str(x.params)) for x in graph.nodes]
-            digest.update(re.sub(r"0x[0-9a-f]+", "", str([nodes, graph.outputs])).encode())
-            digest.update(b"".join(_parts(list(graph.constants.values()))))
-    return digest.hexdigest()
+    drawn = problem.sample(range(16)) if _FOREIGN in _parts(priors) else None
+    content = b"".join(_parts([parts, priors, problem.ts, theta0, drawn]))
+    return hashlib.sha256(settings.encode() + content).hexdigest()
 
 
 def _parts(node: Any) -> Iterator[bytes]:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,10 +19,10 @@ from htjax.engine.inspection import available_outputs
 from htjax.errors import InputError, ProofWarning
 from htjax.shapes import Numbers
 from htjax.storage.checkpoint import Checkpoint
-from htjax.studies import driver, settings
+from htjax.studies import driver, feasibility, replay, settings
 from htjax.studies.blocks import Plan
 from htjax.studies.gains import check_gains, gains_of, share_out
-from htjax.studies.problem import Problem, check_problem, tuner_name
+from htjax.studies.problem import Problem, tuner_name
 from htjax.tuners.base import AbstractTuner
 
 if TYPE_CHECKING:
@@ -48,6 +49,23 @@ class _Grid:
     @functools.cached_property
     def count(self) -> int:
         return math.prod(self.shape) * self.plan.count
+
+    @property
+    def equations(self) -> str:
+        return self.plan.equations
+
+    def agrees(self, stored: dict[str, Any]) -> bool | None:
+        """Whether the first point of a stored sweep comes out the same again."""
+        with warnings.catch_warnings(action="ignore", category=ProofWarning):
+            if stored["kind"] == "progress":
+                tallies = self.plan.from_tree(stored["state"][0])
+                return replay.of_draws(self.plan, self.tuners(0), tallies)
+            blocks = (self(block)[0][0] for block in range(self.plan.count))
+            tally, *_ = functools.reduce(self.plan.merge, blocks).values()
+        table, metric = stored["table"]["data_vars"], replay.smooth(self.plan)[0]
+        median = np.ravel(table[f"{metric}_median"]["data"])[0]
+        found = tally.statistics[f"metric/{metric}"].quantile(0.5)
+        return replay.is_close(self.plan.problem, found, median) if np.isfinite(median) else None
 
     def tuners(self, point: int) -> dict[str, Any]:
         indices = np.unravel_index(point, self.shape)
@@ -104,7 +122,7 @@ def sweep(
         metric's name, `_standard_error`, `_median`, `_q95` and, with `against`, the share of
         draws won as `_wins`. `failed` counts draws, and `proven` marks where the proof holds.
     """
-    check_problem(problem)
+    feasibility.check(problem, tuner)
     name = tuner_name(problem, tuner)
     axes = _axes(problem, problem.tuner(name), grid)
     if against == name:
@@ -116,15 +134,15 @@ def sweep(
     metrics = checks.names(metrics or ["regret", "tail_error", activity])
     work = _Grid(Plan(problem, (), metrics), axes)
     options = {"kind": "sweep", "grid": {key: x.tolist() for key, x in axes.items()}}
-    record = settings.record(problem, work.plan.options | options)
+    record = settings.record(problem, work.plan.options | options, work.equations)
 
     def compute(saved: Checkpoint | None) -> "xarray.Dataset":
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ProofWarning)  # `proven` says it for each point.
+        # `proven` says it for each point.
+        with warnings.catch_warnings(action="ignore", category=ProofWarning):
             state = driver.fold(work, problem.name, saved, client, progress)
         return _tabulate(work, state, record)
 
-    return driver.stored(compute, record, out, force)
+    return driver.stored(compute, work.agrees, record, out, force)
 
 
 def _axes(
@@ -162,10 +180,12 @@ def _tabulate(work: _Grid, state: _State, record: dict[str, Any]) -> "xarray.Dat
     variables = {
         key: (list(work.axes), np.reshape([x[key] for x in rows], work.shape)) for key in row
     }
+    counts = sum((tallies[name].counts for tallies in state.values()), Counter[str]())
     attributes = {key: record[key] for key in ("name", "draws", "seed")}
     attributes |= {
         "tuner": name,
         "against": "".join(rivals),
         "metrics": " ".join(work.plan.metrics),
+        "message": Summary(name, problem.ts, record, Tally({}, counts, ())).message,
     }
     return xarray.Dataset(variables, work.axes, attributes)

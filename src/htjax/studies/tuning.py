@@ -11,17 +11,16 @@ import numpy as np
 import optax
 
 from htjax import checks
-from htjax.analysis import certificates, intervals
+from htjax.analysis import certificates, intervals, tails
 from htjax.analysis.certificates import Certificate
 from htjax.analysis.intervals import Interval
-from htjax.analysis.statistics import Statistics
 from htjax.errors import InputError
 from htjax.progress import track
-from htjax.studies import descent, objectives
+from htjax.studies import descent, feasibility, objectives
 from htjax.studies import draws as drawing
 from htjax.studies.gains import with_gains
 from htjax.studies.objectives import MetricLike
-from htjax.studies.problem import Problem, check_problem, tuner_name
+from htjax.studies.problem import Problem, tuner_name
 from htjax.studies.search_space import SearchSpace
 from htjax.text import in_words
 from htjax.tuners.base import AbstractTuner
@@ -30,7 +29,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 DRAWS = 256
-_FRESH_DRAWS_PER_DRAW = 4
+_FRESH_DRAWS_PER_DRAW, _BLOCK, _COPIES = 4, 2048, 8
+#: An interval covers what it says only if this many fresh draws fall in the share that is averaged.
+_LEAST_IN_TAIL, _LEAST_SHARE = 64, 1e-6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -123,26 +124,28 @@ def tune(
         optimizer: Any optax optimiser. By default Adam with a decaying rate.
         steps: The most steps. It stops sooner once the gains have settled.
         draws: How many draws to tune on. By default the problem's, but at most 256. Four times
-            as many fresh ones judge the result.
+            as many fresh ones judge the result, and at least 64 / `cvar`.
         save: The outputs that a function given as the metric reads.
         progress: Show a progress bar. By default only on a terminal.
     """
-    check_problem(problem)
+    feasibility.check(problem, tuner)
     name = tuner_name(problem, tuner)
     draws = min(problem.draws, DRAWS) if draws is None else draws
-    draws, steps = checks.count("draws", draws), checks.count("steps", steps)
+    draws, steps = drawing.count(draws, "random"), checks.count("steps", steps)
     price = float(metric is None) if price is None else price
     measure = objectives.objective(problem, "regret" if metric is None else metric, save, price)
     share = 1.0 if cvar is None else float(checks.positive("cvar", cvar))
-    if share > 1:
-        raise InputError(f"cvar is a share of the draws, such as 0.05, but it is {share:g}.")
+    if not _LEAST_SHARE <= share <= 1:
+        raise InputError(f"cvar is a share of the draws, from 1e-6 to 1, but it is {share:g}.")
     bounds = checks.mapping("bounds", bounds, '{"gamma": (0.01, 2)}')
     space = SearchSpace(problem, problem.tuner(name), gains, bounds, leave_proof)
+    feasibility.check_held(problem, name, draws, measure.outputs, _COPIES)
+    fresh = range(draws, draws + fresh_count(draws, share))
     training = problem.sample(range(draws))
 
     def loss(point: Any) -> tuple[Any, Any]:
         run = drawing.run(problem, space.tuner(point), training, measure.outputs)
-        return jax.lax.top_k(measure(run), math.ceil(share * draws))[0].mean(), run
+        return tails.terms(measure(run), share).mean(), run
 
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(0.4, steps, 0.02), b1=0.7, b2=0.9)
@@ -157,7 +160,6 @@ def tune(
                     break
         value, best = min(visited, key=lambda step: step.value)
         tuned = with_gains(space.tuner(best), space.gains(best))
-        fresh = range(draws, (1 + _FRESH_DRAWS_PER_DRAW) * draws)
         judged = _judge(problem, measure, share, fresh, problem.tuner(name), tuned)
     except KeyboardInterrupt:
         value, best = min(
@@ -172,6 +174,11 @@ def tune(
     )
 
 
+def fresh_count(draws: int, share: float) -> int:
+    """How many fresh draws judge gains that were tuned on so many, for this worst share."""
+    return max(_FRESH_DRAWS_PER_DRAW * draws, math.ceil(_LEAST_IN_TAIL / share))
+
+
 def _judge(
     problem: Problem,
     measure: objectives.Objective,
@@ -182,24 +189,19 @@ def _judge(
 ) -> tuple[Interval, Interval, Interval, Certificate]:
     save = [*measure.outputs, *certificates.outputs_for(problem.model, tuned)]
     # Independent draws, whatever was tuned on, so that the interval holds.
-    sample = problem.replace(sampling="random").sample(fresh)
-    terms = []
-    for law in given, tuned:
-        run = jax.device_get(drawing.run(problem, law, sample, save))
-        values = np.where(run.status == 0, measure(run), np.inf)
-        with np.errstate(invalid="ignore"):
-            # The mean of these is the mean of the worst share, and their spread gives its error.
-            edge = np.quantile(values, 1 - share, method="inverted_cdf")
-            terms.append(edge + np.maximum(values - edge, 0) / share)
+    problem = problem.replace(sampling="random")
+    values, checked = [], []
+    reasons: tuple[str, ...] = ()
+    for start in fresh[::_BLOCK]:
+        sample = problem.sample(range(start, min(start + _BLOCK, fresh.stop)))
+        runs = [jax.device_get(drawing.run(problem, law, sample, save)) for law in (given, tuned)]
+        values.append([np.where(run.status == 0, measure(run), np.inf) for run in runs])
+        rerun = functools.partial(drawing.run, problem, tuned, sample)
+        checked.append(certificates.check(runs[1], rerun, problem.rtol, problem.atol, start))
+        reasons = reasons or drawing.reasons(problem, tuned, sample)
     with np.errstate(invalid="ignore"):
-        before, after, improvement = map(_interval, (*terms, terms[0] - terms[1]))
+        terms = [tails.terms(x.astype(float), share) for x in np.concatenate(values, axis=1)]
+        before, after, improvement = map(intervals.of_sample, (*terms, terms[0] - terms[1]))
     if math.isinf(after.value):
         improvement = Interval(-math.inf, -math.inf, math.inf)
-    rerun = functools.partial(drawing.run, problem, tuned, sample)
-    checked = certificates.check(run, rerun, problem.rtol, problem.atol, fresh.start)
-    return before, after, improvement, Certificate(checked, drawing.reasons(problem, tuned, sample))
-
-
-def _interval(values: Any) -> Interval:
-    statistics = Statistics.of(values)
-    return intervals.of_mean(statistics.mean(), statistics.standard_error())
+    return before, after, improvement, Certificate(certificates.together(checked), reasons)

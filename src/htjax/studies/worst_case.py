@@ -12,9 +12,9 @@ from htjax.engine.run import Run
 from htjax.errors import InputError
 from htjax.progress import track
 from htjax.studies import draws as drawing
-from htjax.studies import objectives
+from htjax.studies import feasibility, objectives
 from htjax.studies.objectives import MetricLike
-from htjax.studies.problem import Problem, check_problem, tuner_name
+from htjax.studies.problem import Problem, tuner_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,8 +85,11 @@ def worst_case(
         save: The outputs that a function given as the metric reads.
         progress: Show a progress bar. By default only on a terminal.
     """
-    check_problem(problem)
-    measure, draws = objectives.objective(problem, metric, save), checks.count("draws", draws)
+    feasibility.check(problem, tuner)
+    measure, draws = (
+        objectives.objective(problem, metric, save),
+        drawing.count(draws, problem.sampling),
+    )
     law = problem.tuner(tuner)
 
     def score(units: Any, others: list[Any], indices: Any) -> tuple[Any, Any]:

@@ -1,0 +1,55 @@
+"""Decide whether what is stored belongs to the study that is about to run."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from htjax import versions
+from htjax.errors import InputError, warn
+
+#: Whether a few draws, run again, have the numbers in a stored state. `None` if it cannot tell.
+Replay: TypeAlias = Callable[[dict[str, Any]], bool | None]
+#: Settings that follow from the others, and that no user chose.
+_DERIVED = "fingerprint", "identity", "versions", "block_size", "exact_quantiles"
+
+
+def check_settings(path: Path, stored: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
+    """Refuse the file at `path` if its settings show that it is another study's."""
+    if stored.get("fingerprint") == settings["fingerprint"]:
+        return
+    changed = [key for key in settings if key not in _DERIVED and stored.get(key) != settings[key]]
+    if changed or "identity" not in settings:
+        raise _different(path, ", ".join(changed) or "its numbers")
+    ours, theirs = settings["identity"], stored.get("identity")
+    if theirs is None:  # The first release's hash of a user's code cannot be made again.
+        if not ours["has_own_code"] and stored.get("fingerprint") != ours["numbers"]:
+            raise _different(path, "its numbers")
+    elif theirs != ours:
+        raise _different(path, "atol" if theirs["numbers"] == ours["numbers"] else "its numbers")
+    elif not versions.differences(stored["versions"], settings["versions"]):
+        raise _different(path, "its equations: a function has changed, or a value that one reads")
+
+
+def check(path: Path, state: dict[str, Any], settings: Mapping[str, Any], replay: Replay) -> None:
+    """The same. What other versions stored is also held to the numbers that these give."""
+    stored = state["settings"]
+    check_settings(path, stored, settings)
+    other = versions.differences(stored["versions"], settings["versions"])
+    if not other or (agrees := replay(state)):
+        return
+    is_same_trace = stored["fingerprint"] == settings["fingerprint"]
+    if agrees is False and settings["identity"]["has_own_code"] and not is_same_trace:
+        raise _different(path, "its equations: its draws now give other numbers")
+    if agrees is False or not is_same_trace:
+        found = "could not be checked" if agrees is None else "now come out otherwise"
+        warn(
+            f"{path} was computed by other code ({other}), and its numbers {found}. They are used "
+            "as they are. To compute them again, give --force (force=True in Python)."
+        )
+
+
+def _different(path: Path, what: str) -> InputError:
+    return InputError(
+        f"{path} belongs to a different study (it differs in {what}). Choose another directory "
+        "with --out, or replace it with --force (out= and force=True in Python)."
+    )

@@ -1,0 +1,56 @@
+"""Refuse a study that could never finish, before it takes time or memory."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from htjax import checks
+from htjax.engine import tolerances
+from htjax.engine.inspection import describe
+from htjax.engine.status import Ending
+from htjax.engine.tolerances import MOST_LATER_STEPS, Limits
+from htjax.errors import InputError
+from htjax.studies import draws
+from htjax.studies.problem import Problem
+from htjax.tuners.base import AbstractTuner
+
+MOST_SAVE_TIMES = 10**6
+_PILOT_DRAWS, _PILOT_SHARE = 3, 1e-3
+
+
+def check(problem: Problem, tuner: str | None = None) -> None:
+    """What every study asks of its problem. `tuner` names the one that matters most."""
+    example = 'a Problem, such as scenario("f16") or read_study("plant.toml")'
+    checks.instance("problem", problem, Problem, example)
+    if len(problem.ts) > MOST_SAVE_TIMES:
+        raise InputError(
+            f"A study takes at most {MOST_SAVE_TIMES:,} save times, not {len(problem.ts):,}. "
+            "Save fewer: the solver chooses its own steps between them."
+        )
+    _check_horizon(problem, problem.tuner(tuner))
+
+
+def check_held(
+    problem: Problem, tuner: str | None, count: int, save: Sequence[str], copies: float
+) -> None:
+    """Refuse to hold so many copies of these outputs, for `count` draws at once."""
+    size = describe(problem.model, problem.tuner(tuner), save).bytes_per_draw(len(problem.ts))
+    what = f"{count:,} draws at {len(problem.ts):,} times"
+    checks.fits(what, copies * count * size, "Use fewer draws, save times or outputs.")
+
+
+def _check_horizon(problem: Problem, tuner: AbstractTuner) -> None:
+    """Where the default budget of steps has reached its cap, try the start of a few runs."""
+    limits = Limits(*tolerances.limits(None, None, problem.max_steps).tolist())
+    start, span = problem.ts[0], problem.ts[-1] - problem.ts[0]
+    if limits.steps_per_time * span <= MOST_LATER_STEPS:
+        return
+    allowed = int(limits.steps + _PILOT_SHARE * MOST_LATER_STEPS)
+    pilot = problem.replace(ts=[start, start + _PILOT_SHARE * span], max_steps=allowed)
+    runs = (draws.run(pilot, tuner, pilot.sample(i), "regret") for i in range(_PILOT_DRAWS))
+    if all(np.isin(np.asarray(run.endings), [Ending.STIFF, Ending.LONG]) for run in runs):
+        raise InputError(
+            f"From t = {start:g} to {problem.ts[-1]:g}, a draw would need more than the limit of "
+            f"{MOST_LATER_STEPS:.0e} steps. Shorten the run. If its motion dies down, an implicit "
+            "solver such as Kvaerno5 takes longer steps."
+        )

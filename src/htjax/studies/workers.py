@@ -1,0 +1,125 @@
+"""What a Dask worker does with a block, and how its client hears of it."""
+
+import collections
+import contextlib
+import functools
+import threading
+import uuid
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from htjax import caching, versions
+from htjax.config import configure
+from htjax.engine.structure import working_dtype
+from htjax.errors import InputError, warn
+
+_PROCESS = uuid.uuid4().hex
+
+
+class Order(NamedTuple):
+    """A client's work, with all that a worker needs to give the client's own numbers."""
+
+    work: Any
+    equations: str
+    float64: bool
+    cache: bool | str
+    process: str
+
+
+class Remote:
+    """Submits blocks of one piece of work to a cluster."""
+
+    def __init__(self, work: Any, client: Any) -> None:
+        import cloudpickle
+
+        float64 = bool(working_dtype() == np.float64)
+        order = Order(cloudpickle.dumps(work), work.equations, float64, caching.chosen(), _PROCESS)
+        # As a task's result, the work reaches each worker once and survives the loss of any.
+        self._parcel = client.submit(bytes, cloudpickle.dumps(order))
+        self._client, self._versions = client, versions.installed()
+        self._said: set[Any] = set()
+
+    def submit(self, block: int) -> Any:
+        """The future of a block's report."""
+
+        def task(*arguments: Any) -> Any:  # Nested, it travels by value, to any worker.
+            try:
+                from htjax.studies.workers import serve
+            except ImportError as error:
+                return f"no htjax, or an older one ({error})", None, []
+            return serve(*arguments)
+
+        arguments = self._versions, self._parcel, block
+        return self._client.submit(task, *arguments, pure=False, priority=-block)
+
+    def receive(self, report: Any) -> Any:
+        """A block's result. Its warnings are given here, each once."""
+        mismatch, result, said = report
+        if mismatch:
+            raise InputError(
+                f"A Dask worker has {mismatch}. Give every worker the client's packages and code."
+            )
+        for warning in said:
+            if warning not in self._said:
+                self._said.add(warning)
+                warn(*warning)
+        return result
+
+
+def serve(theirs: dict[str, str], parcel: bytes, block: int) -> tuple[str, Any, list[Any]]:
+    """How this worker differs from the client; or else the block's result and its warnings."""
+    if mismatch := versions.differences(versions.installed(), theirs):
+        return mismatch, None, []
+    order = _open(parcel)
+    is_the_client = order.process == _PROCESS
+    if not is_the_client:
+        configure(float32=not order.float64, cache=order.cache)
+    with jax.enable_x64(order.float64), contextlib.ExitStack() as stack:
+        take_warnings = list if is_the_client else stack.enter_context(_LISTENER.listening())
+        work = _open(order.work)
+        if work.equations != order.equations:
+            return "other equations: a function, or a global that it reads, differs there", None, []
+        return "", work(block), take_warnings()
+
+
+@functools.lru_cache(maxsize=8)
+def _open(parcel: bytes) -> Any:
+    """Unpickled once, the user's functions keep their identity and so their compiled code."""
+    import cloudpickle
+
+    return cloudpickle.loads(parcel)
+
+
+class _Listener:
+    """Collects warnings while any block runs. Python's own way serves one thread at a time."""
+
+    def __init__(self) -> None:
+        self._lock, self._count, self._stack = threading.Lock(), 0, contextlib.ExitStack()
+        self._heard: collections.deque[Any] = collections.deque()
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[Callable[[], list[Any]]]:
+        """Gives a function that takes the messages and categories heard so far."""
+        with self._lock:
+            if not self._count:
+                self._stack.enter_context(warnings.catch_warnings(action="always"))
+                warnings.showwarning = lambda x, kind, *_, **__: self._heard.append((str(x), kind))
+            self._count += 1
+        try:
+            yield self._take
+        finally:
+            with self._lock:
+                self._count -= 1
+                if not self._count:
+                    self._stack.close()
+
+    def _take(self) -> list[Any]:
+        with self._lock:
+            return list(dict.fromkeys(self._heard.popleft() for _ in range(len(self._heard))))
+
+
+_LISTENER = _Listener()
