@@ -111,12 +111,14 @@ def test_moving_a_jump_is_refused():
         jax.grad(loss)(3.0)
 
 
-def test_reverse_mode_keeps_nothing_for_each_step():
-    def memory(times):
-        ts = np.linspace(0, 10 * times, 3)
-        gradient = jax.jit(
-            jax.grad(lambda x: regret(constant_features(PHI), ht.Gradient(x), THETA_STAR, ts))
-        )
-        return gradient.lower(0.1).compile().memory_analysis().temp_size_in_bytes
+def test_reverse_mode_keeps_one_jacobian_and_nothing_for_each_step():
+    def kept(function):
+        pull_back = jax.vjp(function, 0.1)[1]
+        return sum(np.size(x) for x in jax.tree.leaves(pull_back))
 
-    assert memory(10_000) <= 1.1 * memory(1)
+    def by_euler(gamma):
+        return jax.lax.scan(lambda x, _: (x - 0.01 * gamma * x, None), 1.0, length=5000)[0]
+
+    ts = np.array([0, 50, 100])
+    assert kept(lambda x: regret(constant_features(PHI), ht.Gradient(x), THETA_STAR, ts)) < 50
+    assert kept(by_euler) >= 5000  # What a solver that is differentiated through would keep.

@@ -60,3 +60,10 @@ def test_a_built_in_signal_that_is_read_at_another_time_declares_nothing():
     model, vary = Delayed(ht.signals.Steps([38.9, 39.1], [3, 0])), {"values": [[3, 0], [2, 0]]}
     run = ht.simulate(model, GRADIENT, [0], TS, vary=vary, save="error")
     assert_allclose(run.error[:, 41], 0.2 / np.e, rtol=0.01)
+
+
+def test_a_narrow_feature_of_the_state_is_seen_by_a_batch():
+    ramp, bump = ht.signals.Sampled([0, 100], [0, 100]), ht.RadialBasis([[40]], 0.1, constant=False)
+    model = ht.MRAC(-1, 1, b_command=1, command=ramp, features=bump)
+    run = ht.simulate(model, ht.Gradient(1.0), [[0.5], [0.6]], np.linspace(0, 100, 1001))
+    assert run.regret[0, -1] == pytest.approx(0.004249, abs=1e-6)  # By DOP853, in short steps.

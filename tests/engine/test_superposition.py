@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import htjax as ht
 from htjax.engine import superposition
-from tests.support import EXCITING, GRADIENT, HIGH_ORDER, TIGHT, TS
+from tests.support import EXCITING, GRADIENT, HIGH_ORDER, TIGHT, TS, by_scipy
 
 DRAWS = ht.Uniform([-9, -12, -5], [11, 8, 15]).sample(200)
 
@@ -62,4 +62,28 @@ def test_one_enormous_draw_does_not_spoil_the_others():
     draws[1] = 1e200
     run = ht.simulate(EXCITING, HIGH_ORDER, draws, TS, **TIGHT)
     assert np.flatnonzero(~run.ok).tolist() == [1]
+    assert_matches_direct_runs(run, HIGH_ORDER, draws, 0 * draws)
+
+
+@pytest.mark.parametrize("spread", [1e-2, 1e-4])
+def test_a_tight_prior_around_the_first_guess_keeps_its_small_regret(used, spread):
+    n, ts = 12, np.linspace(0, 20, 21)
+    w, nominal = 0.7 * np.arange(1, n + 1), np.linspace(3, 7, n)
+
+    def rate(t, y):
+        return -np.outer(np.sin(w * t), np.sin(w * t) @ y.reshape(n, n)).ravel()
+
+    transition = by_scipy(rate, np.eye(n).ravel(), ts)[-1].reshape(n, n)
+    offsets = nominal * spread * np.random.default_rng(0).normal(size=(512, n))
+    wanted = ((offsets**2).sum(1) - ((offsets @ transition.T) ** 2).sum(1)) / 2
+    model = ht.Regression(ht.signals.Sinusoid(1, w))
+    run = ht.simulate(model, ht.Gradient(1.0), nominal + offsets, ts, theta0=nominal, save="regret")
+    assert used == [True]
+    assert_allclose(run.regret[:, -1], wanted, rtol=1e-7 / spread)  # θ is held to 1e-7 of itself.
+
+
+def test_draws_that_are_tiny_beside_the_rest_keep_their_own_accuracy():
+    draws = DRAWS.copy()
+    draws[::40] *= 1e-9
+    run = ht.simulate(EXCITING, HIGH_ORDER, draws, TS, **TIGHT)
     assert_matches_direct_runs(run, HIGH_ORDER, draws, 0 * draws)

@@ -1,0 +1,68 @@
+"""A derivative is right or refused."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import htjax as ht
+
+TS = np.linspace(0, 10, 51)
+
+
+def regret(gamma, theta_star, **options):
+    command = ht.signals.Sinusoid(2, 1)
+    model = ht.MRAC([[0, 1], [-2, -2]], [0, 1], b_command=[0, 1], command=command, **options)
+    run = ht.simulate(model, ht.Gradient(gamma), theta_star, TS, save="regret", rtol=1e-10)
+    return run.regret[-1]
+
+
+def saturated(p):
+    return regret(p[0], [1.0, -0.5], effects=ht.Effects(actuator_limit=p[1]))
+
+
+def test_a_norm_at_rest_has_a_derivative():
+    def drag(t, x):
+        return jnp.linalg.norm(x) * x[1]
+
+    value, slope = jax.value_and_grad(regret)(1.0, [-0.5], features=drag)
+    assert value == pytest.approx(float(regret(1.0, [-0.5], features=drag)), rel=1e-7)
+    assert slope == pytest.approx(-0.03031, abs=1e-5)
+
+
+def test_a_saturation_has_a_gradient_and_its_hessian_is_refused():
+    p = np.array([1.0, 0.4])
+    wanted = [(saturated(p + h) - saturated(p - h)) / 2e-4 for h in 1e-4 * np.eye(2)]
+    assert_allclose(jax.grad(saturated)(p), wanted, rtol=1e-4)
+    with pytest.raises(ht.InputError, match="second derivative, crossing a kink"):
+        jax.hessian(saturated)(p)
+
+
+def test_a_saturation_that_is_never_reached_does_not_stop_a_hessian():
+    p, h = np.array([1.0, 100]), np.array([1e-2, 0])
+    wanted = (saturated(p + h) - 2 * saturated(p) + saturated(p - h)) / 1e-4
+    assert jax.hessian(saturated)(p)[0, 0] == pytest.approx(float(wanted), rel=1e-3)
+
+
+def test_a_switch_on_the_state_is_refused_and_is_nan_under_jit():
+    def relay(t, x):
+        return jnp.where(x[0] > 0.3, 1.0, 0.2)
+
+    slope = jax.grad(lambda gamma: regret(gamma, [0.5], features=relay))
+    with pytest.raises(ht.InputError, match="a rate jumps with the state"):
+        slope(1.0)
+    assert np.isnan(jax.jit(slope)(1.0))
+
+
+def test_a_custom_vjp_is_followed():
+    sine = jax.custom_vjp(lambda x: jnp.sin(jax.lax.stop_gradient(x)))
+    sine.defvjp(lambda x: (jnp.sin(x), x), lambda x, g: (g * jnp.cos(x),))
+
+    def f(gamma):
+        return regret(gamma, [0.5, 0.2], features=features)
+
+    def features(t, x):
+        return sine(x)
+
+    assert jax.grad(f)(1.0) == pytest.approx(float(f(1.001) - f(0.999)) / 0.002, rel=1e-4)
