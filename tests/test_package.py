@@ -49,8 +49,10 @@ def test_the_compiler_settings_that_ship_give_scipys_numbers(monkeypatch):
     printed = python(
         "import json, htjax as ht; ht.configure(cache=False)\n"
         "from tests.support import *; draws = np.outer(np.linspace(0, 1, 70), F16_GAIN)\n"
-        "late = ht.MRAC(F16_A_M, F16_B, b_command=[0, 0, -1], command=ht.signals.Steps([2**30 + 5], [1]))\n"
-        "runs = ht.simulate(F16, HIGH_ORDER, draws, TS), ht.simulate(late, HIGH_ORDER, draws, TS + 2**30)\n"
+        "step = ht.signals.Steps([2**30 + 5], [1])\n"
+        "late = ht.MRAC(F16_A_M, F16_B, b_command=[0, 0, -1], command=step)\n"
+        "cases = (F16, TS), (late, TS + 2**30)\n"
+        "runs = [ht.simulate(model, HIGH_ORDER, draws, ts) for model, ts in cases]\n"
         "print(json.dumps([run.error_norm[-1].tolist() for run in runs]))"
     )
     for found in json.loads(printed):

@@ -107,7 +107,8 @@ def test_ctrl_c_leaves_a_kernel_behind_and_the_same_command_goes_on(htjax, tmp_p
         def slow(plan, block):
             for horizon in (1, 9e7) * (block == 2):
                 pathlib.Path("entered").touch() if horizon > 1 else None
-                ht.simulate(ht.Regression(ht.signals.Noise(1, 1)), ht.Gradient(9), [1], [0, horizon])
+                noisy = ht.Regression(ht.signals.Noise([1] * 9, 1))
+                ht.simulate(noisy, ht.Gradient(1e-6), [1] * 9, [0, horizon], solver="Dopri8")
             return call(plan, block)
 
         b.Plan.__call__ = slow

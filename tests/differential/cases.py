@@ -1,4 +1,4 @@
-"""Random small loops, each as htjax's parts and as equations in NumPy that share no code with them."""
+"""Random small loops, each as htjax's parts and as independent equations in NumPy."""
 
 import dataclasses
 import functools
@@ -61,8 +61,13 @@ class Case:
             "draws": rng.uniform(-0.4, 0.4, (DRAWS, 2)) * 10 ** rng.uniform(-2, 0, (DRAWS, 1)),
         }
 
+    @property
+    def has_kinks(self):
+        is_rough = self.model != "regression" and self.features in ("rough", "norm")
+        return is_rough or "actuator_limit" in self.effects or self.modification == "dead zone"
+
     def parts(self, unit=1.0, tick=1.0, start=0.0):
-        """The model and the tuner, with states in `unit`, time in `tick` and a clock from `start`."""
+        """The model and the tuner, with states in `unit`, and time in `tick` from `start`."""
         x, signals, is_static = self.numbers, ht.signals, self.model == "regression"
 
         def wave(amplitude, frequency):

@@ -28,7 +28,7 @@ def run(case, draws, unit=1.0, tick=1.0, start=0.0, **options):
     return {"theta": found.theta / unit, "regret": found.regret / unit**2 / tick}
 
 
-def assert_same(route, found, wanted, tolerance=1000 * RTOL):
+def assert_same(route, found, wanted, tolerance):
     """Each draw's output agrees, as a share of its own largest value."""
     for name, x in wanted.items():
         x = np.asarray(x)
@@ -37,8 +37,13 @@ def assert_same(route, found, wanted, tolerance=1000 * RTOL):
         assert_allclose(found[name] / size, x / size, 0, tolerance, err_msg=f"{route}: {name}")
 
 
+def allowed(case):
+    """A step's error estimate can miss most of the error at a kink, as docs/limits.md says."""
+    return RTOL * (10_000 if case.has_kinks else 200)
+
+
 def without_superposition():
-    return mock.patch.object(superposition, "combine", lambda *_: None)
+    return mock.patch.object(superposition, "combine", return_value=None)
 
 
 @contextlib.contextmanager
@@ -63,11 +68,11 @@ def without_sorting():
 def check_layouts(case, draws, together):
     for shortcut in without_superposition, without_striding, without_sorting:
         with shortcut():
-            assert_same(shortcut.__name__, run(case, draws), together)
+            assert_same(shortcut.__name__, run(case, draws), together, allowed(case))
     if case.model != "regression":  # With its start varying, the draws share no state.
         vary = {"x0": np.tile(case.numbers["x0"], (DRAWS, 1))}
-        assert_same("unshared", run(case, draws, vary=vary), together)
-    assert_same("jit", jax.jit(lambda draws: run(case, draws))(draws), together)
+        assert_same("unshared", run(case, draws, vary=vary), together, allowed(case))
+    assert_same("jit", jax.jit(lambda draws: run(case, draws))(draws), together, allowed(case))
     with jax.enable_x64(False):
         single = jax.device_get(run(case, draws[0], rtol=None))
     assert_same("float32", single, run(case, draws[0]), 1e-2)
@@ -78,9 +83,9 @@ def check_numbers(case, unit, tick):
     together = run(case, draws)
     for i in 0, np.argmin(np.abs(draws).max(1)):
         alone = run(case, draws[i])
-        assert_same("batch", {name: x[i] for name, x in together.items()}, alone)
-    assert_same("SciPy", run(case, draws[0]), case.by_scipy(draws[0]))
-    assert_same("rescaled", run(case, draws, unit, tick), together)
+        assert_same("batch", {name: x[i] for name, x in together.items()}, alone, allowed(case))
+    assert_same("SciPy", run(case, draws[0]), case.by_scipy(draws[0]), allowed(case))
+    assert_same("rescaled", run(case, draws, unit, tick), together, allowed(case))
     if "noise" not in case.effects:  # Other times have other noise.
         # There, the times themselves are rounded by 1e-7.
         assert_same("shifted", run(case, draws, start=1.7e9), together, 1e-4)

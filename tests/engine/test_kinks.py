@@ -66,3 +66,24 @@ def test_a_custom_vjp_is_followed():
         return sine(x)
 
     assert jax.grad(f)(1.0) == pytest.approx(float(f(1.001) - f(0.999)) / 0.002, rel=1e-4)
+
+
+class Waiting(ht.AbstractTuner):
+    def rate(self, t, state, feedback):
+        return jnp.where(jnp.abs(feedback.error) > 0.1, -feedback.gradient, 0)
+
+
+def test_leaving_a_dead_zone_from_rest_has_a_derivative_unless_the_law_jumps_there():
+    # Nothing has a size yet, so the steps shrink until the error sits exactly on the zone's edge.
+    def last(theta_star, tuner):
+        model = ht.Regression(ht.signals.Sinusoid(1, 1))
+        return ht.simulate(model, tuner, [theta_star], [0, 1], save="theta", rtol=1e-12).theta[
+            -1, 0
+        ]
+
+    soft = ht.Modified(ht.Gradient(1), ht.DeadZone(0.1))
+    for theta_star in np.linspace(0.5, 1, 12):
+        wanted = (last(theta_star + 1e-5, soft) - last(theta_star - 1e-5, soft)) / 2e-5
+        assert_allclose(jax.grad(last)(theta_star, soft), wanted, rtol=1e-5)
+        with pytest.raises(ht.InputError, match="a rate jumps with the state"):
+            jax.grad(last)(theta_star, Waiting())

@@ -1,4 +1,4 @@
-"""No stored answer is given for a study that has changed, and none is refused for one that has not."""
+"""A stored answer is given for the same study, and for no other."""
 
 import shutil
 import subprocess

@@ -1,11 +1,16 @@
 """Start or join a Dask cluster."""
 
 import contextlib
+import functools
+import signal
+import threading
 from collections.abc import Iterator
+from multiprocessing import resource_tracker
 from typing import TYPE_CHECKING
 
 from htjax import checks
 from htjax.cli.options import Cluster
+from htjax.engine.interrupts import carried, interruptibly
 from htjax.engine.threads import core_count
 from htjax.errors import InputError
 
@@ -31,22 +36,13 @@ def connect(cluster: Cluster) -> Iterator["distributed.Client | None"]:
         raise InputError(
             "A cluster needs Dask. Install htjax with its extra: htjax[cluster]."
         ) from None
-    with contextlib.ExitStack() as stack:
+    with _closed_unless_interrupted() as stack:
         # Dask otherwise waits half a minute for a worker that has died.
         stack.enter_context(
             dask.config.set({"distributed.comm.timeouts.connect": _SECONDS_TO_CONNECT})
         )
         if workers is not None:
-            threads = str(max(core_count() // checks.count("--workers", workers), 1))
-            local = distributed.LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-                worker_dashboard_address=None,
-                env={"HTJAX_THREADS": threads},
-            )
+            local = interruptibly(functools.partial(_start, checks.count("--workers", workers)))
             scheduler = stack.enter_context(local).scheduler_address
         try:
             client = distributed.Client(scheduler, timeout=_SECONDS_TO_CONNECT)
@@ -56,3 +52,32 @@ def connect(cluster: Cluster) -> Iterator["distributed.Client | None"]:
                 "and that the address has the form tcp://host:8786."
             ) from error
         yield stack.enter_context(client)
+
+
+def _start(workers: int) -> "distributed.LocalCluster":
+    """Start workers that leave Ctrl-C to this process. They inherit that from this thread."""
+    import distributed
+
+    if hasattr(signal, "pthread_sigmask"):
+        resource_tracker.ensure_running()  # Starting it would lift the mask again.
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    return distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+        worker_dashboard_address=None,
+        env={"HTJAX_THREADS": str(max(core_count() // workers, 1))},
+    )
+
+
+@contextlib.contextmanager
+def _closed_unless_interrupted() -> Iterator[contextlib.ExitStack]:
+    """Closing waits for busy workers, so after Ctrl-C it is not waited for. They end with us."""
+    with contextlib.ExitStack() as stack:
+        try:
+            yield stack
+        except KeyboardInterrupt:
+            threading.Thread(target=carried(stack.pop_all().close)).start()
+            raise

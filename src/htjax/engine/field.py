@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -91,18 +91,23 @@ class Field:
         return self._sort(self.states, errors, lanes)
 
     def loses_derivative(
-        self, lanes: int, start: tuple[Array, Lanes], end: tuple[Array, Lanes], constants: Lanes
+        self,
+        lanes: int,
+        start: tuple[Array, Lanes],
+        end: tuple[Array, Lanes],
+        is_long: Array,
+        constants: Lanes,
     ) -> Array:
         """For each lane, whether the tangents stop being its derivative between these points."""
         if not (switches := self.switches):
             return jnp.zeros(lanes, bool)
 
         def ask(question: Callable[..., Array]) -> Array:
-            def one_draw(fixed: dict[int, Array], *ends: dict[int, Array]) -> list[Array]:
-                return [question(*(fixed | moving for moving in ends))]
+            def one_draw(flag: Array, fixed: dict[int, Array], *ends: Any) -> list[Array]:
+                return [question(*(fixed | moving for moving in ends), flag)]
 
             ends = ({self._t: Value(t), **y.values()} for t, y in (start, end))
-            return _on_lanes(one_draw, constants.values(), *ends)[0].spread(lanes)
+            return _on_lanes(one_draw, Value(is_long), constants.values(), *ends)[0].spread(lanes)
 
         suspects = ask(switches.may_matter)
         return jax.lax.cond(suspects.any(), lambda: ask(switches.matter), lambda: suspects)
@@ -133,7 +138,7 @@ class Field:
         )
 
 
-def _on_lanes(function: Callable[..., list[Array]], *arguments: dict[int, Value]) -> list[Value]:
+def _on_lanes(function: Callable[..., list[Array]], *arguments: Any) -> list[Value]:
     """Apply a function that is written for one draw."""
     values, tree = jax.tree.flatten(arguments, is_leaf=lambda x: isinstance(x, Value))
     graph = Graph(

@@ -26,7 +26,11 @@ _STEADY = 0.7
 
 
 class Switches:
-    """The switches of a system with tangents. Its methods take the values at a step's two ends."""
+    """The switches of a system with tangents.
+
+    Its methods take the values at a step's two ends, and whether the step is long enough to show a
+    rest. In a shorter one, a state that passes a switch may be on it at both ends by rounding.
+    """
 
     def __init__(self, system: System) -> None:
         self._graph = graph = system.graph
@@ -45,13 +49,13 @@ class Switches:
     def __bool__(self) -> bool:
         return bool(self._of_solution or self._ties)
 
-    def may_matter(self, start: Mapping[int, Any], end: Mapping[int, Any]) -> Array:
+    def may_matter(self, start: Mapping[int, Any], end: Mapping[int, Any], is_long: Array) -> Array:
         """Whether a switch flipped in the step, or stayed on the point of flipping."""
-        before, flipped, untied = self._positions(start, end)
+        before, flipped, untied = self._positions(start, end, is_long)
         changes = [jnp.any(x != other[i]) for other in (flipped, untied) for i, x in before.items()]
         return jnp.any(jnp.stack(changes))
 
-    def matter(self, start: Mapping[int, Any], end: Mapping[int, Any]) -> Array:
+    def matter(self, start: Mapping[int, Any], end: Mapping[int, Any], is_long: Array) -> Array:
         """Whether such a flip moved a rate of the solution, or such a tie one of the tangents'."""
         moving = [number for number in start if start[number] is not end[number]]
 
@@ -59,7 +63,7 @@ class Switches:
             point = {i: start[i] + share * (end[i] - start[i]) for i in moving}
             return evaluate_one(self._graph, {**start, **point, **positions}, self._rates)
 
-        positions = jax.tree.map(lambda *x: jnp.stack(x), *self._positions(start, end))
+        positions = jax.tree.map(lambda *x: jnp.stack(x), *self._positions(start, end, is_long))
         along = jax.vmap(jax.vmap(rates, (0, None)), (None, 0))(jnp.array([0, 0.5, 1]), positions)
         jumps = [_is_steady(x[0], x[1]) for x in along[: self._solved]]
         forks = [_is_steady(x[0], x[2]) for x in along[self._solved :]]
@@ -69,14 +73,25 @@ class Switches:
         is_whole = getattr(self._graph.types[number].dtype, "kind", "") in ("b", "i", "u")
         return is_whole or node.primitive.name in STEPS
 
-    def _positions(self, start: Mapping[int, Any], end: Mapping[int, Any]) -> list[dict[int, Any]]:
+    def _positions(
+        self, start: Mapping[int, Any], end: Mapping[int, Any], is_long: Array
+    ) -> list[dict[int, Any]]:
         """The switches at the start; with the step's flips; and with its lasting ties broken."""
         nodes = dict(self._of_solution + self._ties)
         before, after = (self._read(nodes, given) for given in (start, end))
         held = {number: position for number, (position, _) in before.items()}
-        # Leaving a tie is how a run starts from rest, at a time that nothing moves.
-        flips = {i: jnp.where(before[i][1], held[i], after[i][0]) for i, _ in self._of_solution}
-        broken = {i: held[i] ^ (before[i][1] & after[i][1]) for i, _ in self._ties}
+
+        def flipped(i: int) -> Array:
+            # Leaving a tie is how a run starts from rest, at a time that nothing moves. So it is
+            # reaching one that counts as a flip.
+            position, is_tied = after[i]
+            position = (
+                jnp.where(is_tied, ~held[i], position) if position.dtype == bool else position
+            )
+            return jnp.where(before[i][1], held[i], position)
+
+        flips = {i: flipped(i) for i, _ in self._of_solution}
+        broken = {i: held[i] ^ (before[i][1] & after[i][1] & is_long) for i, _ in self._ties}
         return [held, held | flips, held | broken]
 
     def _read(self, nodes: dict[int, Node], given: Mapping[int, Any]) -> dict[int, tuple[Any, Any]]:

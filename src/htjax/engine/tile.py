@@ -219,7 +219,8 @@ class Tile:
         if field.tangents:
             start = clock.reading(jnp.zeros_like(h), stretch), unpack(now.y, self._y0)
             end = clock.reading(h, stretch), unpack(trial.y, self._y0)
-            broke = keep & field.loses_derivative(self._lanes, start, end, self._constants)
+            is_long = h > 4 * resolution(clock.t) + self._precision.eps**0.75 * (self._ts[-1] - t0)
+            broke = keep & field.loses_derivative(self._lanes, start, end, is_long, self._constants)
             # Tangents that overflow ahead of the solution are part of its divergence.
             is_moderate = now.sizes.motion.own < self._precision.max**0.3
             broke |= is_lost & jnp.isfinite(of_solution) & is_moderate

@@ -1,9 +1,13 @@
 """Ready feature maps (t, x) -> φ for the dynamical models."""
 
+import functools
+import itertools
 import math
+import operator
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from htjax import checks
@@ -11,7 +15,7 @@ from htjax.errors import InputError
 from htjax.parts import Part
 from htjax.shapes import Features, Matrix, Numbers, Scalar, Vector
 
-_MOST_MONOMIALS = 2000
+_MOST_MONOMIALS, _MOST_ONE_BY_ONE = 2000, 70
 
 
 class Polynomial(Part):
@@ -34,13 +38,18 @@ class Polynomial(Part):
                 f"Degree {self.degree} in {len(x)} states is too many features. The limits are "
                 f"degree 20 and {_MOST_MONOMIALS:,} monomials."
             )
-        # Those of each degree are each xᵢ times those of the last that have no earlier state.
-        n, monomials = len(x), [jnp.ones(1), jnp.asarray(x)]
-        for k in range(1, self.degree):
-            counts = [math.comb(n - i + k - 1, k) for i in range(n)]
-            last = monomials[-1]
-            monomials.append(jnp.concatenate([x[i] * last[-counts[i] :] for i in range(n)]))
-        return jnp.concatenate(monomials[0 if self.constant else 1 :])
+        degrees, states = range(0 if self.constant else 1, self.degree + 1), range(len(x))
+        products = [c for k in degrees for c in itertools.combinations_with_replacement(states, k)]
+        if len(products) <= _MOST_ONE_BY_ONE:
+            return jnp.array([math.prod((x[i] for i in c), start=1.0) for c in products])
+        exponents = np.array([[factors.count(i) for factors in products] for i in states])
+        # So many would take minutes to compile, so they are all made at once, by squaring.
+        factors = [
+            jnp.where(exponents[i] & (1 << bit) > 0, x[i] ** (1 << bit), 1)
+            for i in states
+            for bit in range(self.degree.bit_length())
+        ]
+        return functools.reduce(operator.mul, factors)
 
 
 class RadialBasis(Part):
