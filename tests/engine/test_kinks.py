@@ -87,3 +87,11 @@ def test_leaving_a_dead_zone_from_rest_has_a_derivative_unless_the_law_jumps_the
         assert_allclose(jax.grad(last)(theta_star, soft), wanted, rtol=1e-5)
         with pytest.raises(ht.InputError, match="a rate jumps with the state"):
             jax.grad(last)(theta_star, Waiting())
+
+
+def test_a_switch_that_a_loop_hides_gets_a_warning():
+    def relay(t, x):
+        return jax.lax.fori_loop(0, 2, lambda _, y: y + jnp.where(x[0] > 0.3, 1.0, 0.2), 0.0)
+
+    with pytest.warns(UserWarning, match="switch inside lax.cond or a loop"):
+        jax.eval_shape(jax.grad(lambda gamma: regret(gamma, [0.5], features=relay)), 1.0)

@@ -76,3 +76,19 @@ def test_an_implicit_solver_takes_a_stiff_beta_in_few_steps(solver):
     explicit = ht.simulate(F16, stiff, F16_GAIN, TS, max_steps=10**6)
     assert_allclose(run.error_norm, explicit.error_norm, atol=1e-5)
     assert run.regret[-1] == pytest.approx(3.323799, rel=1e-3)  # The first-order law's.
+
+
+@pytest.mark.parametrize("p0", [1, 1e4])
+def test_least_squares_beside_a_twin_feature_is_right_until_it_says_that_it_has_diverged(p0):
+    # The twins act as one feature of their joint length, and θ* moves all the time.
+    ts, length = np.linspace(0, 50, 201), np.hypot(1, 0.7)
+
+    def error(amplitudes):
+        drift = ht.signals.Sinusoid(np.divide(amplitudes, length), 0.3)
+        model = ht.Regression(ht.signals.Sinusoid(amplitudes, 1), effects=ht.Effects(drift=drift))
+        return ht.simulate(model, ht.LeastSquares(p0, 1), [0] * len(amplitudes), ts).error
+
+    twins, single = error([1, 0.7]), error([length])
+    is_finite = np.isfinite(twins)
+    assert is_finite[:60].all()
+    assert_allclose(twins[is_finite], single[is_finite], atol=1e-3)

@@ -35,6 +35,10 @@ class Clock(NamedTuple):
         """How long it is until this time."""
         return (time - self.t) - self.rest
 
+    def at(self, time: Array) -> Self:
+        """The clock at exactly this time."""
+        return self._replace(t=time, rest=jnp.zeros_like(time))
+
     def after(self, h: Array) -> Self:
         """The clock this much later."""
         t = self.t + (self.rest + h)

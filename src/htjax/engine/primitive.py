@@ -24,8 +24,9 @@ from htjax import checks
 from htjax.engine import host
 from htjax.engine.batch import Job, integrate_batch
 from htjax.engine.status import Ending
+from htjax.engine.switches import hides_switches
 from htjax.engine.tangents import with_tangents
-from htjax.errors import InputError
+from htjax.errors import InputError, warn
 
 #: Up to this many derivatives share one system. More become further draws, one each.
 _MOST_DIRECTIONS_TOGETHER = 3
@@ -105,6 +106,12 @@ def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, job: Job)
             "simulate has no derivative in the time of a jump, such as the times of Steps or the "
             "period of Square. Differentiate in the other numbers only, or pass these through "
             "jax.lax.stop_gradient."
+        )
+    if hides_switches(job.system):
+        warn(
+            "The model or tuner has a switch inside lax.cond or a loop, where it is not watched. "
+            "If a rate jumps there, this derivative is wrong. Write it with jnp.where and Python "
+            "loops, or check it against finite differences."
         )
     perturbed = tuple(i for i, flag in enumerate(moves[2:]) if flag)
     outputs, jacobians, status = _jacobians(job, ts, limits, operands, perturbed)

@@ -8,15 +8,17 @@ A *switch* is a value that changes in steps as the state moves: a comparison, a 
 Each can be held in one position while the rates are evaluated, which shows what flipping it does.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array
 
 from htjax.engine.differentiable import is_float
-from htjax.engine.graph import STEPS, Node
+from htjax.engine.graph import STEPS, Node, operations
 from htjax.engine.lanes import evaluate_one
 from htjax.engine.system import System
 
@@ -106,6 +108,20 @@ class Switches:
             return inputs[0] == 0 if name in STEPS else False
 
         return {number: (values[number], is_tied(node)) for number, node in nodes.items()}
+
+
+@functools.lru_cache(maxsize=256)
+def hides_switches(system: System) -> bool:
+    """Whether a loop or a branch that follows the state compares floats, unseen by `Switches`."""
+    graph = system.graph
+    moving = graph.reach(graph.inputs[1])
+    nodes = [x for x in graph.needed(graph.outputs.rates) if moving.intersection(x.inputs)]
+    # A loop's own test only ends an iteration that has converged.
+    bodies = [{k: x for k, x in node.params.items() if k != "cond_jaxpr"} for node in nodes]
+    inner = (
+        x for body in bodies for jaxpr in jaxprs_in_params(body) for x in operations(jaxpr.eqns)
+    )
+    return any(x.primitive.name in _ORDERINGS | STEPS and is_float(x.invars[0].aval) for x in inner)
 
 
 def _is_steady(rate: Array, other: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from htjax.engine.accuracy import Accuracy, Sizes
 from htjax.engine.budget import Budget, Spending
-from htjax.engine.clock import Clock, resolution
+from htjax.engine.clock import Clock, Stretch, resolution
 from htjax.engine.field import Field, Lanes
 from htjax.engine.lanes import Value
 from htjax.engine.packing import pack, unpack
@@ -61,6 +61,16 @@ class Progress(NamedTuple):
     last: tuple[Array, list[Lanes]] | None
 
 
+class _Leg(NamedTuple):
+    """A step: when it starts, its length, and the jump or save time that it makes for."""
+
+    elapsed: Array
+    length: Array
+    stretch: Stretch
+    stop: Array
+    is_last: Array
+
+
 class Tile:
     """The draws with these constants and first states. `limits` is a `Limits` as a vector."""
 
@@ -77,8 +87,9 @@ class Tile:
         self._field, self._stepper, self._lanes = field, stepper, lanes
         self._ts, self._constants, self._y0 = ts, constants, y0
         self._accuracy = Accuracy(field, lanes, Limits(*limits), y0)
-        self._budget = Budget(Limits(*limits), ts[-1] - ts[0], stepper.order)
-        self._precision = jnp.finfo(ts.dtype)
+        self._span, self._precision = ts[-1] - ts[0], jnp.finfo(ts.dtype)
+        self._shortest = self._precision.tiny**0.5
+        self._budget = Budget(Limits(*limits), self._span, stepper.order)
         # A lone draw costs little either way, and is more accurate if it lands on every save time.
         strides = field.may_stride and lanes > 1
         self._strider = stepper if strides and isinstance(stepper, Tableau) else None
@@ -117,7 +128,7 @@ class Tile:
         at_rest = jax.tree.map(jnp.zeros_like, pack(self._y0))
         return Progress(
             clock=Clock(t0, jnp.zeros_like(t0), t0),
-            step=(self._ts[-1] - t0) / 1000,
+            step=self._span / 1000,
             y=pack(self._y0),
             slope=at_rest,
             stale=jnp.asarray(self._stepper.tiled),
@@ -153,77 +164,43 @@ class Tile:
 
     def _attempt(self, ceiling: Lanes, save: Array, now: Progress) -> Progress:
         """Try one step."""
-        clock, t0, field, accuracy = now.clock, self._ts[0], self._field, self._accuracy
-        elapsed, alive = -clock.until(t0), now.ending == Ending.OK
-        stretch = clock.stretch(t0, field.next_jumps(clock.lookout(t0), self._constants))
-        stop = jnp.minimum(stretch.jump, self._ts[-1] if self._strider else save)
-        pieces = jnp.maximum(jnp.ceil(clock.until(stop) / now.step), 1)
-        h = jnp.where(now.stale, 0, clock.until(stop) / pieces)
+        leg, alive, accuracy = self._next_leg(now, save), now.ending == Ending.OK, self._accuracy
+        h = leg.length
 
         def rate(later: Array, y: Lanes) -> Lanes:
-            return self._rate(clock.reading(later, stretch), y, self._constants)
+            return self._rate(now.clock.reading(later, leg.stretch), y, self._constants)
 
         def guess_tolerance(end: Lanes) -> Lanes:
             return accuracy.tolerance(accuracy.taken(now.sizes, ceiling, h, now.y, end), now.y, end)
 
-        def measure_rounding() -> Lanes:
-            t = clock.reading(jnp.zeros_like(h), stretch)
-            return pack(field.rounding(self._lanes, t, unpack(now.y, self._y0), self._constants))
-
         trial = self._stepper.step(rate, h, now.y, now.slope, guess_tolerance)
-
-        def take_stock(sizes: Sizes) -> Sizes:
-            is_stuck, span, steps = now.failures > 1, self._ts[-1] - t0, now.spending.tile
-            # A run that chatters from rest never gains a size, so it borrows the one it heads for.
-            is_stalled = (steps > _STEPS_TO_START) & (elapsed < _CRAWL * steps * span)
-            is_stalled &= now.failures > 0
-            ahead = jnp.where(is_stalled, span / elapsed / SHARE_OF_SIZE, 1)
-            sizes = accuracy.foreseen(sizes, now.y, ahead)
-            # Rounding is worth measuring only when a shorter step has not helped.
-            rounding = jax.lax.cond(is_stuck, measure_rounding, lambda: sizes.rounding)
-            return accuracy.taken(sizes._replace(rounding=rounding), ceiling, h, now.y, trial.y)
-
         is_due = now.until_stock <= 0
-        sizes = _if(is_due, take_stock, now.sizes)
-        ratios = jax.tree.map(
-            operator.truediv, trial.error, accuracy.tolerance(sizes, now.y, trial.y)
-        )
+        sizes = _if(is_due, functools.partial(self._stock, ceiling, now, leg, trial.y), now.sizes)
+        tolerance = accuracy.tolerance(sizes, now.y, trial.y)
+        ratios = jax.tree.map(operator.truediv, trial.error, tolerance)
         errors, of_solution = accuracy.mean_squares(ratios)
-
-        # What is not finite after so short a step will not become so.
-        shortest = self._precision.tiny**0.5
-        is_lost = (h <= 4 * resolution(elapsed) + 2 * shortest) & ~jnp.isfinite(errors)
-        is_lost |= (h <= 2 * shortest) & (errors > 1)
-        # From exact rest, a start that is not smooth has a relative error that no step reduces.
-        # One of this length can pass, since the review at the end still checks its error.
-        is_instant = h <= self._precision.eps**1.5 * (self._ts[-1] - t0)
-        is_excused = is_instant & (errors < accuracy.whole_value)
-        errors = jnp.where(jnp.isnan(errors), jnp.inf, errors)
-        errors = jnp.where(alive, jnp.where(is_lost | is_excused, 0, errors), -1)
+        errors, is_lost = self._counted(errors, alive, leg)
         worst = _largest(errors)
         is_running = worst >= 0
         keep = is_running & (worst <= 1)
 
-        landed = keep & ~now.stale & (pieces == 1)
-        later = _choose(landed, Clock(stop, jnp.zeros_like(stop), clock.since), clock.after(h))
-        jumped = keep & ~now.stale & (later.until(stretch.jump) <= resolution(elapsed + h))
-        later = later._replace(since=jnp.where(jumped, stretch.jump, clock.since))
+        landed = keep & ~now.stale & leg.is_last
+        later = _choose(landed, now.clock.at(leg.stop), now.clock.after(h))
+        jumped = keep & ~now.stale & (later.until(leg.stretch.jump) <= resolution(leg.elapsed + h))
+        later = later._replace(since=jnp.where(jumped, leg.stretch.jump, later.since))
 
         is_free = now.stale | landed | (keep & (later.until(save) <= 0))
         spending, is_spent = self._budget.charge(
-            now.spending, is_free, jumped, errors, worst, elapsed, now.step
+            now.spending, is_free, jumped, errors, worst, leg.elapsed, now.step
         )
         ending = jnp.where(is_spent, Ending.OUT_OF_STEPS.value, now.ending)
         overflows = keep & (accuracy.magnitude(trial.y) > self._precision.max**0.75)
         ending = jnp.where(is_lost | overflows, Ending.DIVERGED.value, ending)
-        if field.tangents:
-            start = clock.reading(jnp.zeros_like(h), stretch), unpack(now.y, self._y0)
-            end = clock.reading(h, stretch), unpack(trial.y, self._y0)
-            is_long = h > 4 * resolution(clock.t) + self._precision.eps**0.75 * (self._ts[-1] - t0)
-            broke = keep & field.loses_derivative(self._lanes, start, end, is_long, self._constants)
+        if self._field.tangents:
             # Tangents that overflow ahead of the solution are part of its divergence.
             is_moderate = now.sizes.motion.own < self._precision.max**0.3
-            broke |= is_lost & jnp.isfinite(of_solution) & is_moderate
+            broke = is_lost & jnp.isfinite(of_solution) & is_moderate
+            broke |= keep & self._loses_derivative(now, leg, trial.y)
             ending = jnp.where(broke, Ending.NO_DERIVATIVE.value, ending)
 
         factor = _SAFETY * worst ** (-0.5 / self._stepper.order)
@@ -232,12 +209,12 @@ class Tile:
         step = jnp.where(now.stale | (landed & (factor > 1)), jnp.maximum(step, now.step), step)
 
         moved = later, trial.y, trial.slopes[-1], accuracy.debts(now.debts, sizes, ratios)
-        clock, y, slope, debts = _choose(keep, moved, (clock, now.y, now.slope, now.debts))
+        clock, y, slope, debts = _choose(keep, moved, (now.clock, now.y, now.slope, now.debts))
         is_steady = keep & ~now.stale & (step < 2 * now.step)
         until_stock = jnp.where(is_due, _STEPS_BETWEEN_STOCKS, now.until_stock - 1)
         return Progress(
             clock=clock,
-            step=jnp.where(is_running, jnp.maximum(step, shortest), now.step),
+            step=jnp.where(is_running, jnp.maximum(step, self._shortest), now.step),
             y=y,
             slope=slope,
             stale=self._stepper.tiled & jumped,
@@ -250,6 +227,53 @@ class Tile:
             spending=spending,
             last=(h, trial.slopes) if self._strider else None,
         )
+
+    def _next_leg(self, now: Progress, save: Array) -> _Leg:
+        """The first of the equal steps that reach the next stop."""
+        clock, t0 = now.clock, self._ts[0]
+        stretch = clock.stretch(t0, self._field.next_jumps(clock.lookout(t0), self._constants))
+        stop = jnp.minimum(stretch.jump, self._ts[-1] if self._strider else save)
+        pieces = jnp.maximum(jnp.ceil(clock.until(stop) / now.step), 1)
+        length = jnp.where(now.stale, 0, clock.until(stop) / pieces)
+        return _Leg(-clock.until(t0), length, stretch, stop, pieces == 1)
+
+    def _stock(self, ceiling: Lanes, now: Progress, leg: _Leg, end: Lanes, sizes: Sizes) -> Sizes:
+        """The sizes, brought up to date for a step to `end`."""
+
+        def measure_rounding() -> Lanes:
+            t, y = (
+                now.clock.reading(jnp.zeros_like(leg.length), leg.stretch),
+                unpack(now.y, self._y0),
+            )
+            return pack(self._field.rounding(self._lanes, t, y, self._constants))
+
+        # A run that chatters from rest never gains a size, so it borrows the one it heads for.
+        steps, covered = now.spending.tile, leg.elapsed / self._span
+        is_stalled = (now.failures > 0) & (steps > _STEPS_TO_START) & (covered < _CRAWL * steps)
+        ahead = jnp.where(is_stalled, 1 / (covered * SHARE_OF_SIZE), 1)
+        # Rounding is worth measuring only when a shorter step has not helped.
+        rounding = jax.lax.cond(now.failures > 1, measure_rounding, lambda: sizes.rounding)
+        sizes = self._accuracy.foreseen(sizes._replace(rounding=rounding), now.y, ahead)
+        return self._accuracy.taken(sizes, ceiling, leg.length, now.y, end)
+
+    def _counted(self, errors: Array, alive: Array, leg: _Leg) -> tuple[Array, Array]:
+        """Each lane's error as it counts, or -1 if it has ended; and which lanes are lost."""
+        # What is not finite after so short a step will not become so.
+        h, shortest = leg.length, 2 * self._shortest
+        is_lost = (h <= 4 * resolution(leg.elapsed) + shortest) & ~jnp.isfinite(errors)
+        is_lost |= (h <= shortest) & (errors > 1)
+        # From exact rest, a start that is not smooth has a relative error that no step reduces.
+        # One of this length can pass, since the review at the end still checks its error.
+        is_instant = h <= self._precision.eps**1.5 * self._span
+        is_excused = is_instant & (errors < self._accuracy.whole_value)
+        errors = jnp.where(jnp.isnan(errors), jnp.inf, errors)
+        return jnp.where(alive, jnp.where(is_lost | is_excused, 0, errors), -1), is_lost
+
+    def _loses_derivative(self, now: Progress, leg: _Leg, y: Lanes) -> Array:
+        h, read = leg.length, functools.partial(now.clock.reading, stretch=leg.stretch)
+        start, end = (read(0 * h), unpack(now.y, self._y0)), (read(h), unpack(y, self._y0))
+        is_long = h > 4 * resolution(now.clock.t) + self._precision.eps**0.75 * self._span
+        return self._field.loses_derivative(self._lanes, start, end, is_long, self._constants)
 
 
 def _if(condition: Array, function: Callable[[Any], Any], value: Any) -> Any:

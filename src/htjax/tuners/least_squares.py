@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from htjax import checks
 from htjax.linalg import outer, squared_norm
 from htjax.seam import Feedback, Passivity, Proof
-from htjax.shapes import Matrix, Numbers, Parameters, Scalar
+from htjax.shapes import Features, Matrix, Numbers, Parameters, Scalar
 from htjax.tuners import gain
 from htjax.tuners.base import AbstractTuner
 
@@ -24,7 +24,8 @@ class LeastSquares(AbstractTuner):
 
     θ̇ = -P g,   Ṗ = λ P - P φ φᵀ P,   P(0) = p₀ I
 
-    With λ > 0, P grows like exp(λt) in any direction that the features do not excite.
+    With λ > 0, P grows like exp(λt) in any direction that the features do not excite. Where that
+    is a mix of features, the run ends as diverged before it drowns the rest of P in rounding.
 
     Args:
         p0: The first covariance p₀ > 0.
@@ -43,10 +44,16 @@ class LeastSquares(AbstractTuner):
 
     def rate(self, t: Scalar, state: State, feedback: Feedback) -> State:
         direction = state.covariance @ feedback.features
+        direction += jnp.where(self._is_drowned(state.covariance, feedback.features), jnp.nan, 0)
         return State(
             theta=-state.covariance @ feedback.gradient,
             covariance=self.forgetting_rate * state.covariance - outer(direction, direction),
         )
+
+    def _is_drowned(self, p: Matrix, phi: Features) -> Scalar:
+        """Whether P has wound up so far that φᵀPφ is down to three digits."""
+        rounding = jnp.finfo(p.dtype).eps * jnp.diag(p) @ phi**2
+        return (jnp.trace(p) > 100 * len(p) * self.p0) & (phi @ p @ phi < 1000 * rounding)
 
     def proof(
         self,
