@@ -32,8 +32,10 @@ def differences(theirs: Mapping[str, str], ours: Mapping[str, str]) -> str:
     def counted(name: str, version: str) -> str:
         return version.rpartition(".")[0] if name == "python" else version
 
+    if "source" not in theirs:
+        return "the first release of htjax"
     return ", ".join(
-        f"{name} {theirs.get(name, 'unknown')} and not {version}"
+        f"{name} {theirs.get(name)} in place of {version}"
         for name, version in ours.items()
         if counted(name, theirs.get(name, "")) != counted(name, version)
     )

@@ -17,13 +17,16 @@ from htjax.engine import batch, superposition, threads, tracing
 from tests.differential.cases import DRAWS, TS, cases
 
 EXAMPLES = int(os.environ.get("HTJAX_EXAMPLES", 0))
-SAVE, RTOL = ("theta", "regret"), 1e-9
+SAVE = "theta", "regret"
+#: The solver's tolerance and the difference allowed, for smooth loops and for those with kinks.
+#: A step's error estimate misses most of the error at a kink, as docs/limits.md says.
+RTOL, ALLOWED = {False: 1e-9, True: 1e-12}, {False: 2e-7, True: 2e-6}
 pytestmark = pytest.mark.filterwarnings("ignore::htjax.errors.ProofWarning")
 
 
 def run(case, draws, unit=1.0, tick=1.0, start=0.0, **options):
     """The outputs, back in the plain units."""
-    parts, options = case.parts(unit, tick, start), {"rtol": RTOL} | options
+    parts, options = case.parts(unit, tick, start), {"rtol": RTOL[case.has_kinks]} | options
     found = ht.simulate(*parts, unit * draws, start + tick * TS, save=SAVE, **options)
     return {"theta": found.theta / unit, "regret": found.regret / unit**2 / tick}
 
@@ -35,11 +38,6 @@ def assert_same(route, found, wanted, tolerance):
         size = np.abs(x).max(axis=(-1, -2) if name == "theta" else -1, keepdims=True) + 1e-30
         assert np.isfinite(x).all(), route
         assert_allclose(found[name] / size, x / size, 0, tolerance, err_msg=f"{route}: {name}")
-
-
-def allowed(case):
-    """A step's error estimate can miss most of the error at a kink, as docs/limits.md says."""
-    return RTOL * (10_000 if case.has_kinks else 200)
 
 
 def without_superposition():
@@ -68,11 +66,13 @@ def without_sorting():
 def check_layouts(case, draws, together):
     for shortcut in without_superposition, without_striding, without_sorting:
         with shortcut():
-            assert_same(shortcut.__name__, run(case, draws), together, allowed(case))
+            assert_same(shortcut.__name__, run(case, draws), together, ALLOWED[case.has_kinks])
     if case.model != "regression":  # With its start varying, the draws share no state.
         vary = {"x0": np.tile(case.numbers["x0"], (DRAWS, 1))}
-        assert_same("unshared", run(case, draws, vary=vary), together, allowed(case))
-    assert_same("jit", jax.jit(lambda draws: run(case, draws))(draws), together, allowed(case))
+        assert_same("unshared", run(case, draws, vary=vary), together, ALLOWED[case.has_kinks])
+    assert_same(
+        "jit", jax.jit(lambda draws: run(case, draws))(draws), together, ALLOWED[case.has_kinks]
+    )
     with jax.enable_x64(False):
         single = jax.device_get(run(case, draws[0], rtol=None))
     assert_same("float32", single, run(case, draws[0]), 1e-2)
@@ -83,9 +83,11 @@ def check_numbers(case, unit, tick):
     together = run(case, draws)
     for i in 0, np.argmin(np.abs(draws).max(1)):
         alone = run(case, draws[i])
-        assert_same("batch", {name: x[i] for name, x in together.items()}, alone, allowed(case))
-    assert_same("SciPy", run(case, draws[0]), case.by_scipy(draws[0]), allowed(case))
-    assert_same("rescaled", run(case, draws, unit, tick), together, allowed(case))
+        assert_same(
+            "batch", {name: x[i] for name, x in together.items()}, alone, ALLOWED[case.has_kinks]
+        )
+    assert_same("SciPy", run(case, draws[0]), case.by_scipy(draws[0]), ALLOWED[case.has_kinks])
+    assert_same("rescaled", run(case, draws, unit, tick), together, ALLOWED[case.has_kinks])
     if "noise" not in case.effects:  # Other times have other noise.
         # There, the times themselves are rounded by 1e-7.
         assert_same("shifted", run(case, draws, start=1.7e9), together, 1e-4)

@@ -92,6 +92,11 @@ def test_another_htjax_reopens_a_result_and_says_if_its_numbers_have_changed(mon
     monkeypatch.setattr(versions, "_SOURCE", "edited")
     with warnings.catch_warnings(action="error", category=UserWarning):
         ht.compare(problem([1.0]), out=tmp_path)
+    monkeypatch.setitem(
+        METRICS, "parameter_error", Metric("parameter_error", lambda ts, x: x[:, 0])
+    )
+    with pytest.warns(UserWarning, match="could not all be confirmed"):
+        ht.compare(problem([1.0]), out=tmp_path)
     monkeypatch.setitem(METRICS, "regret", Metric("regret", lambda ts, x: 2 * x[:, -1]))
     with pytest.warns(UserWarning, match=r"other code \(source .* now come out otherwise"):
         ht.compare(problem([1.0]), out=tmp_path)

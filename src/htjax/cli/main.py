@@ -1,5 +1,6 @@
 """The entry point. A command imports JAX only once it runs, so that help is quick."""
 
+import functools
 import importlib
 import sys
 import warnings
@@ -56,7 +57,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(arguments: Sequence[str] | None) -> int:
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("Warning", message)
+            say_once = functools.cache(functools.partial(_say, "Warning"))
+            warnings.showwarning = lambda message, *_, **__: say_once(str(message))
             app = application()
             command, bound, _ = app.parse_args(arguments, print_error=False, exit_on_error=False)
             command(*bound.args, **bound.kwargs)

@@ -40,12 +40,11 @@ def check(path: Path, state: dict[str, Any], settings: Mapping[str, Any], replay
     is_same_trace = stored["fingerprint"] == settings["fingerprint"]
     if agrees is False and settings["identity"]["has_own_code"] and not is_same_trace:
         raise _different(path, "its equations: its draws now give other numbers")
-    if agrees is False or not is_same_trace:
-        found = "could not be checked" if agrees is None else "now come out otherwise"
-        warn(
-            f"{path} was computed by other code ({other}), and its numbers {found}. They are used "
-            "as they are. To compute them again, give --force (force=True in Python)."
-        )
+    found = "could not all be confirmed" if agrees is None else "now come out otherwise"
+    warn(
+        f"{path} was computed by other code ({other}), and its numbers {found}. They are used as "
+        "they are. To compute them again, give --force (force=True in Python)."
+    )
 
 
 def _different(path: Path, what: str) -> InputError:

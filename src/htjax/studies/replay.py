@@ -7,6 +7,7 @@ same trace may be integrated differently.
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from htjax.analysis import metrics
@@ -23,29 +24,40 @@ _DRAWS = 3
 def of_draws(
     plan: Plan, tuners: Mapping[str, AbstractTuner], tallies: Mapping[str, Tally]
 ) -> bool | None:
-    """Whether the worst draws have the stored metrics. `None` if there is nothing to compare."""
-    problem, verdicts = plan.problem, []
-    for name, tuner in tuners.items():
-        for metric in smooth(plan):
-            stored = tallies[name].statistics[f"metric/{metric}"]
-            is_finite = np.isfinite(stored.worst_values)
-            found = [
-                metrics.metrics(draws.run(problem, tuner, sample, plan.outputs(name)), metric)
-                for sample in map(problem.sample, stored.worst_draws[is_finite][:_DRAWS].tolist())
-            ]
-            pairs = zip(found, stored.worst_values[is_finite], strict=False)
-            # A single draw may be so sensitive that no two integrations of it agree.
-            verdicts += [any(is_close(problem, x[metric], y) for x, y in pairs)] if found else []
-    return all(verdicts) if verdicts else None
+    """Whether the worst draws have the stored metrics, or `None` if that is not clear.
+
+    It is not if only the `steady` metrics agree: a release may have corrected another one.
+    """
+    verdicts = {
+        (name, metric): _agrees(plan, name, tuner, metric, tallies[name])
+        for name, tuner in tuners.items()
+        for metric in plan.metrics
+        if metrics.METRICS[metric].has_derivative or metric in steady(plan)
+    }
+    if any(x is False and metric in steady(plan) for (_, metric), x in verdicts.items()):
+        return False
+    return (True in verdicts.values() and False not in verdicts.values()) or None
 
 
-def smooth(plan: Plan) -> list[str]:
-    """The plan's metrics that a small error cannot move far, if it has any."""
-    steady = [name for name in plan.metrics if name in ("regret", "peak_error")]
-    return steady or list(plan.metrics)
+def steady(plan: Plan) -> list[str]:
+    """The plan's metrics that a small error cannot move far, or else all of them."""
+    return [name for name in plan.metrics if name in ("regret", "peak_error")] or list(plan.metrics)
 
 
-def is_close(problem: Problem, found: Any, stored: Any) -> bool:
-    """Whether two integrations could differ by this much."""
+def is_close(problem: Problem, found: Any, stored: Any, size: Any = 0) -> bool:
+    """Whether two integrations could differ by this much, in a run that reaches this size."""
     rtol = tolerances.limits(problem.rtol, None, None)[0]
-    return bool(abs(found - stored) <= min(1000 * rtol, 0.1) * abs(stored))
+    return bool(abs(found - stored) <= min(1000 * rtol, 0.1) * (abs(stored) + size))
+
+
+def _agrees(plan: Plan, name: str, tuner: AbstractTuner, metric: str, tally: Tally) -> bool | None:
+    """One draw is enough, since another may be so sensitive that no two runs of it agree."""
+    problem, stored = plan.problem, tally.statistics[f"metric/{metric}"]
+    pairs = zip(stored.worst_draws.tolist(), stored.worst_values, strict=True)
+    finite = [(draw, value) for draw, value in pairs if np.isfinite(value)]
+    for draw, value in finite[:_DRAWS]:
+        run = jax.device_get(draws.run(problem, tuner, problem.sample(draw), plan.outputs(name)))
+        size = np.abs(run.outputs[metrics.METRICS[metric].output]).max()
+        if run.ok and is_close(problem, metrics.metrics(run, metric)[metric], value, size):
+            return True
+    return False if finite else None

@@ -62,7 +62,7 @@ class _Grid:
                 return replay.of_draws(self.plan, self.tuners(0), tallies)
             blocks = (self(block)[0][0] for block in range(self.plan.count))
             tally, *_ = functools.reduce(self.plan.merge, blocks).values()
-        table, metric = stored["table"]["data_vars"], replay.smooth(self.plan)[0]
+        table, metric = stored["table"]["data_vars"], replay.steady(self.plan)[0]
         median = np.ravel(table[f"{metric}_median"]["data"])[0]
         found = tally.statistics[f"metric/{metric}"].quantile(0.5)
         return replay.is_close(self.plan.problem, found, median) if np.isfinite(median) else None
