@@ -42,17 +42,24 @@ class Budget:
         elapsed: Array,
         step: Array,
     ) -> tuple[Spending, Array]:
-        """The spending with one more step, and which lanes have used their budget.
+        """The spending with one more step, and whether a lane may have used its budget.
 
         Only lanes that need about this short a step pay for it. Equally stiff lanes set the step
         one after another, and each would use a whole budget. So once the tile has used one, a pace
         that cannot finish exhausts a lane in a few steps. `host` gives such a lane its own run.
         """
-        budget = self._first + self._later * (elapsed / self._span)
+        budget = self._steps(elapsed)
         is_hopeless = (spent.tile > budget) & (self._span - elapsed > budget * step)
         price = jnp.where(is_hopeless, jnp.ceil(budget / _STEPS_OF_GRACE), 1).astype(jnp.int32)
         pays = ~is_free & (errors >= worst / 4**self._order)
         charged = spent.lanes + jnp.where(pays, price, 0)
         spent = Spending(charged, spent.tile + ~is_free, spent.jumps + jumped)
+        return spent, (spent.tile > budget) | (spent.jumps > _FIRST_JUMPS)
+
+    def is_spent(self, spent: Spending, elapsed: Array) -> Array:
+        """Which lanes have used their budget."""
         jumps = _FIRST_JUMPS + MOST_JUMPS * (elapsed / self._span)
-        return spent, (spent.lanes > budget) | (spent.jumps > jumps)
+        return (spent.lanes > self._steps(elapsed)) | (spent.jumps > jumps)
+
+    def _steps(self, elapsed: Array) -> Array:
+        return self._first + self._later * (elapsed / self._span)

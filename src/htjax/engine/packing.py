@@ -5,7 +5,8 @@ A concatenation stops that, so there the loop carries all states as the rows of 
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ from jaxtyping import Array
 from htjax.engine.field import Lanes
 
 _IS_NEEDED = jax.__version_info__ < (0, 12)
+_WIDEST_CPU_TILE = 64
+_T = TypeVar("_T")
 
 
 def pack(y: Lanes, xp: Any = jnp) -> Lanes:
@@ -25,6 +28,20 @@ def pack(y: Lanes, xp: Any = jnp) -> Lanes:
         return {0: xp.concatenate(rows)} if rows else {}
 
     return Lanes(join(y.own, 1), join(y.shared, 0)) if _IS_NEEDED else y
+
+
+def only_if(condition: Array, function: Callable[[_T], _T], value: _T) -> _T:
+    """`function(value)` or else `value`. As a loop it works in place, where `cond` would copy."""
+    start: Any = condition, value
+    return jax.lax.while_loop(lambda x: x[0], lambda x: (False, function(x[1])), start)[1]
+
+
+def once(compute: Callable[[], Lanes], spare: Lanes, is_true: Array) -> Lanes:
+    """`compute()`, which XLA then does not repeat inside each use. It may overwrite `spare`."""
+    # Old XLA sees through a barrier, but not into a loop. A GPU's wide tile would wait for each.
+    if _IS_NEEDED and spare.own and spare.own[0].shape[-1] <= _WIDEST_CPU_TILE:
+        return only_if(is_true, lambda _: compute(), spare)
+    return jax.lax.optimization_barrier(compute())
 
 
 def unpack(y: Lanes, like: Lanes) -> Lanes:

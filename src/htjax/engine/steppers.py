@@ -17,6 +17,7 @@ from htjax import checks
 from htjax.engine.field import Lanes
 from htjax.engine.graph import Graph
 from htjax.engine.lanes import Value, evaluate
+from htjax.engine.packing import once
 from htjax.errors import InputError, unknown
 
 _SOLVERS = (
@@ -49,11 +50,14 @@ class Tableau:
     def step(self, rate: Rate, h: Array, y: Lanes, slope: Lanes, tolerance: Tolerance) -> Trial:
         """Step from the time 0 of `rate` to `h`, given the first rate as `slope`."""
         tableau: Any = self.solver.tableau
-        slopes = [slope]
+        slopes, stage = [slope], y
+
+        def advanced(weights: Sequence[float]) -> Lanes:
+            return jax.tree.map(operator.add, y, _increment(h, weights, slopes))
+
         for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
             # Without the barriers XLA recomputes earlier stages inside each later one.
-            stage = jax.tree.map(operator.add, y, _increment(h, weights, slopes))
-            stage = jax.lax.optimization_barrier(stage)
+            stage = once(functools.partial(advanced, weights), stage, ~(h < 0))
             slopes.append(jax.lax.optimization_barrier(rate(float(fraction) * h, stage)))
         return Trial(stage, _increment(h, tableau.b_error, slopes), slopes)
 

@@ -5,8 +5,8 @@ out of that choice from then on. The loop holds no callback, so XLA compiles it 
 """
 
 import functools
+import math
 import operator
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ from htjax.engine.budget import Budget, Spending
 from htjax.engine.clock import Clock, Stretch, resolution
 from htjax.engine.field import Field, Lanes
 from htjax.engine.lanes import Value
-from htjax.engine.packing import pack, unpack
+from htjax.engine.packing import only_if, pack, unpack
 from htjax.engine.status import Ending
 from htjax.engine.steppers import Stepper, Tableau
 from htjax.engine.tolerances import SHARE_OF_SIZE, Limits
@@ -26,8 +26,8 @@ from htjax.engine.tolerances import SHARE_OF_SIZE, Limits
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 10.0
 #: Each run can find sizes that are smaller by a factor of the tolerance.
 _MOST_RUNS = 12
-#: Taking the sizes at every step would cost a fifth of the time.
-_STEPS_BETWEEN_STOCKS = 10
+#: Taking the sizes at every step would cost a third of the time. Early on, they grow fastest.
+_FEWEST_BETWEEN_STOCKS, _MOST_BETWEEN_STOCKS = 3, 30
 #: A run has stalled if after this many steps, each has covered less than this share of it.
 _STEPS_TO_START, _CRAWL = 500, 1e-7
 
@@ -89,6 +89,7 @@ class Tile:
         self._accuracy = Accuracy(field, lanes, Limits(*limits), y0)
         self._span, self._precision = ts[-1] - ts[0], jnp.finfo(ts.dtype)
         self._shortest = self._precision.tiny**0.5
+        self._instant = self._precision.eps**1.5 * self._span
         self._budget = Budget(Limits(*limits), self._span, stepper.order)
         # A lone draw costs little either way, and is more accurate if it lands on every save time.
         strides = field.may_stride and lanes > 1
@@ -175,11 +176,18 @@ class Tile:
 
         trial = self._stepper.step(rate, h, now.y, now.slope, guess_tolerance)
         is_due = now.until_stock <= 0
-        sizes = _if(is_due, functools.partial(self._stock, ceiling, now, leg, trial.y), now.sizes)
+        sizes = only_if(
+            is_due, functools.partial(self._stock, ceiling, now, leg, trial.y), now.sizes
+        )
         tolerance = accuracy.tolerance(sizes, now.y, trial.y)
         ratios = jax.tree.map(operator.truediv, trial.error, tolerance)
         errors, of_solution = accuracy.mean_squares(ratios)
-        errors, is_lost = self._counted(errors, alive, leg)
+        # A lane that has ended counts as -1.
+        errors = jnp.where(alive, jnp.where(jnp.isnan(errors), jnp.inf, errors), -1)
+        is_tiny = h <= self._instant + 4 * resolution(leg.elapsed) + 2 * self._shortest
+        errors, is_lost = only_if(
+            is_tiny, lambda x: self._excuse(x[0], leg), (errors, alive & False)
+        )
         worst = _largest(errors)
         is_running = worst >= 0
         keep = is_running & (worst <= 1)
@@ -190,18 +198,25 @@ class Tile:
         later = later._replace(since=jnp.where(jumped, leg.stretch.jump, later.since))
 
         is_free = now.stale | landed | (keep & (later.until(save) <= 0))
-        spending, is_spent = self._budget.charge(
+        spending, is_tight = self._budget.charge(
             now.spending, is_free, jumped, errors, worst, leg.elapsed, now.step
         )
-        ending = jnp.where(is_spent, Ending.OUT_OF_STEPS.value, now.ending)
-        overflows = keep & (accuracy.magnitude(trial.y) > self._precision.max**0.75)
-        ending = jnp.where(is_lost | overflows, Ending.DIVERGED.value, ending)
+
+        def end_lanes(endings: Array) -> Array:
+            is_spent = self._budget.is_spent(spending, leg.elapsed)
+            ending = jnp.where(is_spent, Ending.OUT_OF_STEPS.value, endings)
+            overflows = keep & (accuracy.magnitude(trial.y) > self._precision.max**0.75)
+            ending = jnp.where(is_lost | overflows, Ending.DIVERGED.value, ending)
+            return jnp.where(endings == Ending.OK, ending, endings)
+
+        is_eventful = is_due | is_tiny | is_tight | landed
+        ending = only_if(is_eventful, end_lanes, now.ending)
         if self._field.tangents:
             # Tangents that overflow ahead of the solution are part of its divergence.
             is_moderate = now.sizes.motion.own < self._precision.max**0.3
             broke = is_lost & jnp.isfinite(of_solution) & is_moderate
             broke |= keep & self._loses_derivative(now, leg, trial.y)
-            ending = jnp.where(broke, Ending.NO_DERIVATIVE.value, ending)
+            ending = jnp.where(alive & broke, Ending.NO_DERIVATIVE.value, ending)
 
         factor = _SAFETY * worst ** (-0.5 / self._stepper.order)
         step = h * jnp.clip(factor, _MOST_SHRINKING, _MOST_GROWTH)
@@ -211,7 +226,8 @@ class Tile:
         moved = later, trial.y, trial.slopes[-1], accuracy.debts(now.debts, sizes, ratios)
         clock, y, slope, debts = _choose(keep, moved, (now.clock, now.y, now.slope, now.debts))
         is_steady = keep & ~now.stale & (step < 2 * now.step)
-        until_stock = jnp.where(is_due, _STEPS_BETWEEN_STOCKS, now.until_stock - 1)
+        pause = jnp.clip(spending.tile // 3, _FEWEST_BETWEEN_STOCKS, _MOST_BETWEEN_STOCKS)
+        until_stock = jnp.where(is_due, pause, now.until_stock - 1)
         return Progress(
             clock=clock,
             step=jnp.where(is_running, jnp.maximum(step, self._shortest), now.step),
@@ -223,7 +239,7 @@ class Tile:
             until_stock=jnp.where(is_steady, until_stock, 0),
             debts=debts,
             is_running=is_running,
-            ending=jnp.where(alive, ending, now.ending),
+            ending=ending,
             spending=spending,
             last=(h, trial.slopes) if self._strider else None,
         )
@@ -256,30 +272,22 @@ class Tile:
         sizes = self._accuracy.foreseen(sizes._replace(rounding=rounding), now.y, ahead)
         return self._accuracy.taken(sizes, ceiling, leg.length, now.y, end)
 
-    def _counted(self, errors: Array, alive: Array, leg: _Leg) -> tuple[Array, Array]:
-        """Each lane's error as it counts, or -1 if it has ended; and which lanes are lost."""
+    def _excuse(self, errors: Array, leg: _Leg) -> tuple[Array, Array]:
+        """For a very short step, the errors that still count, and which lanes are lost."""
         # What is not finite after so short a step will not become so.
         h, shortest = leg.length, 2 * self._shortest
-        is_lost = (h <= 4 * resolution(leg.elapsed) + shortest) & ~jnp.isfinite(errors)
+        is_lost = (h <= 4 * resolution(leg.elapsed) + shortest) & jnp.isinf(errors)
         is_lost |= (h <= shortest) & (errors > 1)
         # From exact rest, a start that is not smooth has a relative error that no step reduces.
         # One of this length can pass, since the review at the end still checks its error.
-        is_instant = h <= self._precision.eps**1.5 * self._span
-        is_excused = is_instant & (errors < self._accuracy.whole_value)
-        errors = jnp.where(jnp.isnan(errors), jnp.inf, errors)
-        return jnp.where(alive, jnp.where(is_lost | is_excused, 0, errors), -1), is_lost
+        is_excused = (h <= self._instant) & (errors < self._accuracy.whole_value)
+        return jnp.where(is_lost | is_excused, jnp.minimum(errors, 0), errors), is_lost
 
     def _loses_derivative(self, now: Progress, leg: _Leg, y: Lanes) -> Array:
         h, read = leg.length, functools.partial(now.clock.reading, stretch=leg.stretch)
         start, end = (read(0 * h), unpack(now.y, self._y0)), (read(h), unpack(y, self._y0))
         is_long = h > 4 * resolution(now.clock.t) + self._precision.eps**0.75 * self._span
         return self._field.loses_derivative(self._lanes, start, end, is_long, self._constants)
-
-
-def _if(condition: Array, function: Callable[[Any], Any], value: Any) -> Any:
-    """`function(value)` or else `value`. As a loop it works in place, where `cond` would copy."""
-    start: Any = condition, value
-    return jax.lax.while_loop(lambda x: x[0], lambda x: (False, function(x[1])), start)[1]
 
 
 def _choose(condition: Array, first: Any, second: Any) -> Any:
@@ -289,4 +297,5 @@ def _choose(condition: Array, first: Any, second: Any) -> Any:
 def _largest(x: Array) -> Array:
     """The largest of numbers that are -1 or at least 0. As integers, the comparison vectorises."""
     bits = jax.lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}"))
+    bits = bits.reshape(-1, math.gcd(len(x), 8)).max(0)
     return jax.lax.bitcast_convert_type(jnp.max(bits), x.dtype)
