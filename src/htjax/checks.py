@@ -193,7 +193,7 @@ def symmetric(name: str, value: Any) -> Array:
     """`value` as a symmetric matrix. One that is so but for rounding is made so."""
     matrix = square(name, value)
     if not is_traced(matrix) and np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max():
-        raise InputError(f"{name} is not symmetric, and it must be. Pass ({name} + {name}.T) / 2.")
+        raise InputError(f"{name} must be symmetric. Pass ({name} + {name}.T) / 2.")
     return (matrix + matrix.T) / 2
 
 

@@ -101,7 +101,8 @@ def test_too_many_jumps_are_refused(htjax, tmp_path, kind):
 def test_ctrl_c_leaves_a_kernel_behind_and_the_same_command_goes_on(htjax, tmp_path, small_blocks):
     # The third block enters a kernel that would take minutes.
     code = """if True:
-        import pathlib, sys, htjax as ht, htjax.cli.main, htjax.studies.blocks as b
+        import pathlib, signal, sys, htjax as ht, htjax.cli.main, htjax.studies.blocks as b
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
         b._CPU_BLOCK_BYTES, b._MOST_EXACT_DRAWS, call, merge = 1, 0, b.Plan.__call__, b.Plan.merge
 
         def slow(plan, block):

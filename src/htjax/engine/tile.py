@@ -38,6 +38,7 @@ class Progress(NamedTuple):
     Attributes:
         step: The length of the next trial.
         stale: The slope belongs to the other side of a jump. A step of length zero renews it.
+        trials: How many steps have been tried.
         failures: How many trials in a row have failed.
         until_stock: The steps until `sizes` are next brought up to date.
         debts: As `Accuracy.debts` gives them.
@@ -51,6 +52,7 @@ class Progress(NamedTuple):
     y: Lanes
     slope: Lanes
     stale: Array
+    trials: Array
     failures: Array
     sizes: Sizes
     until_stock: Array
@@ -133,6 +135,7 @@ class Tile:
             y=pack(self._y0),
             slope=at_rest,
             stale=jnp.asarray(self._stepper.tiled),
+            trials=jnp.int32(0),
             failures=jnp.int32(0),
             sizes=self._accuracy.unknown(),
             until_stock=jnp.int32(0),
@@ -226,7 +229,7 @@ class Tile:
         moved = later, trial.y, trial.slopes[-1], accuracy.debts(now.debts, sizes, ratios)
         clock, y, slope, debts = _choose(keep, moved, (now.clock, now.y, now.slope, now.debts))
         is_steady = keep & ~now.stale & (step < 2 * now.step)
-        pause = jnp.clip(spending.tile // 3, _FEWEST_BETWEEN_STOCKS, _MOST_BETWEEN_STOCKS)
+        pause = jnp.clip(now.trials // 3, _FEWEST_BETWEEN_STOCKS, _MOST_BETWEEN_STOCKS)
         until_stock = jnp.where(is_due, pause, now.until_stock - 1)
         return Progress(
             clock=clock,
@@ -234,6 +237,7 @@ class Tile:
             y=y,
             slope=slope,
             stale=self._stepper.tiled & jumped,
+            trials=now.trials + 1,
             failures=jnp.where(keep, 0, now.failures + 1),
             sizes=sizes,
             until_stock=jnp.where(is_steady, until_stock, 0),
