@@ -1,7 +1,8 @@
-"""Keep XLA from merging the stages of a step, in versions that ignore barriers when they fuse.
+"""Lay a step out so that XLA compiles it to a few short loops.
 
-Before JAX 0.12, each stage would be recomputed inside every later one, at four times the cost.
-A concatenation stops that, so there the loop carries all states as the rows of one array.
+The time loop carries all states as the rows of one array, so that each piece of its arithmetic is
+one loop and not one for each state. Each stage is computed once: XLA would otherwise recompute it
+inside every later one, at four times the cost.
 """
 
 import math
@@ -15,7 +16,6 @@ from jaxtyping import Array
 
 from htjax.engine.field import Lanes
 
-_IS_NEEDED = jax.__version_info__ < (0, 12)
 _WIDEST_CPU_TILE = 64
 _T = TypeVar("_T")
 
@@ -27,7 +27,7 @@ def pack(y: Lanes, xp: Any = jnp) -> Lanes:
         rows = [x.reshape(-1, *x.shape[x.ndim - kept :]) for _, x in sorted(arrays.items())]
         return {0: xp.concatenate(rows)} if rows else {}
 
-    return Lanes(join(y.own, 1), join(y.shared, 0)) if _IS_NEEDED else y
+    return Lanes(join(y.own, 1), join(y.shared, 0))
 
 
 def only_if(condition: Array, function: Callable[[_T], _T], value: _T) -> _T:
@@ -38,8 +38,8 @@ def only_if(condition: Array, function: Callable[[_T], _T], value: _T) -> _T:
 
 def once(compute: Callable[[], Lanes], spare: Lanes, is_true: Array) -> Lanes:
     """`compute()`, which XLA then does not repeat inside each use. It may overwrite `spare`."""
-    # Old XLA sees through a barrier, but not into a loop. A GPU's wide tile would wait for each.
-    if _IS_NEEDED and spare.own and spare.own[0].shape[-1] <= _WIDEST_CPU_TILE:
+    # XLA can see through a barrier, but not into a loop. A GPU's wide tile would wait for each.
+    if spare.own and spare.own[0].shape[-1] <= _WIDEST_CPU_TILE:
         return only_if(is_true, lambda _: compute(), spare)
     return jax.lax.optimization_barrier(compute())
 
@@ -55,4 +55,4 @@ def unpack(y: Lanes, like: Lanes) -> Lanes:
         rows = zip(shapes.items(), edges, edges[1:], strict=False)
         return {number: packed[0][a:b].reshape(shape) for (number, shape), a, b in rows}
 
-    return Lanes(split(y.own, like.own, 1), split(y.shared, like.shared, 0)) if _IS_NEEDED else y
+    return Lanes(split(y.own, like.own, 1), split(y.shared, like.shared, 0))
