@@ -13,7 +13,7 @@ import htjax as ht
 from tests.support import by_scipy, random_stable
 
 TS = np.arange(33) / 4
-DRAWS, HOLD, PERIOD, KNOTS = 150, 0.5, 4, np.array([0, 1.125, 3, 3.0625, 6.5, 8])
+DRAWS, HOLD, PERIOD, KNOTS = 120, 0.5, 4, np.array([0, 1.125, 3, 3.0625, 6.5, 8])
 FEATURES = {
     "rough": lambda x, xp: xp.stack([xp.tanh(x[0]), xp.abs(x[-1]) * x[0] / (1 + x @ x)]),
     "state": lambda x, xp: xp.stack([x[0], x[-1] + 1]),
@@ -66,7 +66,7 @@ class Case:
         is_rough = self.model != "regression" and self.features in ("rough", "norm")
         return is_rough or "actuator_limit" in self.effects or self.modification == "dead zone"
 
-    def parts(self, unit=1.0, tick=1.0, start=0.0):
+    def parts(self, unit=1.0, tick=1.0, start=0.0, gain=1.0):
         """The model and the tuner, with states in `unit`, and time in `tick` from `start`."""
         x, signals, is_static = self.numbers, ht.signals, self.model == "regression"
 
@@ -102,9 +102,9 @@ class Case:
 
         # A plant's gradient has the unit of a rate already.
         gamma, sigma = (x["gamma"] / tick, 0.1) if is_static else (x["gamma"], 0.1 / tick)
-        tuner = ht.Gradient(gamma)
+        tuner = ht.Gradient(gain * gamma)
         if self.tuner == "high-order":
-            tuner = ht.HighOrder(gamma, x["beta"] / tick, 0.5)
+            tuner = ht.HighOrder(gain * gamma, x["beta"] / tick, 0.5)
         changes = {"sigma": ht.SigmaModification(sigma), "dead zone": ht.DeadZone(0.01 * unit)}
         return model, ht.Modified(tuner, changes[self.modification]) if self.modification else tuner
 

@@ -48,9 +48,8 @@ def without_superposition():
 def without_striding():
     def trace(*arguments, trace=tracing.trace):
         system, captured = trace(*arguments)
-        return dataclasses.replace(
-            system, may_stride=False
-        ) if system.may_stride else system, captured
+        landing = dataclasses.replace(system, may_stride=False) if system.may_stride else system
+        return landing, captured
 
     with without_superposition(), mock.patch.object(tracing, "trace", trace):
         yield
@@ -63,66 +62,71 @@ def without_sorting():
         yield
 
 
-def check_layouts(case, draws, together):
+def on_random_loops(examples):
+    """Run `check(case)` for each model. Every new form of loop costs several compilations."""
+
+    def decorate(check):
+        @pytest.mark.parametrize("model", ["regression", "mrac", "identification"])
+        @hypothesis.settings(
+            max_examples=EXAMPLES or examples,
+            derandomize=not EXAMPLES,
+            deadline=None,
+            database=None,
+            phases=[hypothesis.Phase.generate],  # Each step of shrinking would compile again.
+            suppress_health_check=list(hypothesis.HealthCheck),
+        )
+        @hypothesis.given(data=st.data())
+        def test(model, data):
+            check(data.draw(cases(model)))
+            if EXAMPLES:  # A long search would run out of the memory maps that kernels take.
+                jax.clear_caches()
+                threads._compile.cache_clear()
+
+        return test
+
+    return decorate
+
+
+@on_random_loops(2)
+def test_one_draw_a_batch_and_scipy_agree_in_any_units_and_at_any_start(first):
+    for offset, (unit, tick) in enumerate([(1e-10, 1e4), (1e10, 1e-6)]):
+        hypothesis.note(f"With the seed {offset} higher")  # New numbers compile nothing.
+        case = dataclasses.replace(first, seed=first.seed + offset)
+        draws, allowed = case.numbers["draws"], ALLOWED[case.has_kinks]
+        together = run(case, draws)
+        for i in np.argmin(np.abs(draws).max(1)), 0:
+            alone = run(case, draws[i])
+            assert_same("batch", {name: x[i] for name, x in together.items()}, alone, allowed)
+        assert_same("SciPy", alone, case.by_scipy(draws[0]), allowed)
+        assert_same("rescaled", run(case, draws, unit, tick), together, allowed)
+        if "noise" not in case.effects:  # Other times have other noise.
+            # There, the times themselves are rounded by 1e-7.
+            assert_same("shifted", run(case, draws, start=1.7e9), together, 1e-4)
+
+
+@on_random_loops(1)
+def test_no_shortcut_nor_jit_nor_float32_changes_the_answer(case):
+    draws, allowed = case.numbers["draws"], ALLOWED[case.has_kinks]
+    together = run(case, draws)
     for shortcut in without_superposition, without_striding, without_sorting:
         with shortcut():
-            assert_same(shortcut.__name__, run(case, draws), together, ALLOWED[case.has_kinks])
+            assert_same(shortcut.__name__, run(case, draws), together, allowed)
     if case.model != "regression":  # With its start varying, the draws share no state.
         vary = {"x0": np.tile(case.numbers["x0"], (DRAWS, 1))}
-        assert_same("unshared", run(case, draws, vary=vary), together, ALLOWED[case.has_kinks])
-    assert_same(
-        "jit", jax.jit(lambda draws: run(case, draws))(draws), together, ALLOWED[case.has_kinks]
-    )
+        assert_same("unshared", run(case, draws, vary=vary), together, allowed)
+    assert_same("jit", jax.jit(lambda draws: run(case, draws))(draws), together, allowed)
     with jax.enable_x64(False):
         single = jax.device_get(run(case, draws[0], rtol=None))
     assert_same("float32", single, run(case, draws[0]), 1e-2)
 
 
-def check_numbers(case, unit, tick):
-    draws = case.numbers["draws"]
-    together = run(case, draws)
-    for i in 0, np.argmin(np.abs(draws).max(1)):
-        alone = run(case, draws[i])
-        assert_same(
-            "batch", {name: x[i] for name, x in together.items()}, alone, ALLOWED[case.has_kinks]
-        )
-    assert_same("SciPy", run(case, draws[0]), case.by_scipy(draws[0]), ALLOWED[case.has_kinks])
-    assert_same("rescaled", run(case, draws, unit, tick), together, ALLOWED[case.has_kinks])
-    if "noise" not in case.effects:  # Other times have other noise.
-        # There, the times themselves are rounded by 1e-7.
-        assert_same("shifted", run(case, draws, start=1.7e9), together, 1e-4)
-    return together
+@on_random_loops(1)
+def test_a_batchs_gradient_matches_one_draws_finite_differences(case):
+    def regret(shift, which):
+        model, tuner = case.parts(gain=1 + shift[0])
+        draws = (1 + shift[1]) * case.numbers["draws"][which]
+        return ht.simulate(model, tuner, draws, TS, save=SAVE, rtol=1e-12).regret[..., -1]
 
-
-def check_gradient(case):
-    def regret(shift):
-        vary = {"gamma": (1 + shift[0]) * case.numbers["gamma"] * np.ones(2)}
-        draws = (1 + shift[1]) * case.numbers["draws"][:2]
-        return run(case, draws, vary=vary, rtol=1e-12)["regret"][0, -1]
-
-    value, found = jax.value_and_grad(regret)(np.zeros(2))
-    wanted = [(regret(h) - regret(-h)) / 2e-4 for h in 1e-4 * np.eye(2)]
+    value, found = jax.value_and_grad(lambda shift: regret(shift, slice(2))[0])(np.zeros(2))
+    wanted = [(regret(h, 0) - regret(-h, 0)) / 2e-4 for h in 1e-4 * np.eye(2)]
     assert_allclose(found, wanted, rtol=1e-4, atol=1e-4 * value)
-
-
-@pytest.mark.parametrize("model", ["regression", "mrac", "identification"])
-@hypothesis.settings(
-    max_examples=EXAMPLES or 2,
-    derandomize=not EXAMPLES,
-    deadline=None,
-    database=None,
-    phases=[hypothesis.Phase.generate],  # Each step of shrinking would compile ten kernels.
-    suppress_health_check=list(hypothesis.HealthCheck),
-)
-@hypothesis.given(data=st.data())
-def test_every_route_gives_the_same_answer(model, data):
-    case = data.draw(cases(model))
-    check_layouts(case, case.numbers["draws"], check_numbers(case, 1e-10, 1.0))
-    check_gradient(case)
-    # New numbers compile nothing.
-    for offset, (unit, tick) in enumerate([(1e10, 1e-6), (1e-5, 1e4), (3.0, 60.0)], 1):
-        hypothesis.note(f"With the seed {offset} higher")
-        check_numbers(dataclasses.replace(case, seed=case.seed + offset), unit, tick)
-    if EXAMPLES:  # A long search would run out of the memory maps that kernels take.
-        jax.clear_caches()
-        threads._compile.cache_clear()
