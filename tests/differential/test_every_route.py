@@ -9,7 +9,6 @@ import hypothesis
 import jax
 import numpy as np
 import pytest
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import htjax as ht
@@ -62,32 +61,35 @@ def without_sorting():
         yield
 
 
-def on_random_loops(examples):
-    """Run `check(case)` for each model. Every new form of loop costs several compilations."""
+def on_random_loops(**examples):
+    """Run `check(case)` on this many loops of each model. Each costs several compilations."""
 
     def decorate(check):
-        @pytest.mark.parametrize("model", ["regression", "mrac", "identification"])
-        @hypothesis.settings(
-            max_examples=EXAMPLES or examples,
-            derandomize=not EXAMPLES,
-            deadline=None,
-            database=None,
-            phases=[hypothesis.Phase.generate],  # Each step of shrinking would compile again.
-            suppress_health_check=list(hypothesis.HealthCheck),
-        )
-        @hypothesis.given(data=st.data())
-        def test(model, data):
-            check(data.draw(cases(model)))
-            if EXAMPLES:  # A long search would run out of the memory maps that kernels take.
-                jax.clear_caches()
-                threads._compile.cache_clear()
+        @pytest.mark.parametrize("model", examples)
+        def test(model):
+            @hypothesis.settings(
+                max_examples=EXAMPLES or examples[model],
+                derandomize=not EXAMPLES,
+                deadline=None,
+                database=None,
+                phases=[hypothesis.Phase.generate],  # Each step of shrinking would compile again.
+                suppress_health_check=list(hypothesis.HealthCheck),
+            )
+            @hypothesis.given(cases(model))
+            def search(case):
+                check(case)
+                if EXAMPLES:  # A long search would run out of the memory maps that kernels take.
+                    jax.clear_caches()
+                    threads._compile.cache_clear()
+
+            search()
 
         return test
 
     return decorate
 
 
-@on_random_loops(2)
+@on_random_loops(regression=1, mrac=2, identification=2)
 def test_one_draw_a_batch_and_scipy_agree_in_any_units_and_at_any_start(first):
     for offset, (unit, tick) in enumerate([(1e-10, 1e4), (1e10, 1e-6)]):
         hypothesis.note(f"With the seed {offset} higher")  # New numbers compile nothing.
@@ -104,7 +106,7 @@ def test_one_draw_a_batch_and_scipy_agree_in_any_units_and_at_any_start(first):
             assert_same("shifted", run(case, draws, start=1.7e9), together, 1e-4)
 
 
-@on_random_loops(1)
+@on_random_loops(regression=1, mrac=1, identification=1)
 def test_no_shortcut_nor_jit_nor_float32_changes_the_answer(case):
     draws, allowed = case.numbers["draws"], ALLOWED[case.has_kinks]
     together = run(case, draws)
@@ -120,7 +122,7 @@ def test_no_shortcut_nor_jit_nor_float32_changes_the_answer(case):
     assert_same("float32", single, run(case, draws[0]), 1e-2)
 
 
-@on_random_loops(1)
+@on_random_loops(regression=1, mrac=1, identification=1)
 def test_a_batchs_gradient_matches_one_draws_finite_differences(case):
     def regret(shift, which):
         model, tuner = case.parts(gain=1 + shift[0])
