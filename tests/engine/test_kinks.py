@@ -55,17 +55,20 @@ def test_a_switch_on_the_state_is_refused_and_is_nan_under_jit():
     assert np.isnan(jax.jit(slope)(1.0))
 
 
-def test_a_custom_vjp_is_followed():
-    sine = jax.custom_vjp(lambda x: jnp.sin(jax.lax.stop_gradient(x)))
-    sine.defvjp(lambda x: (jnp.sin(x), x), lambda x, g: (g * jnp.cos(x),))
+def test_a_custom_vjp_is_followed_to_second_order():
+    # Its rule calls the function itself, and it has a second result that is no float.
+    sine = jax.custom_vjp(lambda x: (jnp.sin(jax.lax.stop_gradient(x)), jnp.int32(1)))
+    sine.defvjp(lambda x: (sine(x), x), lambda x, g: (g[0] * sine(x + jnp.pi / 2)[0],))
 
     def f(gamma):
         return regret(gamma, [0.5, 0.2], features=features)
 
     def features(t, x):
-        return sine(x)
+        return jnp.multiply(*sine(x))
 
-    assert jax.grad(f)(1.0) == pytest.approx(float(f(1.001) - f(0.999)) / 0.002, rel=1e-4)
+    below, at, above = (float(f(gamma)) for gamma in (0.99, 1.0, 1.01))
+    assert jax.grad(f)(1.0) == pytest.approx((above - below) / 0.02, rel=1e-4)
+    assert jax.hessian(f)(1.0) == pytest.approx((above - 2 * at + below) / 1e-4, rel=1e-3)
 
 
 class Waiting(ht.AbstractTuner):

@@ -96,13 +96,18 @@ def _tamed(function: Callable[..., Array]) -> Any:
 def _forwards(function: Callable[..., list[Array]]) -> Any:
     """A function that has only a reverse rule, with that rule's transpose as its forward one."""
 
-    def rule(f: Any, point: list[Any], tangents: list[Any]) -> list[Array]:
+    def push(f: Any, point: list[Any], tangents: list[Any]) -> list[Array]:
         results, pull_back = jax.vjp(f, *point)
 
         def nothing(x: Array) -> Any:
             return jnp.zeros_like(x, x.dtype if is_float(x) else jax.dtypes.float0)
 
         return jax.vjp(pull_back, list(map(nothing, results)))[1](tuple(tangents))[0]
+
+    def rule(f: Any, point: list[Any], tangents: list[Any]) -> list[Array]:
+        # The reverse rule may call the function again, and a second derivative passes through that.
+        traced = jax.make_jaxpr(functools.partial(push, f))(point, tangents)
+        return replay(traced.jaxpr, traced.consts, *point, *tangents)
 
     return _with_rule(function, rule)
 
