@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from htjax import checks
-from htjax.engine import tolerances
+from htjax.engine import status, tolerances
 from htjax.engine.inspection import describe
 from htjax.engine.status import Ending
 from htjax.engine.tolerances import MOST_LATER_STEPS, Limits
@@ -16,6 +16,10 @@ from htjax.tuners.base import AbstractTuner
 
 MOST_SAVE_TIMES = 10**6
 _PILOT_DRAWS, _PILOT_SHARE = 3, 1e-3
+#: With this many draws times states, running out of steps in every draw takes over a minute.
+_COSTLY = 20_000
+#: Beyond this many states, a tile takes far longer to run out of steps than one draw to compile.
+_MOST_TILED_STATES = 64
 
 
 def check(problem: Problem, tuner: str | None = None) -> None:
@@ -37,6 +41,25 @@ def check_held(
     size = describe(problem.model, problem.tuner(tuner), save).bytes_per_draw(len(problem.ts))
     what = f"{count:,} draws at {len(problem.ts):,} times"
     checks.fits(what, copies * count * size, "Use fewer draws, save times or outputs.")
+
+
+def check_progress(problem: Problem, name: str, save: Sequence[str]) -> None:
+    """Refuse a costly study whose first draws all run out of the default budget of steps."""
+    tuner = problem.tuners[name]
+    states = sum(state.size for state in describe(problem.model, tuner, save).states)
+    if problem.max_steps is not None or problem.draws * states < _COSTLY:
+        return
+    pilots = range(_PILOT_DRAWS) if states > _MOST_TILED_STATES else [range(16)]
+    endings: list[int] = []
+    for index in pilots:
+        run = draws.run(problem, tuner, problem.sample(index), save)
+        endings.extend(np.asarray(run.endings).flat)
+        if not np.isin(endings, [Ending.STIFF, Ending.LONG, Ending.CHATTERING]).all():
+            return
+    raise InputError(
+        f"With the tuner {name!r}, the study would take long and give nothing. In a trial, "
+        f"{status.explain(status.count(endings))} To run it as it is, set max_steps."
+    )
 
 
 def _check_horizon(problem: Problem, tuner: AbstractTuner) -> None:

@@ -161,6 +161,9 @@ def _run(
         return replay.of_draws(plan, problem.tuners, tallies)
 
     def compute(saved: checkpoint.Checkpoint | None) -> Any:
+        if saved is None or not saved.blocks:
+            for name in problem.tuners:
+                feasibility.check_progress(problem, name, plan.outputs(name))
         tallies = driver.fold(plan, problem.name, saved, client, progress)
         return finish(
             {name: Summary(name, problem.ts, record, x) for name, x in tallies.items()}, record
