@@ -17,6 +17,7 @@ from jaxtyping import Array
 from htjax.engine.field import Lanes
 
 _WIDEST_CPU_TILE = 64
+_IGNORES_BARRIERS = jax.__version_info__ < (0, 12)
 _T = TypeVar("_T")
 
 
@@ -38,8 +39,8 @@ def only_if(condition: Array, function: Callable[[_T], _T], value: _T) -> _T:
 
 def once(compute: Callable[[], Lanes], spare: Lanes, is_true: Array) -> Lanes:
     """`compute()`, which XLA then does not repeat inside each use. It may overwrite `spare`."""
-    # XLA can see through a barrier, but not into a loop. A GPU's wide tile would wait for each.
-    if spare.own and spare.own[0].shape[-1] <= _WIDEST_CPU_TILE:
+    # Old XLA sees through a barrier, but not into a loop. A GPU's wide tile would wait for each.
+    if _IGNORES_BARRIERS and spare.own and spare.own[0].shape[-1] <= _WIDEST_CPU_TILE:
         return only_if(is_true, lambda _: compute(), spare)
     return jax.lax.optimization_barrier(compute())
 

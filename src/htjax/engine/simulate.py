@@ -81,7 +81,7 @@ def simulate(
     timing.check(structure, operands, ts)
     for message in conditions.unmet(structure, operands):
         warnings.warn(message, ProofWarning, stacklevel=2)
-    if doubt := model._doubt(names):
+    if doubt := type(model)._doubt(model, names):  # Binding a method is slow in Equinox.
         warn(doubt)
     operands += captured
     batched = tuple(x.ndim > one.ndim for x, one in zip(operands, system.operands, strict=True))

@@ -37,6 +37,8 @@ class Progress(NamedTuple):
 
     Attributes:
         step: The length of the next trial.
+        length: That of the last one.
+        slopes: Its slopes: all if save times are interpolated, and otherwise the first and last.
         stale: The slope belongs to the other side of a jump. A step of length zero renews it.
         trials: How many steps have been tried.
         failures: How many trials in a row have failed.
@@ -44,13 +46,13 @@ class Progress(NamedTuple):
         debts: As `Accuracy.debts` gives them.
         is_running: Whether any lane is.
         ending: Each lane's `Ending`.
-        last: The length and the slopes of the last step, if save times are interpolated.
     """
 
     clock: Clock
     step: Array
     y: Lanes
-    slope: Lanes
+    length: Array
+    slopes: list[Lanes]
     stale: Array
     trials: Array
     failures: Array
@@ -60,7 +62,6 @@ class Progress(NamedTuple):
     is_running: Array
     ending: Array
     spending: Spending
-    last: tuple[Array, list[Lanes]] | None
 
 
 class _Leg(NamedTuple):
@@ -133,7 +134,8 @@ class Tile:
             clock=Clock(t0, jnp.zeros_like(t0), t0),
             step=self._span / 1000,
             y=pack(self._y0),
-            slope=at_rest,
+            length=jnp.ones_like(t0),
+            slopes=[at_rest] * (strider.stages if strider else 2),
             stale=jnp.asarray(self._stepper.tiled),
             trials=jnp.int32(0),
             failures=jnp.int32(0),
@@ -143,7 +145,6 @@ class Tile:
             is_running=jnp.asarray(True),
             ending=ending.astype(jnp.int32),
             spending=self._budget.nothing(self._lanes),
-            last=(jnp.ones_like(t0), [at_rest] * strider.stages) if strider else None,
         )
 
     def _advance(self, ceiling: Lanes, now: Progress, save: Array) -> tuple[Progress, list[Array]]:
@@ -154,8 +155,8 @@ class Tile:
             now,
         )
         y = now.y
-        if self._strider and now.last:
-            y = self._strider.look_back(y, *now.last, -now.clock.until(save))
+        if self._strider:
+            y = self._strider.look_back(y, now.length, now.slopes, -now.clock.until(save))
         states = unpack(y, self._y0).values()
         outputs = self._field.observe(self._lanes, Value(save), states, self._constants)
         lost = jnp.where(now.ending == Ending.DIVERGED, jnp.inf, jnp.nan)
@@ -177,7 +178,8 @@ class Tile:
         def guess_tolerance(end: Lanes) -> Lanes:
             return accuracy.tolerance(accuracy.taken(now.sizes, ceiling, h, now.y, end), now.y, end)
 
-        trial = self._stepper.step(rate, h, now.y, now.slope, guess_tolerance)
+        slope = only_if(now.failures == 0, lambda _: now.slopes[-1], now.slopes[0])
+        trial = self._stepper.step(rate, h, now.y, slope, guess_tolerance)
         is_due = now.until_stock <= 0
         sizes = only_if(
             is_due, functools.partial(self._stock, ceiling, now, leg, trial.y), now.sizes
@@ -226,8 +228,8 @@ class Tile:
         # A step that a stop cut short says nothing against the longer one.
         step = jnp.where(now.stale | (landed & (factor > 1)), jnp.maximum(step, now.step), step)
 
-        moved = later, trial.y, trial.slopes[-1], accuracy.debts(now.debts, sizes, ratios)
-        clock, y, slope, debts = _choose(keep, moved, (now.clock, now.y, now.slope, now.debts))
+        moved = later, trial.y, accuracy.debts(now.debts, sizes, ratios)
+        clock, y, debts = _choose(keep, moved, (now.clock, now.y, now.debts))
         is_steady = keep & ~now.stale & (step < 2 * now.step)
         pause = jnp.clip(now.trials // 3, _FEWEST_BETWEEN_STOCKS, _MOST_BETWEEN_STOCKS)
         until_stock = jnp.where(is_due, pause, now.until_stock - 1)
@@ -235,7 +237,8 @@ class Tile:
             clock=clock,
             step=jnp.where(is_running, jnp.maximum(step, self._shortest), now.step),
             y=y,
-            slope=slope,
+            length=h,
+            slopes=trial.slopes if self._strider else [slope, trial.slopes[-1]],
             stale=self._stepper.tiled & jumped,
             trials=now.trials + 1,
             failures=jnp.where(keep, 0, now.failures + 1),
@@ -245,7 +248,6 @@ class Tile:
             is_running=is_running,
             ending=ending,
             spending=spending,
-            last=(h, trial.slopes) if self._strider else None,
         )
 
     def _next_leg(self, now: Progress, save: Array) -> _Leg:
