@@ -178,5 +178,5 @@ def test_idle_or_twin_columns_do_not_end_the_forgetting_of_rls(others, forgettin
         weights @ (u * y) / (weights @ u**2), rel=1e-6
     )
     assert_allclose(
-        theta, np.linalg.lstsq(x * weights[:, None] ** 0.5, y * weights**0.5)[0], atol=0.01
+        theta, np.linalg.lstsq(x * weights[:, None] ** 0.5, y * weights**0.5)[0], atol=1e-4
     )

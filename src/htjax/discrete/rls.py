@@ -10,7 +10,9 @@ from htjax.discrete.base import AbstractTuner, dot
 from htjax.errors import InputError
 from htjax.shapes import Features, Matrix, Numbers, Scalar, Vector
 
-_MOST_GROWTH = 1e4
+_LEAST_GROWTH, _MOST_GROWTH = 4, 1e4
+#: Beyond this variance times its feature's square, rounding moves the weights of twin features.
+_MOST_LEVERAGE = 1e8
 
 
 class State(NamedTuple):
@@ -27,7 +29,8 @@ class RLS(AbstractTuner):
 
     P = SSᵀ cannot lose its symmetry or turn indefinite through rounding. In a direction that the
     features do not excite, forgetting would make P overflow, so once a variance is above 10⁴ p₀,
-    that direction alone is brought back to p₀. The others go on forgetting.
+    that direction alone is brought back to p₀. The others go on forgetting. Between twin features
+    that happens sooner, so that rounding does not shift weight from one to the other.
 
     Args:
         forgetting: λ, above 0 and at most 1. With 1, the estimate is that of least squares.
@@ -52,17 +55,18 @@ class RLS(AbstractTuner):
     def update(self, state: State, features: Features, target: Scalar) -> State:
         theta, root = state
         variances = jnp.sum(root * root, axis=1)
-        is_wound_up = variances.max() > _MOST_GROWTH * self.p0
-        root = jax.lax.cond(is_wound_up, _unwind, lambda root, _: root, root, self.p0)
+        leverage = jnp.minimum(features**2 / _MOST_LEVERAGE, 1 / (_LEAST_GROWTH * self.p0))
+        excess = variances * jnp.maximum(leverage, 1 / (_MOST_GROWTH * self.p0))
+        root = jax.lax.cond(excess.max() > 1, _unwind, lambda root, *_: root, root, excess, self.p0)
         # With far more idle directions than samples remembered, unwinding cannot keep up.
         forgetting = jnp.where(variances.max() > _MOST_GROWTH**2 * self.p0, 1, self.forgetting)
         root, gain = _measure(root, features, forgetting)
         return State(theta - gain * (dot(theta, features) - target), root / jnp.sqrt(forgetting))
 
 
-def _unwind(root: Matrix, p0: Scalar) -> Matrix:
-    """Bring the largest variance back to p₀, as if θ had been measured in its direction."""
-    widest = dot(root, root[jnp.argmax(jnp.sum(root * root, axis=1))])
+def _unwind(root: Matrix, excess: Vector, p0: Scalar) -> Matrix:
+    """Bring the most excessive variance back to p₀, as if θ had been measured in its direction."""
+    widest = dot(root, root[jnp.argmax(excess)])
     widest /= jnp.abs(widest).max()
     return _measure(root, widest / jnp.sqrt(dot(widest, widest)), p0)[0]
 
