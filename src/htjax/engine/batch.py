@@ -32,7 +32,7 @@ class Job:
             return 1
         if not self.stepper.tiled:
             return 4
-        return 64 if sum(state.size for state in self.system.states) <= 32 else 32
+        return 64 if self.system.state_size <= 32 else 32
 
     @property
     def shares_steps(self) -> bool:

@@ -97,7 +97,7 @@ def check_memory(system: System, draws: int, times: int) -> None:
         draws * system.bytes_per_draw(times),
         "Use monte_carlo, which keeps summaries in bounded memory, or save fewer outputs or times.",
     )
-    states = sum(state.size for state in system.states)
+    states = system.state_size
     lanes = 32 * core_count() if draws > 1 else 1
     checks.fits(
         f"{states:,} states",

@@ -78,6 +78,11 @@ class System:
             return math.inf
         return sum(graph.types[number].size for node in nodes for number in node.inputs)
 
+    @property
+    def state_size(self) -> int:
+        """How many numbers one draw's state has."""
+        return sum(state.size for state in self.states)
+
     def bytes_per_draw(self, times: int) -> int:
         """The size of one draw's outputs."""
         return times * sum(map(math.prod, self.output_shapes)) * self.time.dtype.itemsize

@@ -16,7 +16,7 @@ from htjax.errors import InputError, warn
 
 @contextlib.contextmanager
 def exclusive(directory: Path) -> Iterator[None]:
-    """The directory for this run alone. A run that was killed holds it no longer."""
+    """Hold the directory for this run alone. The hold ends with the process, even a killed one."""
     is_taken = InputError(f"Another run is writing to {directory}. Choose another.")
     with contextlib.ExitStack() as stack:
         if _has_locks(directory):

@@ -1,6 +1,6 @@
 """Refuse a study that could never finish, before it takes time or memory."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from htjax.studies.problem import Problem
 from htjax.tuners.base import AbstractTuner
 
 MOST_SAVE_TIMES = 10**6
-_PILOT_DRAWS, _PILOT_SHARE = 3, 1e-3
+_PILOT_DRAWS, _TILED_PILOT_DRAWS, _PILOT_SHARE = 3, 16, 1e-3
 #: With this many draws times states, running out of steps in every draw takes over a minute.
 _COSTLY = 20_000
 #: Beyond this many states, a tile takes far longer to run out of steps than one draw to compile.
@@ -46,20 +46,16 @@ def check_held(
 def check_progress(problem: Problem, name: str, save: Sequence[str]) -> None:
     """Refuse a costly study whose first draws all run out of the default budget of steps."""
     tuner = problem.tuners[name]
-    states = sum(state.size for state in describe(problem.model, tuner, save).states)
+    states = describe(problem.model, tuner, save).state_size
     if problem.max_steps is not None or problem.draws * states < _COSTLY:
         return
-    pilots = range(_PILOT_DRAWS) if states > _MOST_TILED_STATES else [range(16)]
-    endings: list[int] = []
-    for index in pilots:
-        run = draws.run(problem, tuner, problem.sample(index), save)
-        endings.extend(np.asarray(run.endings).flat)
-        if not np.isin(endings, [Ending.STIFF, Ending.LONG, Ending.CHATTERING]).all():
-            return
-    raise InputError(
-        f"With the tuner {name!r}, the study would take long and give nothing. In a trial, "
-        f"{status.explain(status.count(endings))} To run it as it is, set max_steps."
-    )
+    pilots = range(_PILOT_DRAWS) if states > _MOST_TILED_STATES else [range(_TILED_PILOT_DRAWS)]
+    causes = Ending.STIFF, Ending.LONG, Ending.CHATTERING
+    if endings := _all_ending_in(causes, problem, tuner, pilots, save):
+        raise InputError(
+            f"With the tuner {name!r}, the study would take long and give nothing. In a trial, "
+            f"{status.explain(status.count(endings))} To run it as it is, set max_steps."
+        )
 
 
 def _check_horizon(problem: Problem, tuner: AbstractTuner) -> None:
@@ -70,10 +66,26 @@ def _check_horizon(problem: Problem, tuner: AbstractTuner) -> None:
         return
     allowed = int(limits.steps + _PILOT_SHARE * MOST_LATER_STEPS)
     pilot = problem.replace(ts=[start, start + _PILOT_SHARE * span], max_steps=allowed)
-    runs = (draws.run(pilot, tuner, pilot.sample(i), "regret") for i in range(_PILOT_DRAWS))
-    if all(np.isin(np.asarray(run.endings), [Ending.STIFF, Ending.LONG]) for run in runs):
+    if _all_ending_in((Ending.STIFF, Ending.LONG), pilot, tuner, range(_PILOT_DRAWS), ["regret"]):
         raise InputError(
             f"From t = {start:g} to {problem.ts[-1]:g}, a draw would need more than the limit of "
             f"{MOST_LATER_STEPS:.0e} steps. Shorten the run. If its motion dies down, an implicit "
             "solver such as Kvaerno5 takes longer steps."
         )
+
+
+def _all_ending_in(
+    causes: Sequence[Ending],
+    problem: Problem,
+    tuner: AbstractTuner,
+    pilots: Iterable[int | range],
+    save: Sequence[str],
+) -> list[int]:
+    """The endings of these draws or batches, or none as soon as one has another cause."""
+    endings: list[int] = []
+    for index in pilots:
+        run = draws.run(problem, tuner, problem.sample(index), save)
+        endings.extend(np.asarray(run.endings).flat)
+        if not np.isin(endings, causes).all():
+            return []
+    return endings
