@@ -12,7 +12,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import htjax as ht
-from htjax.engine import batch, superposition, threads, tracing
+from htjax.engine import superposition
+from htjax.engine.backends import batch, threads
+from htjax.engine.tracing import trace
 from tests.differential.cases import DRAWS, TS, cases
 
 EXAMPLES = int(os.environ.get("HTJAX_EXAMPLES", 0))
@@ -45,12 +47,12 @@ def without_superposition():
 
 @contextlib.contextmanager
 def without_striding():
-    def trace(*arguments, trace=tracing.trace):
-        system, captured = trace(*arguments)
+    def system_of(*arguments, system_of=trace.system_of):
+        system, captured = system_of(*arguments)
         landing = dataclasses.replace(system, may_stride=False) if system.may_stride else system
         return landing, captured
 
-    with without_superposition(), mock.patch.object(tracing, "trace", trace):
+    with without_superposition(), mock.patch.object(trace, "system_of", system_of):
         yield
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from htjax.engine.graph import Graph
-from htjax.engine.lanes import Value, evaluate
+from htjax.engine.tracing.graph import Graph
+from htjax.engine.tracing.lanes import Value, evaluate
 
 RNG = np.random.default_rng(0)
 SMALL, LARGE = RNG.normal(size=(3, 4)), RNG.normal(size=(90, 4))

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from htjax.engine import conditions, tolerances
-from htjax.engine.closed_loop import ROUNDING
-from htjax.engine.inspection import available_outputs
 from htjax.engine.run import Run
 from htjax.engine.simulate import simulate
-from htjax.engine.varying import Batch
+from htjax.engine.tracing.closed_loop import ROUNDING
+from htjax.engine.tracing.inspection import available_outputs
+from htjax.engine.tracing.varying import Batch
 from htjax.linalg import namespace
 from htjax.models.base import AbstractModel
 from htjax.shapes import Numbers

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from htjax import checks
-from htjax.engine.inspection import parameter_shape
 from htjax.engine.run import Run
 from htjax.engine.simulate import simulate
-from htjax.engine.structure import working_dtype
+from htjax.engine.tracing.inspection import parameter_shape
+from htjax.engine.tracing.structure import working_dtype
 from htjax.errors import InputError
 from htjax.models.regression import Regression
 from htjax.shapes import Numbers

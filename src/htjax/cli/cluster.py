@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 from htjax import checks
 from htjax.cli.options import Cluster
-from htjax.engine.interrupts import carried, interruptibly
-from htjax.engine.threads import core_count
+from htjax.engine.backends.interrupts import carried, interruptibly
+from htjax.engine.backends.threads import core_count
 from htjax.errors import InputError
 
 if TYPE_CHECKING:

@@ -73,7 +73,7 @@ def _run(arguments: Sequence[str] | None) -> int:
         _say(
             "Interrupted", str(stop) or "with --out, run and sweep go on from their saved progress."
         )
-        if interrupts := sys.modules.get("htjax.engine.interrupts"):
+        if interrupts := sys.modules.get("htjax.engine.backends.interrupts"):
             interrupts.leaving.set()
         return 130
     return 0

@@ -16,7 +16,7 @@ def command(*, setup: Setup = Setup(), output: Output = Output()) -> None:
     """
     from htjax.cli import reports
     from htjax.cli.problems import choose
-    from htjax.engine import interrupts
+    from htjax.engine.backends import interrupts
     from htjax.files import check_directory
     from htjax.io import export
     from htjax.plots.files import write_figures

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from htjax import checks
 from htjax.discrete import states
-from htjax.engine.structure import NO_CODE, Structure
+from htjax.engine.tracing.structure import NO_CODE, Structure
 from htjax.errors import InputError
 from htjax.parts import Part, as_call
 from htjax.shapes import Features, Numbers, Scalar, Vector

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from htjax import checks
-from htjax.engine import tracing
-from htjax.engine.closed_loop import ClosedLoop
-from htjax.engine.structure import Structure
+from htjax.engine.tracing import trace
+from htjax.engine.tracing.closed_loop import ClosedLoop
+from htjax.engine.tracing.structure import Structure
 from htjax.seam import Condition
 
 #: A gain that was rounded, or computed in float32, still counts as meeting its condition.
@@ -27,7 +27,7 @@ def of(loop: ClosedLoop) -> list[Condition]:
 
 def unmet(structure: Structure, operands: Sequence[Any]) -> list[str]:
     """A message for each condition that some draw breaks, with the worst draw's numbers."""
-    if not (texts := tracing.inspect(structure, _texts)):
+    if not (texts := trace.inspect(structure, _texts)):
         return []
     # θ*, θ₀ and the first time come last, and no condition involves them.
     operands = [*operands[:-3], *(np.zeros(x.shape, x.dtype) for x in structure.types[-3:])]
@@ -59,5 +59,5 @@ def _sides(structure: Structure, operands: list[Array]) -> list[tuple[Array, Arr
     axes = [
         0 if x.ndim > kind.ndim else None for x, kind in zip(operands, structure.types, strict=True)
     ]
-    with tracing.afresh(structure):
+    with trace.afresh(structure):
         return jax.vmap(one, (axes,))(operands) if 0 in axes else one(operands)

@@ -9,12 +9,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from htjax.engine import batch, threads
-from htjax.engine.batch import Job
-from htjax.engine.lanes import evaluate_one
-from htjax.engine.packing import unpack
+from htjax.engine.backends import batch, threads
+from htjax.engine.backends.batch import Job
 from htjax.engine.status import Ending
+from htjax.engine.stepping.packing import unpack
 from htjax.engine.tolerances import Limits
+from htjax.engine.tracing.lanes import evaluate_one
 
 _HALVINGS = 12
 

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from htjax.engine import batch, diagnosis, superposition, threads
-from htjax.engine.batch import Job
-from htjax.engine.interrupts import interruptibly
+from htjax.engine import diagnosis, superposition
+from htjax.engine.backends import batch, threads
+from htjax.engine.backends.batch import Job
+from htjax.engine.backends.interrupts import interruptibly
 from htjax.engine.status import NO_DERIVATIVE, Ending
 from htjax.engine.tolerances import Limits
 from htjax.errors import DerivativeError

@@ -22,10 +22,10 @@ from jaxtyping import Array
 
 from htjax import checks
 from htjax.engine import host
-from htjax.engine.batch import Job, integrate_batch
+from htjax.engine.backends.batch import Job, integrate_batch
 from htjax.engine.status import Ending
-from htjax.engine.switches import hides_switches
-from htjax.engine.tangents import with_tangents
+from htjax.engine.stepping.switches import hides_switches
+from htjax.engine.tracing.tangents import with_tangents
 from htjax.errors import InputError, warn
 
 #: Up to this many derivatives share one system. More become further draws, one each.

@@ -6,14 +6,15 @@ from collections.abc import Mapping, Sequence
 import diffrax
 
 from htjax import checks
-from htjax.engine import conditions, inspection, primitive, timing, tolerances, tracing
-from htjax.engine.batch import Job
+from htjax.engine import conditions, primitive, timing, tolerances
+from htjax.engine.backends.batch import Job
+from htjax.engine.backends.threads import core_count
 from htjax.engine.run import Run
 from htjax.engine.status import status_of
-from htjax.engine.steppers import stepper
-from htjax.engine.system import System
-from htjax.engine.threads import core_count
-from htjax.engine.varying import Batch
+from htjax.engine.stepping.steppers import stepper
+from htjax.engine.tracing import inspection, trace
+from htjax.engine.tracing.system import System
+from htjax.engine.tracing.varying import Batch
 from htjax.errors import InputError, ProofWarning, warn
 from htjax.models.base import AbstractModel
 from htjax.shapes import Numbers
@@ -74,7 +75,7 @@ def simulate(
         has_proof = "lyapunov" in inspection.output_names(structure)
         save = (*DEFAULT_OUTPUTS, "lyapunov") if has_proof else DEFAULT_OUTPUTS
     names = checks.names(save)
-    system, captured = tracing.trace(structure, names)
+    system, captured = trace.system_of(structure, names)
     check_memory(system, batch.draws, len(ts))
 
     operands = [*batch.operands()[:-1], ts[0]]

@@ -20,12 +20,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from htjax.engine import threads
-from htjax.engine.batch import Job, field_of
-from htjax.engine.differentiable import is_float
-from htjax.engine.lanes import Value
-from htjax.engine.system import Equations
+from htjax.engine.backends import threads
+from htjax.engine.backends.batch import Job, field_of
 from htjax.engine.tolerances import Limits
+from htjax.engine.tracing.differentiable import is_float
+from htjax.engine.tracing.lanes import Value
+from htjax.engine.tracing.system import Equations
 
 _BYTES_PER_CALL, _MOST_NODES = 2**22, 2000
 #: Steps that suit the nodes suit a draw whose states are at least this share of theirs.

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from htjax import signals
-from htjax.engine import tracing
-from htjax.engine.closed_loop import ClosedLoop
-from htjax.engine.naming import is_number
-from htjax.engine.structure import Structure
+from htjax.engine.tracing import trace
+from htjax.engine.tracing.closed_loop import ClosedLoop
+from htjax.engine.tracing.naming import is_number
+from htjax.engine.tracing.structure import Structure
 from htjax.errors import InputError, warn
 
 #: Each jump of a signal, and each radian of a sinusoid, takes at least one step.
@@ -34,7 +34,7 @@ def check(structure: Structure, operands: Sequence[Any], ts: Any) -> None:
     first, last = float(ts[0]), float(ts[-1])
     gaps = {"the length of the run": (last - first) * _SHARE_OF_RUN / _SHARE_OF_GAP}
     rounding = float(np.spacing(max(-ts[0], ts[-1])))
-    for kind, field, position in tracing.inspect(structure, _paces):
+    for kind, field, position in trace.inspect(structure, _paces):
         if isinstance(x := operands[position], jax.core.Tracer):
             continue
         name = f"the {field} of {kind.__name__}"

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from htjax import checks
-from htjax.engine.structure import working_dtype
+from htjax.engine.tracing.structure import working_dtype
 from htjax.errors import InputError
 
 #: Near zero, a state's error is held to this share of `rtol` times its size.

@@ -14,10 +14,10 @@ from htjax.analysis import certificates, metrics
 from htjax.analysis.statistics import Statistics
 from htjax.analysis.tally import Tally
 from htjax.engine import status
-from htjax.engine.inspection import available_outputs, describe
+from htjax.engine.backends.threads import current_device
 from htjax.engine.run import Run
 from htjax.engine.status import Status
-from htjax.engine.threads import current_device
+from htjax.engine.tracing.inspection import available_outputs, describe
 from htjax.storage import per_draw
 from htjax.storage import tallies as stored_tallies
 from htjax.studies import draws, settings

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 
-from htjax.engine import interrupts
-from htjax.engine.threads import core_count, current_device
+from htjax.engine.backends import interrupts
+from htjax.engine.backends.threads import core_count, current_device
 from htjax.studies.workers import Remote
 
 if TYPE_CHECKING:

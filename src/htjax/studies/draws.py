@@ -8,10 +8,10 @@ import numpy as np
 
 from htjax import checks
 from htjax.analysis import certificates
-from htjax.engine import naming
-from htjax.engine.inspection import available_outputs
 from htjax.engine.run import Run
 from htjax.engine.simulate import simulate
+from htjax.engine.tracing import naming
+from htjax.engine.tracing.inspection import available_outputs
 from htjax.errors import InputError
 from htjax.priors import AbstractPrior
 from htjax.studies import sampling

@@ -6,9 +6,9 @@ import numpy as np
 
 from htjax import checks
 from htjax.engine import status, tolerances
-from htjax.engine.inspection import describe
 from htjax.engine.status import Ending
 from htjax.engine.tolerances import MOST_LATER_STEPS, Limits
+from htjax.engine.tracing.inspection import describe
 from htjax.errors import InputError
 from htjax.studies import draws
 from htjax.studies.problem import Problem

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from htjax import checks
-from htjax.engine import naming
+from htjax.engine.tracing import naming
 from htjax.errors import InputError
 from htjax.seam import Passivity
 from htjax.studies.problem import Problem

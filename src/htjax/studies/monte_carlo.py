@@ -10,8 +10,8 @@ from htjax import checks
 from htjax.analysis import metrics as catalogue
 from htjax.analysis.comparison import Comparison
 from htjax.analysis.summary import Summary
-from htjax.engine.inspection import available_outputs
 from htjax.engine.simulate import DEFAULT_OUTPUTS
+from htjax.engine.tracing.inspection import available_outputs
 from htjax.errors import InputError
 from htjax.models.base import AbstractModel
 from htjax.priors import AbstractPrior

@@ -9,9 +9,9 @@ import numpy as np
 
 from htjax import checks
 from htjax.analysis import metrics
-from htjax.engine.inspection import available_outputs
 from htjax.engine.run import Run
 from htjax.engine.simulate import DEFAULT_OUTPUTS
+from htjax.engine.tracing.inspection import available_outputs
 from htjax.errors import InputError
 from htjax.studies.problem import Problem
 

@@ -8,10 +8,12 @@ import diffrax
 import numpy as np
 
 from htjax import checks
-from htjax.engine import naming, steppers, tolerances
-from htjax.engine.inspection import describe, parameter_shape
+from htjax.engine import tolerances
 from htjax.engine.run import Run
 from htjax.engine.simulate import DEFAULT_OUTPUTS, check_memory
+from htjax.engine.stepping import steppers
+from htjax.engine.tracing import naming
+from htjax.engine.tracing.inspection import describe, parameter_shape
 from htjax.errors import InputError, unknown
 from htjax.models.base import AbstractModel
 from htjax.priors import AbstractPrior

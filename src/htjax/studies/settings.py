@@ -12,11 +12,13 @@ import jax
 import numpy as np
 
 from htjax import checks, sources, versions
-from htjax.engine import naming, steppers, tolerances
-from htjax.engine.digest import digest
-from htjax.engine.inspection import describe, take_apart
-from htjax.engine.structure import working_dtype
-from htjax.engine.threads import current_device
+from htjax.engine import tolerances
+from htjax.engine.backends.threads import current_device
+from htjax.engine.stepping import steppers
+from htjax.engine.tracing import naming
+from htjax.engine.tracing.digest import digest
+from htjax.engine.tracing.inspection import describe, take_apart
+from htjax.engine.tracing.structure import working_dtype
 from htjax.studies import draws
 from htjax.studies.problem import Problem
 

@@ -15,7 +15,7 @@ from htjax import checks
 from htjax.analysis import metrics as catalogue
 from htjax.analysis.summary import Summary
 from htjax.analysis.tally import Tally
-from htjax.engine.inspection import available_outputs
+from htjax.engine.tracing.inspection import available_outputs
 from htjax.errors import InputError, ProofWarning
 from htjax.shapes import Numbers
 from htjax.storage.checkpoint import Checkpoint

@@ -14,7 +14,7 @@ import numpy as np
 
 from htjax import caching, versions
 from htjax.config import configure
-from htjax.engine.structure import working_dtype
+from htjax.engine.tracing.structure import working_dtype
 from htjax.errors import InputError, warn
 
 _PROCESS = uuid.uuid4().hex

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array
 
 from htjax import checks
-from htjax.engine import differentiable, refusals, striding
-from htjax.engine.closed_loop import ClosedLoop, Instant, LoopState
-from htjax.engine.digest import digest
-from htjax.engine.graph import operations
-from htjax.engine.structure import Structure
-from htjax.engine.system import Equations, System
+from htjax.engine.tracing import differentiable, refusals, striding
+from htjax.engine.tracing.closed_loop import ClosedLoop, Instant, LoopState
+from htjax.engine.tracing.digest import digest
+from htjax.engine.tracing.graph import operations
+from htjax.engine.tracing.structure import Structure
+from htjax.engine.tracing.system import Equations, System
 from htjax.errors import InputError
 from htjax.signals.base import next_jump
 
@@ -37,7 +37,7 @@ def inspect(structure: Structure, question: Callable[[Any], _T]) -> _T:
     return _remember((structure, question), ask)
 
 
-def trace(structure: Structure, save: tuple[str, ...]) -> tuple[System, list[Any]]:
+def system_of(structure: Structure, save: tuple[str, ...]) -> tuple[System, list[Any]]:
     """A closed loop's system, and further operands: the tracers that its functions close over."""
     return _remember((structure, save), lambda: _trace(structure, save))
 

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from htjax.engine.field import Field, Lanes
-from htjax.engine.packing import pack
+from htjax.engine.stepping.field import Field, Lanes
+from htjax.engine.stepping.packing import pack
 from htjax.engine.tolerances import SHARE_OF_SIZE, Limits
 
 _FADING = 0.25

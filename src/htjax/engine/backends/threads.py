@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from htjax.engine.interrupts import carried, interruptibly
+from htjax.engine.backends.interrupts import carried, interruptibly
 
 #: Threads that want the same kernel wait for one compilation. Other kernels compile alongside.
 _LOCKS = [threading.Lock() for _ in range(61)]

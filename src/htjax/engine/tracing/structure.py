@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from htjax import sources
-from htjax.engine.naming import is_key, is_number
+from htjax.engine.tracing.naming import is_key, is_number
 
 NO_CODE = sources.Edition(())
 

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array
 
-from htjax.engine.differentiable import is_float
-from htjax.engine.graph import STEPS, Node, operations
-from htjax.engine.lanes import evaluate_one
-from htjax.engine.system import System
+from htjax.engine.tracing.differentiable import is_float
+from htjax.engine.tracing.graph import STEPS, Node, operations
+from htjax.engine.tracing.lanes import evaluate_one
+from htjax.engine.tracing.system import System
 
 _ORDERINGS = {"gt", "lt", "ge", "le"}
 #: At a kink, the effect of a flip is zero somewhere in the step. At a jump it keeps this share.

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from htjax import sources
-from htjax.engine.graph import Graph
+from htjax.engine.tracing.graph import Graph
 
 
 def digest(graph: Graph) -> bytes:

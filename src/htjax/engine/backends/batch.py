@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from htjax.engine.differentiable import is_float
-from htjax.engine.field import Field
-from htjax.engine.steppers import Stepper
-from htjax.engine.system import System
-from htjax.engine.tile import Tile
+from htjax.engine.stepping.field import Field
+from htjax.engine.stepping.steppers import Stepper
+from htjax.engine.stepping.tile import Tile
+from htjax.engine.tracing.differentiable import is_float
+from htjax.engine.tracing.system import System
 
 
 @dataclasses.dataclass(frozen=True)

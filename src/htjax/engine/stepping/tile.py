@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from htjax.engine.accuracy import Accuracy, Sizes
-from htjax.engine.budget import Budget, Spending
-from htjax.engine.clock import Clock, Stretch, resolution
-from htjax.engine.field import Field, Lanes
-from htjax.engine.lanes import Value
-from htjax.engine.packing import only_if, pack, unpack
 from htjax.engine.status import Ending
-from htjax.engine.steppers import Stepper, Tableau
+from htjax.engine.stepping.accuracy import Accuracy, Sizes
+from htjax.engine.stepping.budget import Budget, Spending
+from htjax.engine.stepping.clock import Clock, Stretch, resolution
+from htjax.engine.stepping.field import Field, Lanes
+from htjax.engine.stepping.packing import only_if, pack, unpack
+from htjax.engine.stepping.steppers import Stepper, Tableau
 from htjax.engine.tolerances import SHARE_OF_SIZE, Limits
+from htjax.engine.tracing.lanes import Value
 
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 10.0
 #: Each run can find sizes that are smaller by a factor of the tolerance.

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, Primitive, jaxprs_in_params
 
-from htjax.engine import differentiable
-from htjax.engine.differentiable import is_float
+from htjax.engine.tracing import differentiable
+from htjax.engine.tracing.differentiable import is_float
 
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 LINEAR = {

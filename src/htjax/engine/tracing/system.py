@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array
 
-from htjax.engine.graph import Graph, operations
+from htjax.engine.tracing.graph import Graph, operations
 
 #: What runs Python, or asks whether it is being batched, as the solvers built on Equinox do.
 _SOLITARY = re.compile("callback|^debug_|^unvmap_|^nonbatchable")

@@ -6,8 +6,8 @@ import functools
 import jax
 from jaxtyping import Array
 
-from htjax.engine import refusals
-from htjax.engine.system import Equations, System
+from htjax.engine.tracing import refusals
+from htjax.engine.tracing.system import Equations, System
 
 #: Tangents are held to ten times the tolerance of the solution.
 _TANGENT_WEIGHT = 0.1**2

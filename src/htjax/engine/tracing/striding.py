@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from htjax import signals
-from htjax.engine.closed_loop import ClosedLoop, Instant, LoopState
-from htjax.engine.graph import Graph
+from htjax.engine.tracing.closed_loop import ClosedLoop, Instant, LoopState
+from htjax.engine.tracing.graph import Graph
 
 _CONSTANT = signals.Steps, signals.Square, signals.Noise
 _SMOOTH = signals.Sampled, signals.Sinusoid

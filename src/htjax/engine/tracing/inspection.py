@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from htjax import checks
-from htjax.engine import tracing
-from htjax.engine.closed_loop import ClosedLoop
-from htjax.engine.structure import Structure
-from htjax.engine.system import System
+from htjax.engine.tracing import trace
+from htjax.engine.tracing.closed_loop import ClosedLoop
+from htjax.engine.tracing.structure import Structure
+from htjax.engine.tracing.system import System
 from htjax.models.base import AbstractModel
 from htjax.tuners.base import AbstractTuner
 
@@ -34,12 +34,12 @@ def available_outputs(model: AbstractModel, tuner: AbstractTuner) -> tuple[str, 
 
 def output_names(structure: Structure) -> tuple[str, ...]:
     """The same, for a loop that has been taken apart."""
-    return tracing.inspect(structure, _output_names)
+    return trace.inspect(structure, _output_names)
 
 
 def earliest_time(structure: Structure) -> float:
     """The time from which the tuner is defined."""
-    return tracing.inspect(structure, _earliest_time)
+    return trace.inspect(structure, _earliest_time)
 
 
 def parameter_shape(model: AbstractModel, tuner: AbstractTuner) -> tuple[int, ...]:
@@ -49,12 +49,12 @@ def parameter_shape(model: AbstractModel, tuner: AbstractTuner) -> tuple[int, ..
 
 def describe(model: AbstractModel, tuner: AbstractTuner, save: Sequence[str]) -> System:
     """The traced equations for one draw."""
-    return tracing.trace(take_apart(model, tuner)[0], tuple(save))[0]
+    return trace.system_of(take_apart(model, tuner)[0], tuple(save))[0]
 
 
 @functools.lru_cache(maxsize=512)
 def _closed(parts: Structure) -> tuple[Structure, list[Any]]:
-    structure, zeros = tracing.inspect(parts, _close_loop)
+    structure, zeros = trace.inspect(parts, _close_loop)
     return dataclasses.replace(structure, edition=parts.edition), zeros
 
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from htjax.engine import rounding
-from htjax.engine.graph import Graph
-from htjax.engine.lanes import Value, evaluate
-from htjax.engine.switches import Switches
-from htjax.engine.system import System
+from htjax.engine.stepping import rounding
+from htjax.engine.stepping.switches import Switches
+from htjax.engine.tracing.graph import Graph
+from htjax.engine.tracing.lanes import Value, evaluate
+from htjax.engine.tracing.system import System
 
 
 class Lanes(NamedTuple):

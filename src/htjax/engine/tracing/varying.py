@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from htjax import checks
-from htjax.engine import naming, tracing
-from htjax.engine.closed_loop import ClosedLoop
-from htjax.engine.differentiable import is_float
-from htjax.engine.inspection import take_apart
-from htjax.engine.structure import in_working_precision
+from htjax.engine.tracing import naming, trace
+from htjax.engine.tracing.closed_loop import ClosedLoop
+from htjax.engine.tracing.differentiable import is_float
+from htjax.engine.tracing.inspection import take_apart
+from htjax.engine.tracing.structure import in_working_precision
 from htjax.errors import InputError
 from htjax.models.base import AbstractModel
 from htjax.tuners.base import AbstractTuner
@@ -40,7 +40,7 @@ class Batch:
             self.structure, self._nominal = take_apart(**_make_room(parts, varied))
             _keep_gains_positive(parts, varied)
             given |= varied
-        self._positions = tracing.inspect(self.structure, _positions)
+        self._positions = trace.inspect(self.structure, _positions)
         self._given = {path: _numbers(path, x) for path, x in given.items() if x is not None}
         self.draws = self._count()
 

@@ -12,9 +12,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from htjax.engine.differentiable import is_float
-from htjax.engine.graph import LINEAR, STEPS, Graph, Node
-from htjax.engine.lanes import evaluate_one
+from htjax.engine.tracing.differentiable import is_float
+from htjax.engine.tracing.graph import LINEAR, STEPS, Graph, Node
+from htjax.engine.tracing.lanes import evaluate_one
 
 _KEEP_THE_ERROR = {"neg", "abs", "convert_element_type", "stop_gradient", "rem"}
 _SMOOTH = {

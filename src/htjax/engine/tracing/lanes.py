@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from htjax.engine.graph import Graph, Node
+from htjax.engine.tracing.graph import Graph, Node
 
 #: A matrix that all draws share goes to the library if it has more entries than this.
 _LARGEST_SMALL_MATRIX = 256

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from htjax.engine.field import Lanes
+from htjax.engine.stepping.field import Lanes
 
 _WIDEST_CPU_TILE = 64
 _IGNORES_BARRIERS = jax.__version_info__ < (0, 12)

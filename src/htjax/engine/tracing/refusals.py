@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from htjax.engine.graph import operations
+from htjax.engine.tracing.graph import operations
 from htjax.errors import InputError
 
 

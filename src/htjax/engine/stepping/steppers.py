@@ -14,10 +14,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from htjax import checks
-from htjax.engine.field import Lanes
-from htjax.engine.graph import Graph
-from htjax.engine.lanes import Value, evaluate
-from htjax.engine.packing import once
+from htjax.engine.stepping.field import Lanes
+from htjax.engine.stepping.packing import once
+from htjax.engine.tracing.graph import Graph
+from htjax.engine.tracing.lanes import Value, evaluate
 from htjax.errors import InputError, unknown
 
 _SOLVERS = (

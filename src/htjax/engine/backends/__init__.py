@@ -1,0 +1,1 @@
+"""The ways to lay the solver out on a machine. They hold no numerical method."""

@@ -1,0 +1,1 @@
+"""The solver: all of the numerics, in JAX, for one draw."""

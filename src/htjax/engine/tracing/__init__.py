@@ -1,0 +1,1 @@
+"""From a model and a tuner to a graph of operations, for one draw."""
