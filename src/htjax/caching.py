@@ -26,6 +26,12 @@ def use(cache: bool | str | Path) -> None:
     _discard_unreadable_entries()
 
 
+def directory() -> Path | None:
+    """The directory in use, if it is on this machine."""
+    found = jax.config.values[_SETTING] if chosen() else None
+    return None if found is None or "://" in str(found) else Path(found).expanduser()
+
+
 def chosen() -> bool | str:
     """What `use` needs to do the same on another machine."""
     directory = jax.config.values[_SETTING]

@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 
 from htjax import caching
+from htjax.errors import unknown
 
 _CPU_FLAGS = {"--xla_cpu_prefer_vector_width": "512"}
 if jax.__version_info__ < (0, 12):
@@ -13,7 +14,18 @@ if jax.__version_info__ < (0, 12):
     _CPU_FLAGS["--xla_backend_extra_options"] = "xla_cpu_small_while_loop_byte_threshold=1000000000"
 
 
-def configure(*, float32: bool = False, cache: bool | str | Path = True) -> None:
+ENGINES = "auto", "kernel", "xla"
+_chosen = {"engine": "auto"}
+
+
+def engine() -> str:
+    """The engine that `configure` was last given."""
+    return _chosen["engine"]
+
+
+def configure(
+    *, float32: bool = False, cache: bool | str | Path = True, engine: str = "auto"
+) -> None:
     """Set JAX up for htjax. Call it before the first JAX operation, when XLA reads its flags.
 
     Flags already in `XLA_FLAGS` are left alone.
@@ -22,7 +34,13 @@ def configure(*, float32: bool = False, cache: bool | str | Path = True) -> None
         float32: Work in single precision, the fast type on most GPUs. The default is double.
         cache: Keep compiled kernels between processes, in the directory given. By default that is
             the one already set in JAX, or else the user's cache directory.
+        engine: `"kernel"` runs each draw at its own pace in generated code, and refuses a problem
+            that it cannot run. `"xla"` runs tiles of draws that share their steps. `"auto"` takes
+            the kernel where it can and is faster. `run.engine` says which ran.
     """
+    if engine not in ENGINES:
+        raise unknown("engine", engine, ENGINES)
+    _chosen["engine"] = engine
     flags = os.environ.get("XLA_FLAGS", "")
     added = [f"{flag}={value}" for flag, value in _CPU_FLAGS.items() if flag not in flags]
     os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()

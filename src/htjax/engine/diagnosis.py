@@ -9,10 +9,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from htjax.engine.backends import batch, threads
-from htjax.engine.backends.batch import Job
+from htjax.engine.backends import threads
+from htjax.engine.backends.xla import tiles
+from htjax.engine.backends.job import Job
 from htjax.engine.status import Ending
-from htjax.engine.stepping.packing import unpack
+from htjax.engine.stepping.field import field_of
 from htjax.engine.tolerances import Limits
 from htjax.engine.tracing.lanes import evaluate_one
 
@@ -75,43 +76,37 @@ def _cause(job: Job, first: _Remains, second: _Remains, last: _Remains) -> Endin
 
 
 def _run(job: Job, ts: Array, limits: Array, operands: list[Array]) -> tuple[list[Array], _Remains]:
-    results, end = batch.lone_tile(job, ts, limits, operands).integrate()
-    graph, field = job.system.graph, batch.field_of(job.system, job.batched)
-    time, states, given = graph.inputs
-    like = field.prepare(operands, 1)[1]
-    (y, unflatten), (floor, _), (peak, _) = (
-        ravel_pytree([unpack(x, like).shared[number] for number in states])
-        for x in (end.y, end.sizes.floor, end.sizes.peak)
-    )
+    end, field = tiles.run_one(job, ts, limits, operands), field_of(job.system)
+    (y,), sizes, step = end.y, end.stock.sizes, end.pace.step
+    (floor,), (peak,), constants = sizes.floor, sizes.peak, field.prepare(operands)[0]
 
     def rate(y: Array) -> Array:
-        values = zip([time, *states, *given], [end.clock.t, *unflatten(y), *operands], strict=True)
-        return ravel_pytree(evaluate_one(graph, dict(values), graph.outputs.rates))[0]
+        return field.slope(end.clock.t, [y], constants).rate[0]
 
     if job.system.is_solitary:  # A callback has no derivative. Differences stand in for it.
-        nudges = jnp.finfo(y.dtype).eps ** 0.5 * jnp.where(y == 0, end.sizes.motion.shared, y)
+        nudges = jnp.finfo(y.dtype).eps ** 0.5 * jnp.where(y == 0, sizes.motion, y)
         jacobian = (jax.lax.map(rate, y + jnp.diag(nudges)) - rate(y)[None]).T / nudges[None]
     else:
         jacobian = jax.jacfwd(rate)(y)
 
-    motion = jnp.minimum(end.sizes.motion.shared, 2 * peak.max())  # Without what was foreseen.
+    motion = jnp.minimum(sizes.motion, 2 * peak.max())  # Without what was foreseen.
 
     def chatters(time: Array) -> Array:
         # A change of rate that is too small to shorten the step does not count.
-        harmless = floor / end.step / 100
+        harmless = floor / step / 100
         is_leap, beyond = _leap(rate, y, time, harmless)
         is_near = jnp.abs(time * rate(y)).mean() < motion / 100
         return is_leap & (is_near | _leap(rate, beyond, time / 64, harmless)[0])
 
     remains = _Remains(
         elapsed=-end.clock.until(ts[0]),
-        steps=end.spending.tile,
-        step=end.step,
+        steps=end.spending.steps,
+        step=step,
         motion=motion,
         jacobian=jacobian,
-        chatters=jax.lax.map(chatters, end.step * 4.0 ** jnp.arange(6)).any(),
+        chatters=jax.lax.map(chatters, step * 4.0 ** jnp.arange(6)).any(),
     )
-    return [result[0] for result in results], remains
+    return tiles.results_of(end), remains
 
 
 def _leap(

@@ -1,7 +1,7 @@
 """Integration as one JAX primitive, so that each transformation gets the fast path.
 
 - Called on concrete arrays, it runs on threads (`host`), also below `vmap` and `grad`.
-- Under `jit` it becomes ordinary loops, in the layout that suits the platform.
+- Under `jit` it becomes a call of the kernel, or ordinary loops that suit the platform.
 - `vmap` adds draws to the batch.
 - A derivative integrates the variational equations and multiplies by the Jacobian. That product
   is linear and so runs in reverse too, with nothing stored for each step.
@@ -21,8 +21,11 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from htjax import checks
-from htjax.engine import host
-from htjax.engine.backends.batch import Job, integrate_batch
+from htjax.engine import host, routes
+from htjax.engine.backends.job import Job
+from htjax.engine.backends.kernel import cpu, gpu
+from htjax.engine.backends.xla.tiles import integrate_batch
+from htjax.engine.routes import Route
 from htjax.engine.status import Ending
 from htjax.engine.stepping.switches import hides_switches
 from htjax.engine.tracing.tangents import with_tangents
@@ -35,17 +38,22 @@ _integrate = Primitive("htjax_integrate")
 _integrate.multiple_results = True
 
 
-def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[Array]:
-    """Each output as ([draws,] times, ...), then the ending. `limits` is a `Limits` as a vector."""
+def integrate(
+    job: Job, ts: Any, limits: Any, operands: Sequence[Any]
+) -> tuple[list[Array], Route]:
+    """Each output as ([draws,] times, ...) and then the ending; and the route that gave them.
+
+    `limits` is a `Limits` as a vector.
+    """
     if checks.is_traced(ts, limits, operands):
-        return _integrate.bind(ts, limits, *operands, job=job)
+        return _integrate.bind(ts, limits, *operands, job=job), routes.UNKNOWN
     with jax.core.eval_context():  # Binding would take as long as one draw does.
         return host.integrate(job, ts, limits, operands)
 
 
 @_integrate.def_impl
 def _run(ts: Any, limits: Any, *operands: Any, job: Job) -> list[Array]:
-    return host.integrate(job, ts, limits, operands)
+    return host.integrate(job, ts, limits, operands)[0]
 
 
 @_integrate.def_abstract_eval
@@ -54,8 +62,12 @@ def _describe(ts: Any, limits: Any, *operands: Any, job: Job) -> list[Any]:
     return [jax.core.ShapedArray(*kind) for kind in kinds]
 
 
-def _loops(ts: Array, limits: Array, *operands: Array, job: Job, wide: bool) -> list[Array]:
-    return integrate_batch(job, ts, limits, operands, wide=wide)
+def _compiled(ts: Array, limits: Array, *operands: Array, job: Job, platform: str) -> list[Array]:
+    route = routes.choose(job, platform, is_compiled=True)
+    route.announce()
+    if route.engine == "xla":
+        return integrate_batch(job, ts, limits, operands, wide=platform != "cpu")
+    return (cpu if platform == "cpu" else gpu).integrate_traced(job, ts, limits, operands)
 
 
 def _add_draws(arguments: Sequence[Any], axes: Sequence[Any], *, job: Job) -> tuple[Any, Any]:
@@ -91,7 +103,7 @@ def _add_draws(arguments: Sequence[Any], axes: Sequence[Any], *, job: Job) -> tu
     operands = [merged(x, kind.shape, *flag) for x, kind, flag in triples]
     wider = dataclasses.replace(job, batched=tuple(map(any, flags)))
     results = [
-        x.reshape(size, *draws, *x.shape[1:]) for x in integrate(wider, ts, limits, operands)
+        x.reshape(size, *draws, *x.shape[1:]) for x in integrate(wider, ts, limits, operands)[0]
     ]
     return results, [0] * len(results)
 
@@ -158,8 +170,8 @@ def _jacobians(
 
     def run(directions: int, *flat: Any) -> list[Array]:
         system = with_tangents(job.system, perturbed, directions)
-        larger = Job(system, job.batched + (False,) * len(flat), job.stepper)
-        return integrate(larger, ts, limits, [*operands, *flat])
+        larger = dataclasses.replace(job, system=system, batched=job.batched + (False,) * len(flat))
+        return integrate(larger, ts, limits, [*operands, *flat])[0]
 
     if edges[-1] <= _MOST_DIRECTIONS_TOGETHER:
         *results, status = run(int(edges[-1]), *(x[d] for d in range(edges[-1]) for x in seeds))
@@ -168,7 +180,8 @@ def _jacobians(
     return [x[0] for x in results[:n]], results[n:], statuses.max(0)
 
 
-mlir.register_lowering(_integrate, mlir.lower_fun(functools.partial(_loops, wide=True)))
-mlir.register_lowering(_integrate, mlir.lower_fun(functools.partial(_loops, wide=False)), "cpu")
+for _name, _platform in {None: "other", "cpu": "cpu", "cuda": "gpu"}.items():
+    _rule = mlir.lower_fun(functools.partial(_compiled, platform=_platform))
+    mlir.register_lowering(_integrate, _rule, _name)
 batching.primitive_batchers[_integrate] = _add_draws
 ad.primitive_jvps[_integrate] = _differentiate

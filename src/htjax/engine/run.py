@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from htjax import checks
+from htjax.engine.routes import UNKNOWN, Route
 from htjax.engine.status import Status, count, explain
 from htjax.errors import unknown
 
@@ -34,6 +35,17 @@ class Run:
     status: Int[Array, "*draws"]
     # The status with its cause, as an `Ending`.
     endings: Int[Array, "*draws"] | None = None
+    _route: Route = dataclasses.field(default=UNKNOWN, metadata={"static": True})
+
+    @property
+    def engine(self) -> str | None:
+        """`"kernel"` or `"xla"`, whichever ran. Under `jit`, `vmap` or `grad` only the log says."""
+        return self._route.engine
+
+    @property
+    def engine_reason(self) -> str:
+        """Why that engine ran."""
+        return self._route.reason
 
     @property
     def ok(self) -> Bool[Array, "*draws"]:

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 import diffrax
 
-from htjax import checks
+from htjax import checks, config
 from htjax.engine import conditions, primitive, timing, tolerances
-from htjax.engine.backends.batch import Job
+from htjax.engine.backends.job import Job
 from htjax.engine.backends.threads import core_count
 from htjax.engine.run import Run
 from htjax.engine.status import status_of
@@ -86,9 +86,9 @@ def simulate(
         warn(doubt)
     operands += captured
     batched = tuple(x.ndim > one.ndim for x, one in zip(operands, system.operands, strict=True))
-    job = Job(system, batched, stepper(solver))
-    *outputs, endings = primitive.integrate(job, ts, limits, operands)
-    return Run(ts, dict(zip(names, outputs, strict=True)), status_of(endings), endings)
+    job = Job(system, batched, stepper(solver), config.engine())
+    (*outputs, endings), route = primitive.integrate(job, ts, limits, operands)
+    return Run(ts, dict(zip(names, outputs, strict=True)), status_of(endings), endings, route)
 
 
 def check_memory(system: System, draws: int, times: int) -> None:

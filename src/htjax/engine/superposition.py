@@ -12,7 +12,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -21,10 +21,13 @@ import numpy as np
 from jaxtyping import Array
 
 from htjax.engine.backends import threads
-from htjax.engine.backends.batch import Job, field_of
+from htjax.engine.backends.job import Job
+from htjax.engine.backends.xla import tiles
+from htjax.engine.backends.xla.running import integrate_tiled
+from htjax.engine.stepping.field import field_of
 from htjax.engine.tolerances import Limits
 from htjax.engine.tracing.differentiable import is_float
-from htjax.engine.tracing.lanes import Value
+from htjax.engine.tracing.lanes import Value, evaluate
 from htjax.engine.tracing.system import Equations
 
 _BYTES_PER_CALL, _MOST_NODES = 2**22, 2000
@@ -43,16 +46,14 @@ class _Plan:
     job: Job
 
 
-def combine(
-    job: Job, ts: Any, limits: Array, operands: Sequence[Any], integrate: Callable[..., Any]
-) -> list[Array] | None:
+def combine(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) -> list[Array] | None:
     """Each output and the ending, or `None` where superposition is not valid or does not pay."""
     if (plan := _plan(job)) is None:
         return None
-    varying = job.varying(operands)
+    varying, lanes = job.varying(operands), tiles.lanes_of(job)
     points = np.concatenate([x.reshape(len(x), -1) for x in varying], axis=1)
     (draws, dimension), degree = points.shape, max(plan.degrees, default=0)
-    if math.comb(dimension + degree, degree) > min(max(draws // 4, job.lanes), _MOST_NODES):
+    if math.comb(dimension + degree, degree) > min(max(draws // 4, lanes), _MOST_NODES):
         return None
 
     center, scale = _enclose(points)
@@ -60,8 +61,8 @@ def combine(
     columns = iter(np.split(nodes, np.cumsum([x[0].size for x in varying])[:-1], axis=1))
     pairs = zip(operands, job.batched, strict=True)
     at_nodes = [next(columns).reshape(-1, *x.shape[1:]) if varies else x for x, varies in pairs]
-    lanes = job.lanes * math.ceil(len(nodes) / job.lanes) if job.shares_steps else job.lanes
-    *runs, endings = map(np.asarray, integrate(plan.job, ts, limits, at_nodes, lanes))
+    lanes = lanes * math.ceil(len(nodes) / lanes) if job.shares_steps else lanes
+    *runs, endings = map(np.asarray, integrate_tiled(plan.job, ts, limits, at_nodes, lanes))
     largest = np.finfo(scale.dtype).max ** 0.5
     if endings.any() or not all(np.abs(run).max(initial=0) < largest for run in runs):
         return None  # Some draw may fail, and only its own run can say when and how.
@@ -73,7 +74,7 @@ def combine(
     direct = np.flatnonzero(np.concatenate(dwarfed))
     if len(direct) > draws / 2:
         return None
-    own = integrate(job, ts, limits, job.take(operands, direct)) if len(direct) else []
+    own = integrate_tiled(job, ts, limits, job.take(operands, direct)) if len(direct) else []
     tables = jax.device_put([np.ascontiguousarray(np.moveaxis(table, 1, -1)) for table in tables])
     size = min(max(_BYTES_PER_CALL // max(job.system.bytes_per_draw(len(ts)), 1), 16), 1024)
 
@@ -132,15 +133,16 @@ def _monomials(z: Any, degree: int, xp: Any) -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _plan(job: Job) -> _Plan | None:
-    system, field = job.system, field_of(job.system, job.batched)
+    system, graph, degree = job.system, job.system.graph, job.system.degrees(job.batched)
+    (_, numbers, _), outputs = graph.inputs, graph.outputs.outputs
     if system.is_solitary or not all(map(is_float, job.varying(system.operands))):
         return None
     # Even a state that no output reads must be a polynomial: it could fail for some draws only.
-    is_quadratic = all(field.degree[state] <= 2 for state in field.states)
-    if not is_quadratic or field.degree[system.graph.outputs.next_jump]:
+    is_quadratic = all(degree[state] <= 2 for state in numbers)
+    if not is_quadratic or degree[graph.outputs.next_jump]:
         return None
-    reads = {*field.outputs}.union(*(node.inputs for node in system.graph.needed(field.outputs)))
-    read = [i for i, state in enumerate(field.states) if state in reads]
+    reads = {*outputs}.union(*(node.inputs for node in graph.needed(outputs)))
+    read = [i for i, state in enumerate(numbers) if state in reads]
 
     def equations(t: Array, states: list[Array], operands: list[Array]) -> Equations:
         return system.equations(t, states, operands)._replace(outputs=[states[i] for i in read])
@@ -148,8 +150,8 @@ def _plan(job: Job) -> _Plan | None:
     # These few runs cost little, and landing on each time resolves errors below the tolerance.
     saving_states = dataclasses.replace(system, equations=equations, may_stride=False)
     return _Plan(
-        states=tuple(field.states[i] for i in read),
-        degrees=tuple(int(field.degree[field.states[i]]) for i in read),
+        states=tuple(numbers[i] for i in read),
+        degrees=tuple(int(degree[numbers[i]]) for i in read),
         job=dataclasses.replace(job, system=saving_states),
     )
 
@@ -176,7 +178,7 @@ def _evaluate(
     job: Job, plan: _Plan, ts: Array, tables: list[Array], points: Array, operands: list[Array]
 ) -> list[Array]:
     """The outputs of some draws. The times are the lanes here, as the results are laid out."""
-    field = field_of(job.system, (False,) * len(operands))
+    field, graph = field_of(job.system), job.system.graph
 
     def one_draw(z: Array, operands: list[Array]) -> list[Array]:
         monomials = _monomials(z, max(plan.degrees, default=0), jnp)
@@ -189,7 +191,9 @@ def _evaluate(
             return Value(total, True)
 
         states = dict(zip(plan.states, map(state, tables), strict=True))
-        outputs = field.observe(len(ts), Value(ts, True), states, field.prepare(operands, 1)[0])
+        constants = {number: Value(x) for number, x in field.prepare(operands)[0].items()}
+        given = constants | states | {graph.inputs[0]: Value(ts, True)}
+        outputs = [x.spread(len(ts)) for x in evaluate(graph, given, graph.outputs.outputs)]
         return [*(jnp.moveaxis(x, -1, 0) for x in outputs), jnp.zeros((), jnp.int32)]
 
     axes = [0 if varies else None for varies in job.batched]

@@ -70,7 +70,8 @@ def equations(problem: Problem, outputs: Callable[[str], Sequence[str]] = lambda
     found: list[Any] = [sources.contents([type(steppers.resolve(problem.solver))])]
     for name, tuner in problem.tuners.items():
         numbers = take_apart(problem.model, tuner)[1]
-        found += [digest(describe(problem.model, tuner, outputs(name)).graph)]
+        graph = describe(problem.model, tuner, outputs(name)).graph
+        found += [digest(graph, graph.outputs._replace(held=[], smooth=[]))]
         found += [sources.contents(numbers), problem.model.caveats(), tuner.caveats()]
     if _FOREIGN in _parts(draws.priors(problem)):
         found += [sources.contents([np.float32(x)]) for x in _drawn(problem)]

@@ -8,7 +8,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -52,6 +52,18 @@ def _compile(function: Any, static: tuple[Any, ...], tree: Any, kinds: Any, devi
     return interruptibly(lambda: lowered.compile(options))
 
 
+def each(work: Callable[[Any], None], parts: Iterable[Any], *, must_finish: bool = False) -> None:
+    """Do the work on each part. After Ctrl-C, parts under way are left behind unless they must finish."""
+    futures = [_pool(core_count()).submit(carried(work), part) for part in parts]
+    try:
+        for future in futures:
+            future.result()
+    finally:
+        begun = [future for future in futures if not future.cancel()]
+        if must_finish:
+            wait(begun)
+
+
 def fill(
     kinds: Sequence[tuple[tuple[int, ...], Any]],
     parts: Iterable[Any],
@@ -62,14 +74,13 @@ def fill(
 
     `instead` has an index, and for each array other rows to put there.
     """
-    results = [_aligned(*kind) for kind in kinds]
+    results = [aligned(*kind) for kind in kinds]
 
     def work(part: Any) -> None:
         for result, rows in zip(results, compute(part), strict=True):
             result[part] = np.asarray(rows)[: len(part)]
 
-    for _ in _pool(core_count()).map(carried(work), parts):
-        pass
+    each(work, parts)
     for result, rows in zip(results, instead[1], strict=False):
         result[instead[0]] = rows
     return jax.device_put(results, may_alias=True)
@@ -77,7 +88,7 @@ def fill(
 
 def patch(results: Sequence[Any], index: Any, rows: Sequence[Any]) -> list[jax.Array]:
     """The results with other rows at this index."""
-    copies = [_aligned(x.shape, x.dtype) for x in results]
+    copies = [aligned(x.shape, x.dtype) for x in results]
     for copy, result, new in zip(copies, results, rows, strict=True):
         copy[...] = result
         copy[index] = new
@@ -89,7 +100,7 @@ def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "htjax")
 
 
-def _aligned(shape: tuple[int, ...], dtype: Any) -> Any:
+def aligned(shape: tuple[int, ...], dtype: Any) -> Any:
     """An empty array on a 64-byte boundary, which JAX can adopt without a copy."""
     size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + 64, np.uint8)

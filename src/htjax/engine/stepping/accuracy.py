@@ -10,7 +10,6 @@ borrows more than the size that it was seen to reach.
 """
 
 import functools
-import math
 import operator
 from typing import Any, NamedTuple
 
@@ -19,167 +18,128 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from htjax.engine.stepping.field import Field, Lanes
-from htjax.engine.stepping.packing import pack
+from htjax.engine.stepping.field import Field, State
+from htjax.engine.stepping.guards import larger, smaller
 from htjax.engine.tolerances import SHARE_OF_SIZE, Limits
 
 _FADING = 0.25
+each = jax.tree.map
 
 
 class Sizes(NamedTuple):
     """What a run has shown so far. It is taken every few steps, which can only understate it.
 
     Attributes:
-        motion: One number for each lane, and one for the states that they share.
+        motion: How far the states have moved.
+        loan: The motion that they borrow in this step, each up to its ceiling.
         peak: Each state's largest value.
         rounding: The rounding error of its rate, as last measured. It fades as the state moves on.
-        loan: The size that it borrows.
         floor: The error that all of these allow it in a step, whatever its value.
     """
 
-    motion: Any
-    peak: Lanes
-    rounding: Lanes
-    loan: Lanes
-    floor: Lanes
+    motion: Array
+    loan: Array
+    peak: State
+    rounding: State
+    floor: State
 
 
 class Accuracy:
-    """The error control of one tile. States are packed, as the loop carries them.
+    """The error control of one draw. Its `ceiling` is the most that each state may borrow.
 
     Attributes:
         whole_value: The mean square of a step that errs by as much as the states' values.
     """
 
-    def __init__(self, field: Field, lanes: int, limits: Limits, y0: Lanes) -> None:
-        self._field, self._lanes, self._limits, self._y0 = field, lanes, limits, y0
-        self._start = pack(y0)
-        self._counts = {number: math.prod(x.shape) for number, x in y0.values().items()}
-        self._total = sum(field.weights[number] * n for number, n in self._counts.items())
+    def __init__(self, field: Field, limits: Limits, y0: State) -> None:
+        self._field, self._limits, self._y0 = field, limits, y0
+        total = sum(weights.sum() for weights in field.weights)
+        self._weights = [weights / total for weights in field.weights]
         self._precision = jnp.finfo(limits.rtol.dtype)
         self.whole_value = limits.rtol**-2
         self._share = jnp.where(limits.atol > 0, 0, SHARE_OF_SIZE * limits.rtol)
 
     def unknown(self) -> Sizes:
         """The sizes before the first step."""
-        zeros = jax.tree.map(jnp.zeros_like, self._start)
-        return Sizes(self._motion(self._start), zeros, zeros, zeros, zeros)
+        zero, zeros = jnp.zeros_like(self._share), each(jnp.zeros_like, self._y0)
+        return Sizes(zero, zero, zeros, zeros, zeros)
 
-    def first_ceiling(self) -> Lanes:
-        """The most that each state may borrow. One that does not start at zero has its own size."""
-        return jax.tree.map(lambda x: jnp.where(x == 0, jnp.inf, jnp.abs(x)), self._start)
+    def first_ceiling(self) -> State:
+        """A state that does not start at zero has its own size."""
+        return each(lambda x: jnp.where(x == 0, jnp.inf, jnp.abs(x)), self._y0)
 
-    def foreseen(self, sizes: Sizes, y: Lanes, factor: Array) -> Sizes:
+    def foreseen(self, sizes: Sizes, y: State, factor: Array) -> Sizes:
         """The sizes with this multiple of the motion to `y`."""
-        ahead = jax.tree.map(lambda x: factor * x, self._motion(y))
-        return sizes._replace(motion=jax.tree.map(_larger, sizes.motion, ahead))
+        return sizes._replace(motion=larger(sizes.motion, factor * self._motion(y)))
 
-    def taken(self, sizes: Sizes, ceiling: Lanes, h: Array, y: Lanes, end: Lanes) -> Sizes:
+    def taken(self, sizes: Sizes, ceiling: State, h: Array, y: State, end: State) -> Sizes:
         """The sizes for a step from `y` to `end`. Its end may be wrong, and so leaves no trace."""
         least = self._limits.atol + self._precision.tiny / self._precision.eps
-        loans = _loans(jax.tree.map(_larger, sizes.motion, self._motion(end)), ceiling)
-        peaks = _peaks(sizes, y)
+        loan, peaks = larger(sizes.motion, self._motion(end)), _peaks(sizes, y)
 
-        def floor(peak: Array, loan: Array, rounding: Array) -> Array:
-            return self._share * _larger(peak, loan) + h * rounding + least
+        def floor(peak: Array, most: Array, rounding: Array) -> Array:
+            return self._share * larger(peak, smaller(most, loan)) + (h * rounding + least)
 
-        faded = jax.tree.map(lambda x: _FADING * x, sizes.rounding)
-        floors = jax.tree.map(floor, peaks, loans, sizes.rounding)
-        return Sizes(sizes.motion, peaks, faded, loans, floors)
+        faded = each(lambda x: _FADING * x, sizes.rounding)
+        return Sizes(sizes.motion, loan, peaks, faded, each(floor, peaks, ceiling, sizes.rounding))
 
-    def tolerance(self, sizes: Sizes, y: Lanes, end: Lanes) -> Lanes:
+    def tolerance(self, sizes: Sizes, y: State, end: State) -> State:
         """The error allowed to each state in a step from `y` to `end`."""
 
         def allowed(floor: Array, before: Array, after: Array) -> Array:
-            return floor + self._limits.rtol * _larger(jnp.abs(before), jnp.abs(after))
+            return floor + self._limits.rtol * larger(jnp.abs(before), jnp.abs(after))
 
-        return jax.tree.map(allowed, sizes.floor, y, end)
+        return each(allowed, sizes.floor, y, end)
 
-    def mean_squares(self, ratios: Lanes) -> tuple[Array, Array]:
-        """Each lane's weighted mean square of error over tolerance, and the solution's part."""
+    def mean_squares(self, ratios: State) -> tuple[Array, Array]:
+        """The weighted mean square of error over tolerance, and the solution's part of it."""
+        squares = each(jnp.square, ratios)
+        of_tangents = each(operator.mul, self._weights, self._field.is_tangent)
+        solution = self._sum(squares, each(operator.sub, self._weights, of_tangents))
+        return solution + self._sum(squares, of_tangents), solution
 
-        def part(numbers: Any) -> Array:
-            weights = {number: self._field.weights[number] / self._total for number in numbers}
-            return self._sum(jax.tree.map(jnp.square, ratios), weights)
+    def overflows(self, y: State) -> Array:
+        """Whether the state is about to."""
+        return sum(jnp.abs(x).sum() for x in y) > self._precision.max**0.75
 
-        solution = part({*self._field.states} - self._field.tangents)
-        return solution + part(self._field.tangents), solution
-
-    def magnitude(self, y: Lanes) -> Array:
-        """Each lane's sum of absolute values."""
-        return self._sum(jax.tree.map(jnp.abs, y), dict.fromkeys(self._field.states, 1))
-
-    def debts(self, so_far: Lanes, sizes: Sizes, ratios: Lanes) -> Lanes:
+    def debts(self, so_far: State, sizes: Sizes, ceiling: State, ratios: State) -> State:
         """The most of its loan that each state has used in a step, with one of these ratios."""
-        return jax.tree.map(
-            lambda x, r, loan: _larger(x, jnp.abs(r) * loan), so_far, ratios, sizes.loan
-        )
 
-    def review(self, sizes: Sizes, debts: Lanes, y: Lanes, ceiling: Lanes) -> tuple[Array, Lanes]:
-        """Which lanes erred by more than their states' own sizes allow, and the next ceiling."""
+        def debt(before: Array, most: Array, ratio: Array) -> Array:
+            return larger(before, jnp.abs(ratio) * smaller(most, sizes.loan))
+
+        return each(debt, so_far, ceiling, ratios)
+
+    def review(self, sizes: Sizes, debts: State, y: State, ceiling: State) -> tuple[Array, State]:
+        """Whether a state erred by more than its own size allows, and the next ceiling."""
         peaks = _peaks(sizes, y)
         least = self._precision.tiny / self._precision.eps**2
 
-        # A mean square of 1 lets a single state err by the root of `room`.
-        rooms = self._by_state({n: self._total / x for n, x in self._field.weights.items()})
+        def is_too_large(debt: Array, peak: Array, weight: Any) -> Array:
+            # A mean square of 1 lets a single state err by 1/√weight.
+            return ((peak > least) & (SHARE_OF_SIZE * debt > 2 * weight**-0.5 * peak)).any()
 
-        def is_too_large(debt: Array, peak: Array, room: Any) -> Array:
-            return (peak > least) & (SHARE_OF_SIZE * debt > 2 * room**0.5 * peak)
+        flags = each(is_too_large, debts, peaks, self._weights)
+        lowered = each(lambda x, peak: jnp.where(peak > 0, smaller(x, peak), x), ceiling, peaks)
+        return functools.reduce(operator.or_, flags) & (self._share > 0), lowered
 
-        flags = jax.tree.map(is_too_large, debts, peaks, rooms)
-        is_doubtful = (self._sum(flags, dict.fromkeys(self._field.states, 1)) > 0) & (
-            self._share > 0
-        )
-        lowered = jax.tree.map(
-            lambda most, peak: jnp.where(peak > 0, jnp.minimum(most, peak), most),
-            ceiling,
-            peaks,
-        )
-        return is_doubtful, lowered
+    def _motion(self, y: State) -> Array:
+        driving = self._field.is_driving
+        count = max(sum(flags.sum() for flags in driving), 1)
+        moves = each(lambda x, x0: jnp.abs(x - x0), y, self._y0)
+        return self._sum(moves, [flags / count for flags in driving])
 
-    def _motion(self, y: Lanes) -> Any:
-        moves = jax.tree.map(lambda x, x0: jnp.abs(x - x0), y, self._start)
-        count = sum(self._counts[number] for number in self._field.driving)
-        weights = dict.fromkeys(self._field.driving, 1 / max(count, 1))
-        pair: Any = self._sum(moves, weights), self._sum(moves._replace(own={}), weights)[0]
-        return Lanes(*pair)
+    def _sum(self, y: State, weights: list[Any]) -> Array:
+        """The weighted sum of the entries. One with no weight is left out, even if it is NaN."""
 
-    def _sum(self, y: Lanes, weights: dict[int, Any]) -> Array:
-        """Each lane's weighted sum over the states that have a weight."""
-        terms: list[Any] = []
-        for part, factors, kept in zip(y, self._by_state(weights), (1, 0), strict=True):
-            for key, x in part.items():
-                if (w := factors[key]).any():
-                    weighted = x * w.flat[0] if np.ptp(w) == 0 else jnp.where(w > 0, x * w, 0)
-                    terms.append(weighted.sum(range(x.ndim - kept)))
-        total = functools.reduce(operator.add, terms[::-1] or [0])
-        return jnp.broadcast_to(jnp.asarray(total, self._precision.dtype), self._lanes)
+        def part(x: Array, w: Any) -> Array:
+            if np.ptp(w[w > 0]):
+                return jnp.where(w > 0, x * w, 0).sum()
+            return w.max() * (x if w.all() else jnp.where(w > 0, x, 0)).sum()
 
-    def _by_state(self, numbers: dict[int, Any]) -> Any:
-        """A number for each state, or zero, as NumPy arrays that broadcast with the packed ones."""
-
-        def filled(part: dict[int, Array], lanes: tuple[int, ...]) -> dict[int, Any]:
-            shapes = {n: x.shape[: x.ndim - len(lanes)] + lanes for n, x in part.items()}
-            return {
-                n: np.full(x, numbers.get(n, 0), self._precision.dtype) for n, x in shapes.items()
-            }
-
-        return pack(Lanes(filled(self._y0.own, (1,)), filled(self._y0.shared, ())), np)
+        parts = [part(x, w) for x, w in zip(y, weights, strict=True) if w.any()]
+        return functools.reduce(operator.add, parts[::-1] or [jnp.zeros_like(self._share)])
 
 
-def _peaks(sizes: Sizes, y: Lanes) -> Lanes:
-    return jax.tree.map(lambda peak, x: _larger(peak, jnp.abs(x)), sizes.peak, y)
-
-
-def _loans(motions: Any, ceiling: Lanes) -> Lanes:
-    def loan(motion: Array, most: Array) -> Array:
-        motion = jnp.broadcast_to(motion, most.shape)
-        return jnp.where(motion < most, motion, most)
-
-    pairs = zip(motions, ceiling, strict=True)
-    return Lanes(*(jax.tree.map(functools.partial(loan, x), part) for x, part in pairs))
-
-
-def _larger(a: Array, b: Array) -> Array:
-    """`maximum` in one instruction. It gives `a` if either is NaN."""
-    return jnp.where(b > a, b, a)
+def _peaks(sizes: Sizes, y: State) -> State:
+    return each(lambda peak, x: larger(peak, jnp.abs(x)), sizes.peak, y)

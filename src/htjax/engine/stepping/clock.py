@@ -5,6 +5,9 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from htjax.engine.stepping.guards import larger, smaller
+from htjax.engine.stepping.together import smallest
+
 
 class Stretch(NamedTuple):
     """The time between two jumps of the equations.
@@ -46,19 +49,19 @@ class Clock(NamedTuple):
 
     def reading(self, h: Array, stretch: Stretch) -> Array:
         """The time that the equations see this much later. They never see beyond a jump."""
-        return jnp.maximum(jnp.minimum(self.after(h).t, stretch.latest), stretch.earliest)
+        return larger(smaller(self.after(h).t, stretch.latest), stretch.earliest)
 
     def lookout(self, start: Array) -> Array:
         """The time after which the next jump is sought. Closer ones count as one."""
         return self.since + resolution(self.since - start)
 
-    def stretch(self, start: Array, jumps: Array) -> Stretch:
-        """The present stretch, given each lane's first jump after `lookout`."""
+    def stretch(self, start: Array, jump: Array) -> Stretch:
+        """The present stretch, given the first jump after `lookout`."""
         lookout = self.lookout(start)
         # A signal's own rounding may give the jump just passed. It is asked again a little later.
         again = lookout + 4 * resolution(lookout)
-        is_repeat = (jumps >= self.since) & (again > lookout)
-        jump = jnp.min(jnp.where(jumps > lookout, jumps, jnp.where(is_repeat, again, jnp.inf)))
+        is_repeat = (jump >= self.since) & (again > lookout)
+        jump = smallest(jnp.where(jump > lookout, jump, jnp.where(is_repeat, again, jnp.inf)))
 
         def margin(t: Array) -> Array:
             return jnp.clip((jump - self.since) / 8, resolution(t), 4 * resolution(t))
@@ -71,4 +74,4 @@ class Clock(NamedTuple):
 def resolution(t: Array) -> Array:
     """A distance of one or two floats at `t`."""
     precision = jnp.finfo(t.dtype)
-    return precision.eps * jnp.minimum(jnp.abs(t), precision.max)
+    return precision.eps * smaller(jnp.abs(t), precision.max)

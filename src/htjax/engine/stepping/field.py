@@ -1,149 +1,162 @@
-"""A system on a tile of draws, in the form that the time loop needs."""
+"""One draw's equations, in the form that the time loop needs."""
 
+import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from htjax.engine.stepping import rounding
+from htjax.engine.stepping.guards import Guards, Margins
 from htjax.engine.stepping.switches import Switches
-from htjax.engine.tracing.graph import Graph
-from htjax.engine.tracing.lanes import Value, evaluate
+from htjax.engine.stepping.together import only_if, some
+from htjax.engine.tracing import lanes
+from htjax.engine.tracing.differentiable import is_float
+from htjax.engine.tracing.graph import Node
+from htjax.engine.tracing.lanes import Value, evaluate, evaluate_one
 from htjax.engine.tracing.system import System
 
+#: All states, as a vector for each group.
+State: TypeAlias = list[Array]
+#: Arrays by their number in the graph.
+Known: TypeAlias = dict[int, Array]
 
-class Lanes(NamedTuple):
-    """Arrays by their number in the graph.
+#: A fixed array with more entries than this is passed to the loop, and not written into it.
+_LARGEST_LITERAL = 64
 
-    Attributes:
-        own: Those that vary by draw, with lanes last.
-        shared: Those that no draw influences, such as a reference model's state.
-    """
 
-    own: dict[int, Array]
-    shared: dict[int, Array]
+class Slope(NamedTuple):
+    """The state's rate at one point, and the margins there."""
 
-    def values(self) -> dict[int, Value]:
-        """All of them, each marked with whether it varies."""
-        own = {number: Value(array, True) for number, array in self.own.items()}
-        return own | {number: Value(array) for number, array in self.shared.items()}
+    rate: State
+    margins: Margins
 
 
 class Field:
-    """A system's equations, split into what is computed once and what the loop repeats.
-
-    The *constants* are the values that the loop reads but that depend on neither time nor state,
-    such as the solution of a Lyapunov equation.
+    """A system's equations, split by how often each part has to be computed.
 
     Attributes:
-        weights: How much each state's squared error counts in the choice of a step.
-        driving: The states that some rate reads. The others are mere integrals, like the regret.
-        tangents: The states that are the last derivatives.
-        switches: Where those could be wrong, if anywhere.
+        constants: The values that the loop reads but that depend on neither time nor state, such as
+            the solution of a Lyapunov equation.
+        groups: The states in each vector of a `State`. Those in `apart` have one of their own.
+        weights: How much each entry's squared error counts in the choice of a step.
+        is_driving: Whether some rate reads it. The others are mere integrals, like the regret.
+        is_tangent: Whether it is one of the last derivatives.
+        may_stride: Whether a step can show that it may pass over save times.
     """
 
-    def __init__(self, system: System, batched: Sequence[bool]) -> None:
-        self.graph = graph = system.graph
-        self.batched, self.may_stride = batched, system.may_stride
-        self.degree = system.degrees(batched)
+    def __init__(self, system: System, apart: frozenset[int] = frozenset()) -> None:
+        self.system, self.graph = system, system.graph
+        graph, found = self.graph, self.graph.outputs
         self._t, self.states, self._operands = graph.inputs
-        self._initial, self._rates, self.outputs, self._jump = graph.outputs
-        self.weights = dict(zip(self.states, system.weights, strict=True))
-
+        self._rates, self._outputs, self._jump = found.rates, found.outputs, found.next_jump
         moving, fixed = graph.reach([self._t, *self.states]), graph.reach(self._operands)
-        results = [*self._rates, *self.outputs, self._jump]
-        repeated = [x for x in graph.needed(results, act=True) if x.acts or moving & {*x.inputs}]
-        reads = itertools.chain(*(node.inputs for node in repeated))
-        self._constants = sorted({*results, *reads} & (fixed - moving))
+        self._following = graph.reach(self.states)
 
-        read_by_rates = {*self._rates}.union(*(x.inputs for x in graph.needed(self._rates)))
-        self.driving = read_by_rates.intersection(self.states)
-        self.tangents = set(self.states[system.solved :])
-        self.switches = Switches(system) if self.tangents else None
+        def reads(wanted: list[int], given: Sequence[int] = ()) -> set[int]:
+            nodes = graph.needed(wanted, given, act=True)
+            repeated = (x.inputs for x in nodes if x.acts or moving.intersection(x.inputs))
+            return {*wanted, *itertools.chain(*repeated)}
 
-    def prepare(self, operands: Sequence[Array], lanes: int) -> tuple[Lanes, Lanes]:
-        """The constants and the initial state, from operands with their draws first."""
-        given = {
-            number: Value(jnp.moveaxis(operand, 0, -1) if varies else operand, varies)
-            for number, operand, varies in zip(self._operands, operands, self.batched, strict=True)
-        }
-        values = evaluate(self.graph, given, self._constants + self._initial)
-        constants = self._sort(self._constants, values[: len(self._constants)], lanes)
-        return constants, self._sort(self.states, values[len(self._constants) :], lanes)
+        by_rates = reads(self._rates)
+        self._held = sorted(by_rates.intersection(found.held, moving))
+        self._still = by_rates - moving
+        self.constants = sorted(
+            number
+            for number in reads([*self._rates, *self._outputs, self._jump]) - moving
+            if number in fixed or graph.types[number].size > _LARGEST_LITERAL
+        )
+        sources = [self._t, *self.states, *moving.intersection(found.smooth)]
+        self._guards = Guards(graph, self._rates, sources, self._held)
+        self.may_stride = system.may_stride and self._guards.is_complete
+        self._switches = Switches(system) if system.original else None
 
-    def rate(self, lanes: int, t: Array, y: Lanes, constants: Lanes) -> Lanes:
-        """The time derivative of the state."""
-        given = self._given(Value(t), y.values(), constants)
-        return self._sort(self.states, evaluate(self.graph, given, self._rates, act=True), lanes)
+        parts = ([x for x in self.states if (x in apart) == side] for side in (False, True))
+        self.groups = [part for part in parts if part]
+        self.weights = self._by_entry(dict(zip(self.states, system.weights, strict=True)))
+        self.is_driving = self._by_entry(dict.fromkeys(by_rates, 1))
+        self.is_tangent = self._by_entry(dict.fromkeys(self.states[system.solved :], 1))
+        self.slope = jax.jit(self._slope)  # Traced once for all the stages.
 
-    def rounding(self, lanes: int, t: Array, y: Lanes, constants: Lanes) -> Lanes:
-        """How much of that may be rounding."""
+    def prepare(self, operands: Sequence[Array]) -> tuple[Known, State]:
+        """The constants and the first state."""
+        given = dict(zip(self._operands, operands, strict=True))
+        values = evaluate_one(self.graph, given, self.constants + self.graph.outputs.initial)
+        constants = dict(zip(self.constants, map(jnp.asarray, values), strict=False))
+        return constants, self.pack(values[len(constants) :])
 
-        def one_draw(given: dict[int, Array]) -> list[Array]:
-            ulp = jnp.finfo(t.dtype).eps / 2
-            errors = {number: ulp * jnp.abs(given[number]) for number in (self._t, *self.states)}
-            return rounding.bound(self.graph, given, errors, self._rates)
+    def hold(self, t: Array, constants: Known) -> Known:
+        """The signals that keep their values from this time to the next jump."""
+        values = evaluate_one(self.graph, constants | {self._t: t}, self._held)
+        return dict(zip(self._held, values, strict=True))
 
-        errors = _on_lanes(one_draw, self._given(Value(t), y.values(), constants))
-        return self._sort(self.states, errors, lanes)
+    def next_jump(self, t: Array, constants: Known) -> Array:
+        """The first time after `t` at which the equations jump."""
+        return jnp.asarray(evaluate_one(self.graph, constants | {self._t: t}, [self._jump])[0])
+
+    def observe(self, t: Array, y: State, constants: Known) -> list[Array]:
+        """The outputs."""
+        return evaluate_one(self.graph, self._point(t, y, constants), self._outputs)
+
+    def rounding(self, t: Array, y: State, known: Known) -> State:
+        """How much of each rate may be rounding."""
+        given, ulp = self._point(t, y, known), jnp.finfo(t.dtype).eps / 2
+        errors = {number: ulp * jnp.abs(given[number]) for number in (self._t, *self.states)}
+        return self.pack(rounding.bound(self.graph, given, errors, self._rates))
 
     def loses_derivative(
-        self,
-        lanes: int,
-        start: tuple[Array, Lanes],
-        end: tuple[Array, Lanes],
-        is_long: Array,
-        constants: Lanes,
+        self, start: tuple[Array, State], end: tuple[Array, State], is_long: Array, known: Known
     ) -> Array:
-        """For each lane, whether the tangents stop being its derivative between these points."""
-        if not (switches := self.switches):
-            return jnp.zeros(lanes, bool)
+        """Whether the tangents stop being the derivative between these points."""
+        if not (switches := self._switches):
+            return jnp.asarray(False)
+        ends = [self._point(*point, known) for point in (start, end)]
+        is_suspect = switches.may_matter(*ends, is_long)
+        return only_if(some(is_suspect), lambda x: x & switches.matter(*ends, is_long), is_suspect)
 
-        def ask(question: Callable[..., Array]) -> Array:
-            def one_draw(flag: Array, fixed: dict[int, Array], *ends: Any) -> list[Array]:
-                return [question(*(fixed | moving for moving in ends), flag)]
+    def pack(self, states: Sequence[Any], xp: Any = jnp) -> State:
+        """One array for each state, as the loop carries them."""
+        by_number = dict(zip(self.states, states, strict=True))
+        return [xp.concatenate([xp.ravel(by_number[x]) for x in group]) for group in self.groups]
 
-            ends = ({self._t: Value(t), **y.values()} for t, y in (start, end))
-            return _on_lanes(one_draw, Value(is_long), constants.values(), *ends)[0].spread(lanes)
+    def unpack(self, y: State) -> Known:
+        """The states as the equations read them."""
+        states = {}
+        for group, vector in zip(self.groups, y, strict=True):
+            start = 0
+            for number in group:
+                kind = self.graph.types[number]
+                states[number] = vector[start : start + kind.size].reshape(kind.shape)
+                start += kind.size
+        return states
 
-        suspects = ask(switches.may_matter)
-        return jax.lax.cond(suspects.any(), lambda: ask(switches.matter), lambda: suspects)
+    def _slope(self, t: Array, y: State, known: Known) -> Slope:
+        given = {number: Value(x) for number, x in self._point(t, y, known).items()}
+        reads = sorted(self._guards.reads)
+        found = evaluate(self.graph, given, self._rates + reads, act=True, apply=self._apply)
+        arrays, count = [jnp.asarray(value.array) for value in found], len(self._rates)
+        margins = self._guards.margins(dict(zip(reads, arrays[count:], strict=True)), t.dtype)
+        return Slope(self.pack(arrays[:count]), margins)
 
-    def observe(
-        self, lanes: int, t: Value, states: Mapping[int, Value], constants: Lanes
-    ) -> list[Array]:
-        """The outputs, with lanes last, from the states that they read."""
-        return [value.spread(lanes) for value in self._evaluate(self.outputs, t, states, constants)]
+    def _apply(self, node: Node, inputs: list[Value]) -> list[Value]:
+        """An operation. Dividing the state by a constant becomes a product, which is far faster."""
+        if node.primitive.name == "div" and is_float(inputs[0].array):
+            numerator, denominator = node.inputs
+            if numerator in self._following and denominator in self._still:
+                return [Value(inputs[0].array * (1 / jnp.asarray(inputs[1].array)))]
+        return lanes.apply(node, inputs)
 
-    def next_jumps(self, t: Array, constants: Lanes) -> Array:
-        """The first time after `t` at which the equations jump, for each lane if they differ."""
-        return self._evaluate([self._jump], Value(t), {}, constants)[0].array
+    def _point(self, t: Array, y: State, known: Known) -> Known:
+        return known | self.unpack(y) | {self._t: t}
 
-    def _evaluate(
-        self, wanted: list[int], t: Value, states: Mapping[int, Value], constants: Lanes
-    ) -> list[Value]:
-        return evaluate(self.graph, self._given(t, states, constants), wanted)
-
-    def _given(self, t: Value, states: Mapping[int, Value], constants: Lanes) -> dict[int, Value]:
-        return {**constants.values(), **states, self._t: t}
-
-    def _sort(self, numbers: list[int], values: list[Value], lanes: int) -> Lanes:
-        pairs = list(zip(numbers, values, strict=True))
-        return Lanes(
-            own={number: value.spread(lanes) for number, value in pairs if self.degree[number]},
-            shared={n: jnp.asarray(value.array) for n, value in pairs if not self.degree[n]},
-        )
+    def _by_entry(self, numbers: Mapping[int, float]) -> list[Any]:
+        kinds = (self.graph.types[number] for number in self.states)
+        pairs = zip(self.states, kinds, strict=True)
+        return self.pack([np.full(x.size, numbers.get(n, 0), x.dtype) for n, x in pairs], np)
 
 
-def _on_lanes(function: Callable[..., list[Array]], *arguments: Any) -> list[Value]:
-    """Apply a function that is written for one draw."""
-    values, tree = jax.tree.flatten(arguments, is_leaf=lambda x: isinstance(x, Value))
-    graph = Graph(
-        function,
-        *jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(x.shape, x.array.dtype) for x in values]),
-    )
-    given = dict(zip(jax.tree.leaves(graph.inputs), values, strict=True))
-    return evaluate(graph, given, graph.outputs)
+field_of = functools.lru_cache(maxsize=256)(Field)

@@ -14,10 +14,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from htjax import checks
-from htjax.engine.stepping.field import Lanes
-from htjax.engine.stepping.packing import once
+from htjax.engine.stepping import guards
+from htjax.engine.stepping.field import Slope, State
 from htjax.engine.tracing.graph import Graph
-from htjax.engine.tracing.lanes import Value, evaluate
+from htjax.engine.tracing.lanes import evaluate_one
 from htjax.errors import InputError, unknown
 
 _SOLVERS = (
@@ -25,65 +25,70 @@ _SOLVERS = (
     *("Kvaerno3", "Kvaerno4", "Kvaerno5", "KenCarp3", "KenCarp4", "KenCarp5", "ImplicitEuler"),
 )
 _NEWTON_MARGIN = 10
-Rate: TypeAlias = Callable[[Array, Lanes], Lanes]
+Rate: TypeAlias = Callable[[Array, State], Slope]
 #: From a guess at the end of a step, the error that each state is allowed in it.
-Tolerance: TypeAlias = Callable[[Lanes], Lanes]
+Tolerance: TypeAlias = Callable[[State], State]
 
 
 class Trial(NamedTuple):
-    """The end of a step, its estimated error, and the rate at each stage, the last at the end."""
+    """The end of a step, its estimated error, and the slope at each stage, the last at the end."""
 
-    y: Lanes
-    error: Lanes
-    slopes: list[Lanes]
+    y: State
+    error: State
+    slopes: list[Slope]
 
 
 @dataclasses.dataclass(frozen=True)
 class Tableau:
-    """An explicit Runge-Kutta solver whose last stage is the next step's first, on a whole tile."""
+    """An explicit Runge-Kutta solver whose last stage is the next step's first."""
 
     solver: type[diffrax.AbstractERK]
     order: int
     tiled: ClassVar[bool] = True
     is_implicit: ClassVar[bool] = False
 
-    def step(self, rate: Rate, h: Array, y: Lanes, slope: Lanes, tolerance: Tolerance) -> Trial:
-        """Step from the time 0 of `rate` to `h`, given the first rate as `slope`."""
+    def step(
+        self, rate: Rate, h: Array, y: State, slope: Slope, tolerance: Tolerance, once: Any
+    ) -> Trial:
+        """Step from the time 0 of `rate` to `h`, given the first `slope`."""
         tableau: Any = self.solver.tableau
         slopes, stage = [slope], y
 
-        def advanced(weights: Sequence[float]) -> Lanes:
+        def advanced(weights: Sequence[float]) -> State:
             return jax.tree.map(operator.add, y, _increment(h, weights, slopes))
 
         for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
             # Without the barriers XLA recomputes earlier stages inside each later one.
             stage = once(functools.partial(advanced, weights), stage, ~(h < 0))
-            slopes.append(jax.lax.optimization_barrier(rate(float(fraction) * h, stage)))
+            found = rate(float(fraction) * h, stage)
+            slopes.append(found._replace(rate=list(map(jax.lax.optimization_barrier, found.rate))))
         return Trial(stage, _increment(h, tableau.b_error, slopes), slopes)
 
-    @property
-    def stages(self) -> int:
-        """How many slopes a step has."""
-        return self.solver.tableau.num_stages  # type: ignore[union-attr]
+    def is_rough(self, trial: Trial) -> Array:
+        """Whether a pulse could hide between the trial's stages."""
+        shares = [0, *map(float, self.solver.tableau.c)]  # type: ignore[union-attr]
+        middle = min(range(len(shares)), key=lambda i: abs(shares[i] - 0.5))
+        return guards.is_rough(*(trial.slopes[i].margins for i in (0, middle, -1)), shares[middle])
 
-    def look_back(self, y: Lanes, h: Array, slopes: list[Lanes], time: Array) -> Lanes:
-        """The state this long before the end `y` of a step, by the solver's own interpolation."""
+    def look_back(self, trial: Trial, h: Array, time: Array) -> State:
+        """The state this long before the end of a step, by the solver's own interpolation."""
         tableau: Any = self.solver.tableau
 
         def weights(fraction: Array) -> Array:
-            ends = {"y0": jnp.zeros(self.stages), "y1": jnp.asarray(tableau.b_sol, float)}
-            curve = self.solver.interpolation_cls(t0=0, t1=1, k=jnp.eye(self.stages), **ends)
+            stages = jnp.eye(tableau.num_stages, dtype=h.dtype)
+            ends = {"y0": 0 * stages[0], "y1": jnp.asarray(tableau.b_sol, h.dtype)}
+            curve = self.solver.interpolation_cls(t0=0, t1=1, k=stages, **ends)
             return curve.evaluate(fraction) - ends["y1"]
 
         # Run as a graph, its small products do not become calls to a library.
         graph = Graph(weights, jax.ShapeDtypeStruct((), h.dtype))
-        (found,) = evaluate(graph, {graph.inputs[0]: Value(1 - time / h)}, [graph.outputs])
-        shares = jax.lax.optimization_barrier(jnp.where(time > 0, h * found.array, 0))
+        (found,) = evaluate_one(graph, {graph.inputs[0]: 1 - time / h}, [graph.outputs])
+        shares = jax.lax.optimization_barrier(jnp.where(time > 0, h, 0) * found)
 
         def combine(end: Array, *parts: Array) -> Array:
             return sum((shares[i] * part for i, part in enumerate(parts)), end)
 
-        return jax.tree.map(combine, y, *slopes)
+        return jax.tree.map(combine, trial.y, *(slope.rate for slope in trial.slopes))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,12 +99,14 @@ class General:
     order: int
     tiled: ClassVar[bool] = False
 
-    def step(self, rate: Rate, h: Array, y: Lanes, slope: Lanes, tolerance: Tolerance) -> Trial:
+    def step(
+        self, rate: Rate, h: Array, y: State, slope: Slope, tolerance: Tolerance, once: Any
+    ) -> Trial:
         """Step from the time 0 of `rate` to `h`. The solver evaluates the first rate itself."""
         (start, unflatten), zero = ravel_pytree(y), jnp.zeros_like(h)
 
         def flat_rate(t: Array, y: Array, _: Any = None) -> Array:
-            return ravel_pytree(rate(t, unflatten(y)))[0]
+            return ravel_pytree(rate(t, unflatten(y)).rate)[0]
 
         solver, fallback = self.solver, (start, jnp.full_like(start, jnp.inf))
         if self.is_implicit:
@@ -160,12 +167,12 @@ def _stepper(solver: Any) -> Stepper:
     return General(solver, solver.error_order(terms))
 
 
-def _increment(h: Array, weights: Sequence[float], slopes: list[Lanes]) -> Lanes:
+def _increment(h: Array, weights: Sequence[float], slopes: list[Slope]) -> State:
     def combine(*parts: Array) -> Array:
         terms = [float(w) * part for w, part in zip(weights, parts, strict=True) if w]
         return h * functools.reduce(operator.add, terms)
 
-    return jax.tree.map(combine, *slopes)
+    return jax.tree.map(combine, *(slope.rate for slope in slopes))
 
 
 def _terms(solver: Any, function: Callable[..., Array]) -> Any:

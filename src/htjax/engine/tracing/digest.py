@@ -12,9 +12,9 @@ from htjax import sources
 from htjax.engine.tracing.graph import Graph
 
 
-def digest(graph: Graph) -> bytes:
-    """Each value's hash covers its operation and its inputs' hashes, so order does not count."""
-    inputs, outputs = jax.tree.leaves(graph.inputs), jax.tree.leaves(graph.outputs)
+def digest(graph: Graph, wanted: Any = None) -> bytes:
+    """Of all results, or those `wanted`. The order of the operations does not count."""
+    inputs, outputs = map(jax.tree.leaves, (graph.inputs, wanted or graph.outputs))
     found = {number: _hash(i, str(graph.types[number])) for i, number in enumerate(inputs)}
     found |= {number: _hash(sources.contents([x])) for number, x in graph.constants.items()}
     for node in graph.needed(outputs):

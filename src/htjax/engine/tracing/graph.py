@@ -1,9 +1,8 @@
 """A traced function as a flat list of operations, which the engine can analyse and re-run."""
 
-import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -12,6 +11,7 @@ from jax.extend.core import Literal, Primitive, jaxprs_in_params
 from htjax.engine.tracing import differentiable
 from htjax.engine.tracing.differentiable import is_float
 
+_T = TypeVar("_T")
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "pad", "rev", "tile"),
@@ -37,6 +37,16 @@ class Node(NamedTuple):
         """Apply the operation."""
         return differentiable.bind(self.primitive, self.params, *arrays)
 
+    def split_loop(self, inputs: list[_T]) -> tuple[list[_T], list[_T], list[_T]]:
+        """Of a `while`'s inputs, those for its test, those for its body and those that it carries."""
+        first, second = self.params["cond_nconsts"], self.params["body_nconsts"]
+        return inputs[:first], inputs[first : first + second], inputs[first + second :]
+
+    def split_scan(self, inputs: list[_T]) -> tuple[list[_T], list[_T], list[_T]]:
+        """Of a `scan`'s inputs, those that are fixed, those that it carries and those it scans."""
+        first, second = self.params["num_consts"], self.params["num_carry"]
+        return inputs[:first], inputs[first : first + second], inputs[first + second :]
+
 
 class Graph:
     """The operations of `function`, with calls inlined and repeated work merged.
@@ -49,21 +59,17 @@ class Graph:
     """
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self.types: list[Any] = []
-        self.constants: dict[int, Any] = {}
-        self.nodes: list[Node] = []
-        self._seen: dict[Any, tuple[int, ...]] = {}
         jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        inputs = [self._new(aval) for aval in jaxpr.in_avals]
-        self.inputs = jax.tree.unflatten(jax.tree.structure(arguments), inputs)
-        self.outputs = jax.tree.unflatten(jax.tree.structure(results), self._add(jaxpr, inputs))
+        self._read(jaxpr)
+        self.inputs = jax.tree.unflatten(jax.tree.structure(arguments), self.inputs)
+        self.outputs = jax.tree.unflatten(jax.tree.structure(results), self.outputs)
 
     @classmethod
     def of_jaxpr(cls, closed: Any) -> Self:
         """The graph of a loop's body or a branch."""
-        jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-        kinds = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in jaxpr.invars]
-        return cls(functools.partial(jax.core.eval_jaxpr, jaxpr, constants), *kinds)
+        graph = cls.__new__(cls)
+        graph._read(closed)
+        return graph
 
     def needed(
         self, wanted: Iterable[int], given: Iterable[int] = (), *, act: bool = False
@@ -100,8 +106,16 @@ class Graph:
                 for i in node.inputs
             ]
             for value in node.outputs:
-                degree[value] = _degree(node, found) if any(found) else 0
+                degree[value] = degree_of(node, found) if any(found) else 0
         return degree
+
+    def _read(self, closed: Any) -> None:
+        self.types: list[Any] = []
+        self.constants: dict[int, Any] = {}
+        self.nodes: list[Node] = []
+        self._seen: dict[Any, tuple[int, ...]] = {}
+        self.inputs: Any = [self._new(x.aval) for x in getattr(closed, "jaxpr", closed).invars]
+        self.outputs: Any = self._add(closed, self.inputs)
 
     def _new(self, aval: Any) -> int:
         self.types.append(aval)
@@ -160,7 +174,8 @@ def _key(equation: Any, operands: tuple[int, ...]) -> Any:
     return object() if equation.effects else key
 
 
-def _degree(node: Node, inputs: list[float]) -> float:
+def degree_of(node: Node, inputs: list[float]) -> float:
+    """The degree of an operation's results as polynomials, given those of its inputs."""
     match node.primitive.name:
         case name if name in LINEAR:
             return max(inputs)

@@ -7,7 +7,7 @@ are vectorised across draws.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,15 @@ from htjax.engine.tracing.graph import Graph, Node
 
 #: A matrix that all draws share goes to the library if it has more entries than this.
 _LARGEST_SMALL_MATRIX = 256
+# `vmap` would do for these too, but takes several times as long to trace.
+_BLIND_TO_A_LAST_AXIS = {
+    *("abs", "neg", "not", "square", "sqrt", "integer_pow", "convert_element_type", "squeeze"),
+    *("reduce_sum", "reduce_or", "reduce_and", "reduce_min", "reduce_max"),
+}
+_ENTRY_BY_ENTRY = {
+    *("add", "add_any", "sub", "mul", "div", "max", "min", "select_n", "and", "or"),
+    *("lt", "le", "gt", "ge", "eq", "ne"),
+}
 
 
 class Value(NamedTuple):
@@ -30,21 +39,33 @@ class Value(NamedTuple):
         """The shape for one draw."""
         return self.array.shape[:-1] if self.varies else self.array.shape
 
-    def spread(self, lanes: int) -> Any:
-        """The array with an axis of lanes, even if they all share it."""
-        array = self.array if self.varies else jnp.expand_dims(self.array, -1)
-        return jnp.broadcast_to(array, (*self.shape, lanes))
+    def spread(self, lanes: int, shape: tuple[int, ...] | None = None) -> Any:
+        """The array with an axis of lanes, even if they all share it, and perhaps more entries."""
+        shape = self.shape if shape is None else shape
+        if self.varies and shape == self.shape:
+            return self.array
+        axes = [*range(len(self.shape)), *[len(shape)] * self.varies]
+        return jax.lax.broadcast_in_dim(self.array, (*shape, lanes), axes)
+
+
+def apply(node: Node, inputs: list[Value]) -> list[Value]:
+    """One operation."""
+    varies = any(value.varies for value in inputs)
+    return [Value(array, varies) for array in _arrays(node, inputs)]
 
 
 def evaluate(
-    graph: Graph, given: Mapping[int, Value], wanted: Sequence[int], *, act: bool = False
+    graph: Graph,
+    given: Mapping[int, Value],
+    wanted: Sequence[int],
+    *,
+    act: bool = False,
+    apply: Callable[[Node, list[Value]], list[Value]] = apply,
 ) -> list[Value]:
     """Compute the values `wanted` from those `given`. With `act`, also print and so on."""
     values = {number: Value(constant) for number, constant in graph.constants.items()} | dict(given)
     for node in graph.needed(wanted, given, act=act):
-        inputs = [values[number] for number in node.inputs]
-        varies = any(value.varies for value in inputs)
-        outputs = [Value(array, varies) for array in _apply(node, inputs)]
+        outputs = apply(node, [values[number] for number in node.inputs])
         for number, output in zip(node.outputs, outputs, strict=True):
             values.setdefault(number, output)
     return [values[number] for number in wanted]
@@ -56,12 +77,12 @@ def evaluate_one(graph: Graph, given: Mapping[int, Any], wanted: Sequence[int]) 
     return [value.array for value in values]
 
 
-def _apply(node: Node, inputs: list[Value]) -> list[Any]:
+def _arrays(node: Node, inputs: list[Value]) -> list[Any]:
     name, params = node.primitive.name, node.params
     if name == "dot_general" and _is_small_product(*inputs):
-        return [_product(params, *inputs)]
+        return [product(params, *inputs)]
     lanes = next((value.array.shape[-1] for value in inputs if value.varies), None)
-    if lanes is None:
+    if lanes is None or name in _BLIND_TO_A_LAST_AXIS:
         return node.bind(*(value.array for value in inputs))
     first = inputs[0].array
     match name:
@@ -72,9 +93,16 @@ def _apply(node: Node, inputs: list[Value]) -> list[Any]:
         case "broadcast_in_dim":
             axes = (*params["broadcast_dimensions"], len(params["shape"]))
             return [jax.lax.broadcast_in_dim(first, (*params["shape"], lanes), axes)]
-        case "add" | "add_any" | "sub" | "mul" | "div" | "max" | "min" | "select_n":
-            shape = (*jnp.broadcast_shapes(*(value.shape for value in inputs)), lanes)
-            return node.bind(*(jnp.broadcast_to(value.spread(lanes), shape) for value in inputs))
+        case "slice" if params["strides"] is None:
+            start, limit = (*params["start_indices"], 0), (*params["limit_indices"], lanes)
+            return [jax.lax.slice(first, start, limit)]
+        case "dynamic_update_slice" if not any(value.varies for value in inputs[2:]):
+            start = [value.array for value in inputs[2:]]
+            arrays = (value.spread(lanes) for value in inputs[:2])
+            return node.bind(*arrays, *start, jnp.zeros_like(start[0]))
+        case _ if name in _ENTRY_BY_ENTRY:
+            shape = jnp.broadcast_shapes(*(value.shape for value in inputs))
+            return node.bind(*(value.spread(lanes, shape) for value in inputs))
     mapped = jax.vmap(node.bind, [-1 if value.varies else None for value in inputs], -1)
     return mapped(*(value.array for value in inputs))
 
@@ -84,7 +112,7 @@ def _is_small_product(left: Value, right: Value) -> bool:
     return len(large) < 2 and all(value.varies for value in large)
 
 
-def _product(params: dict[str, Any], left: Value, right: Value) -> Any:
+def product(params: dict[str, Any], left: Value, right: Value) -> Any:
     """A `dot_general` as a sum over a broadcast product."""
     summed, paired = params["dimension_numbers"]
     free = [len(x.shape) - len(summed[0]) - len(paired[0]) for x in (left, right)]
@@ -96,5 +124,5 @@ def _product(params: dict[str, Any], left: Value, right: Value) -> Any:
         array = jnp.expand_dims(array, tuple(range(start, start + free[1 - side])))
         return array[..., None] if (left.varies or right.varies) and not value.varies else array
 
-    product = arrange(0, left) * arrange(1, right)
-    return product.sum(tuple(range(len(summed[0]))), params["preferred_element_type"])
+    terms = arrange(0, left) * arrange(1, right)
+    return terms.sum(tuple(range(len(summed[0]))), params["preferred_element_type"])

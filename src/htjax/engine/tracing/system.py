@@ -17,12 +17,19 @@ _SOLITARY = re.compile("callback|^debug_|^unvmap_|^nonbatchable")
 
 
 class Equations(NamedTuple):
-    """A system at one time and state."""
+    """A system at one time and state.
+
+    Attributes:
+        held: Values that stay as they are between jumps.
+        smooth: Values that follow time alone, and hide no pulse.
+    """
 
     initial: list[Any]
     rates: list[Any]
     outputs: list[Any]
     next_jump: Any
+    held: list[Any]
+    smooth: list[Any]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,8 +38,8 @@ class System:
 
     Attributes:
         weights: How much each state's squared error counts in the choice of a step.
-        may_stride: Whether a step may pass over save times, which are then interpolated.
         model_size: How many of the first numbers of the state are the model's.
+        may_stride: Whether a step may pass over save times, where that is safe.
         original: For a system with tangents, the one that they are the derivatives of.
         perturbed: For each operand, whether some tangent is a derivative in it.
     """
@@ -42,8 +49,8 @@ class System:
     states: list[jax.ShapeDtypeStruct]
     operands: list[jax.ShapeDtypeStruct]
     weights: list[float]
-    may_stride: bool
     model_size: int
+    may_stride: bool = True
     original: "System | None" = None
     perturbed: tuple[bool, ...] = ()
 
@@ -93,7 +100,7 @@ class System:
         0 means that it does not depend on them. Anything above 2 is given as infinity.
         """
         _, states, operands = self.graph.inputs
-        initial, rates, _, _ = self.graph.outputs
+        initial, rates = self.graph.outputs.initial, self.graph.outputs.rates
         sources: dict[int, float] = dict.fromkeys(states, 0)
         sources |= {number: 1 for number, flag in zip(operands, chosen, strict=True) if flag}
         while True:

@@ -35,8 +35,8 @@ def with_tangents(system: System, perturbed: tuple[int, ...], directions: int) -
             for d in range(directions)
         ]
         parts = [pairs[0][0], *(tangent for _, tangent in pairs)]
-        initial, rates, outputs = ([x for part in parts for x in part[i]] for i in range(3))
-        return Equations(initial, rates, outputs, parts[0].next_jump)
+        lists = (name for name in Equations._fields if name != "next_jump")
+        return parts[0]._replace(**{x: [y for p in parts for y in getattr(p, x)] for x in lists})
 
     seeds = [system.operands[i] for i in perturbed] * directions
     states, weights = system.states * (1 + directions), [_TANGENT_WEIGHT] * (n * directions)

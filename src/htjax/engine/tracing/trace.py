@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from htjax import checks
-from htjax.engine.tracing import differentiable, refusals, striding
+from htjax.engine.tracing import declared, differentiable, refusals
 from htjax.engine.tracing.closed_loop import ClosedLoop, Instant, LoopState
 from htjax.engine.tracing.digest import digest
 from htjax.engine.tracing.graph import operations
@@ -79,14 +79,15 @@ def _trace(structure: Structure, save: tuple[str, ...]) -> tuple[System, list[An
         loop: ClosedLoop = structure.rebuild(numbers)
         now = Instant(loop, t, state)
         start, rate = jax.tree.leaves(initial(numbers)), jax.tree.leaves(now.rate())
-        return Equations(start, rate, now.observe(save), next_jump((loop.model, loop.tuner), t))
+        parts = loop.model, loop.tuner
+        held, smooth = (declared.values(parts, x, t) for x in (declared.HELD, declared.SMOOTH))
+        return Equations(start, rate, now.observe(save), next_jump(parts, t), held, smooth)
 
     time = jax.ShapeDtypeStruct((), structure.dtype)
     with afresh(structure):
         state = jax.eval_shape(initial, structure.types)
         traced, shapes = jax.make_jaxpr(equations, return_shape=True)(time, state, structure.types)
         refusals.check(traced.jaxpr)
-        may_stride = striding.may_stride(structure.rebuild, time, state, structure.types)
     closure, captured = Structure.of([x for x in traced.consts if checks.is_traced(x)])
     # The user may change an array after this.
     fixed = [x.copy() if isinstance(x, np.ndarray) else x for x in traced.consts]
@@ -101,10 +102,10 @@ def _trace(structure: Structure, save: tuple[str, ...]) -> tuple[System, list[An
     states = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jax.tree.leaves(state)]
     model_size = sum(x.size for x in jax.tree.leaves(state.model))
     operands, weights = structure.types + closure.types, [1.0] * len(states)
-    system = System(replay, time, states, operands, weights, may_stride, model_size)
+    system = System(replay, time, states, operands, weights, model_size)
     # New code with the same operations keeps the old kernels. Its hash covers no derivative rule.
     has_rules = any("custom_" in x.primitive.name for x in operations(traced.jaxpr.eqns))
     if has_rules or system.is_solitary:
         return system, captured
-    key = digest(system.graph), may_stride, model_size, len(states), tuple(operands)
+    key = digest(system.graph), model_size, len(states), tuple(operands)
     return _remember(key, lambda: system), captured

@@ -1,0 +1,1 @@
+"""One generated kernel in which each draw takes its own steps, compiled by Warp."""

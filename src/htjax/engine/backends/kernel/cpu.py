@@ -1,0 +1,95 @@
+"""Run the kernel on a CPU: similar draws side by side on vector lanes, and a thread on each core."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
+from jaxtyping import Array
+
+from htjax.engine.backends import threads
+from htjax.engine.backends.job import Job, like_with_like
+from htjax.engine.backends.kernel import building, generating
+
+#: XLA computes the constants of this many draws at a time, and of up to this many words in a call.
+_DRAWS_PER_PASS, _WORDS_PER_CALL = 32, 2**14
+_WIDEST_VECTOR_BYTES, _MOST_DRAWS_PER_LAUNCH = 64, 128
+
+
+def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[Array]:
+    """Each output and then the ending, of concrete draws."""
+    results = [threads.aligned(*kind) for kind in job.result_types(len(ts), job.draws(operands))]
+    shared, own = _words(job, limits, operands)
+    _launch(job, results, ts, shared, own, job.varying(operands), job.is_brief(ts, limits))
+    return jax.device_put(results, may_alias=True)
+
+
+def integrate_traced(job: Job, ts: Array, limits: Array, operands: Sequence[Array]) -> list[Array]:
+    """The same inside a compiled function, which calls back and lends its buffers."""
+
+    def call(_: Any, results: Any, *arguments: Any) -> None:
+        results, (ts, shared, own, varying) = jax.tree.map(np.asarray, (results, arguments))
+        _launch(job, results, ts, shared, own, varying, False, must_finish=True)
+
+    kinds = [jax.ShapeDtypeStruct(*x) for x in job.result_types(len(ts), job.draws(operands))]
+    shared, own = generating.words(job, limits, operands)
+    return buffer_callback(call, kinds)(ts, shared, own, job.varying(operands))
+
+
+def _launch(
+    job: Job,
+    results: Sequence[Any],
+    ts: Any,
+    shared: Any,
+    own: Any,
+    varying: Sequence[Any],
+    is_brief: bool,
+    must_finish: bool = False,
+) -> None:
+    kernel, wp, draws = building.kernel(job, "cpu"), building.warp(), own.shape[1]
+    lanes = _WIDEST_VECTOR_BYTES // ts.itemsize
+    order = like_with_like(varying, np) if draws > lanes else np.arange(draws)
+    size = min(lanes * math.ceil(draws / (8 * lanes * threads.core_count())), _MOST_DRAWS_PER_LAUNCH)
+    parts = np.split(order.astype(np.int32), range(size, draws, size))
+    ts, shared, own = map(np.ascontiguousarray, (ts, shared, own))
+
+    def work(rows: Any) -> None:
+        places = np.array([x.ctypes.data for x in results], np.uint64)
+        wp.launch(kernel, 1, [ts, shared, own, rows, places], device="cpu")
+
+    if is_brief and len(parts) == 1:
+        work(parts[0])
+    else:
+        threads.each(work, parts, must_finish=must_finish)
+
+
+def _words(job: Job, limits: Any, operands: Sequence[Any]) -> tuple[Any, Any]:
+    """`generating.words`, by code that does not depend on the number of draws."""
+    (draws,), placed = job.draws(operands) or (1,), job.place(operands)
+    rows = generating.own_words(job)
+    size = _DRAWS_PER_PASS * max(_WORDS_PER_CALL // (rows * _DRAWS_PER_PASS), 1)
+
+    def arguments(first: int) -> tuple[Any, ...]:
+        passes = np.int32(math.ceil(min(draws - first, size) / _DRAWS_PER_PASS))
+        return limits, job.take(placed, np.minimum(first + np.arange(size), draws - 1)), passes
+
+    compiled = threads.compiled(_words_in_passes, (job,), *(given := arguments(0)))
+    found = [compiled(*given), *(compiled(*arguments(first)) for first in range(size, draws, size))]
+    return np.asarray(found[0][0]), np.concatenate([own for _, own in found], 1)[:, :draws]
+
+
+def _words_in_passes(job: Job, limits: Array, operands: list[Array], passes: Array) -> Any:
+    shared, blank = generating.words(job, limits, operands)
+    if not any(job.batched):
+        return shared, blank
+
+    def add(i: Array, own: Array) -> Array:
+        some = job.take(operands, i * _DRAWS_PER_PASS + jnp.arange(_DRAWS_PER_PASS))
+        part = generating.words(job, limits, some)[1]
+        return jax.lax.dynamic_update_slice_in_dim(own, part, i * _DRAWS_PER_PASS, 1)
+
+    return shared, jax.lax.fori_loop(0, passes, add, jnp.zeros_like(blank))

@@ -1,0 +1,243 @@
+"""Print a program as C++: for one thread on one draw, or for vector lanes on several.
+
+Only numbers and made-up names are printed, so no text of the user's can reach the source. The
+kernel's arguments are `ts`, the words of the `shared` constants, and a row of words for each of
+the draws' `own` constants.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+
+from htjax.engine.backends.kernel.arithmetic import LIBRARY
+from htjax.engine.backends.kernel.program import BOOL, Repeat, Statement, Store, Term
+
+_INFIX = {
+    **{"add": "+", "sub": "-", "mul": "*", "div": "/", "rem": "%", "left": "<<", "right": ">>"},
+    **{"and": "&", "or": "|", "xor": "^", "lt": "<", "le": "<=", "eq": "==", "ne": "!="},
+}
+_WHOLE = {1: "char", 2: "short", 4: "int", 8: "long long"}
+_TYPES = {
+    "f4": "float",
+    "f8": "double",
+    **{f"i{size}": f"signed {name}" for size, name in _WHOLE.items()},
+    **{f"u{size}": f"unsigned {name}" for size, name in _WHOLE.items()},
+}
+
+
+@dataclasses.dataclass
+class _Dialect:
+    """What the two have in common. `widths` has the numbers in a row of each result."""
+
+    real: np.dtype
+    widths: list[int]
+    live: set[Term]
+    names: dict[Term, str] = dataclasses.field(default_factory=dict)
+    functions: ClassVar[dict[str, str]]
+
+    def source(self, statements: list[Statement]) -> str:
+        """The body of a Warp function."""
+        return "\n".join(self._frame("\n".join(self._block(statements))))
+
+    def _block(self, statements: list[Statement]) -> Iterator[str]:
+        for x in statements:
+            if isinstance(x, Term):
+                yield f"const {_type(x.dtype)} {self._name(x)} = {self._expression(x)};"
+            else:
+                yield from self._store(x) if isinstance(x, Store) else self._repeat(x)
+
+    def _repeat(self, loop: Repeat) -> Iterator[str]:
+        variables = [x for x in loop.carried if x.variable in self.live]
+        results = [(x.result, x.next) for x in loop.carried if x.result in self.live]
+        for x in loop.carried:
+            for term in self.live.intersection([x.result]):
+                yield f"{_type(term.dtype)} {self._name(term)} = {self._name(x.start)};"
+        yield "{"
+        for x in variables:
+            yield f"{_type(x.start.dtype)} {self._name(x.variable)} = {self._name(x.start)};"
+        yield from self._open(loop)
+        yield from self._block(loop.body)
+        yield from self._leave(loop, results)
+        # One variable's next value may be another variable.
+        for i, x in enumerate(variables):
+            yield f"const {_type(x.start.dtype)} next{i} = {self._name(x.next)};"
+        yield from (f"{self._name(x.variable)} = next{i};" for i, x in enumerate(variables))
+        yield "}}"
+
+    def _name(self, term: Term) -> str:
+        if term.is_literal:
+            return self._literal(term.value)
+        return self.names.setdefault(term, f"v{len(self.names)}")
+
+    def _literal(self, value: Any) -> str:
+        kind = _type(value.dtype)
+        if value.dtype == BOOL:
+            return f"{kind}({-int(value)})"
+        if value.dtype.kind != "f":
+            return f"{kind}(one_{kind}({int(value) % 2**64}ull))"
+        if np.isfinite(value):
+            return f"{kind}(one_{kind}({float(value)!r}))"
+        return f"__builtin_bit_cast({kind}, {self._literal(value.view(f'u{value.itemsize}'))})"
+
+    def _expression(self, term: Term) -> str:
+        x, kind = [self._name(argument) for argument in term.arguments], _type(term.dtype)
+        match term.op:
+            case op if op in _INFIX:
+                return f"{x[0]} {_INFIX[op]} {x[1]}"
+            case "neg":
+                return f"-{x[0]}"
+            case "bitcast":
+                return f"__builtin_bit_cast({kind}, {x[0]})"
+            case "count":
+                return f"{kind}(one_{kind}(ts.shape[0]))"
+        return self._special(term, x)
+
+    def _typedefs(self) -> Iterator[str]:
+        yield from (f"typedef {name} one_{short};" for short, name in _TYPES.items())
+        yield f"typedef one_{_type(self.real)} real;"
+
+    def _frame(self, body: str) -> Iterator[str]:
+        raise NotImplementedError
+
+    def _special(self, term: Term, x: list[str]) -> str:
+        raise NotImplementedError
+
+    def _open(self, loop: Repeat) -> Iterator[str]:
+        raise NotImplementedError
+
+    def _leave(self, loop: Repeat, results: list[tuple[Term, Term]]) -> Iterator[str]:
+        raise NotImplementedError
+
+    def _store(self, store: Store) -> Iterator[str]:
+        raise NotImplementedError
+
+
+class Thread(_Dialect):
+    """One thread runs the draw `draw`, on a GPU or a CPU.
+
+    All results go to one matrix `out` with a column for each draw, so that neighbouring threads
+    write neighbouring words. The last row has the ending.
+    """
+
+    def _frame(self, body: str) -> Iterator[str]:
+        yield from self._typedefs()
+        yield from (f"typedef one_{short} {short};" for short in _TYPES)
+        yield "typedef bool b1;"
+        yield "const size_t draws = out.shape[1], times = ts.shape[0];"
+        yield body
+
+    def _special(self, term: Term, x: list[str]) -> str:
+        match term.op:
+            case "not":
+                return f"{'!' if term.dtype == BOOL else '~'}{x[0]}"
+            case "select":
+                return f"{x[0]} ? {x[1]} : {x[2]}"
+            case "convert":
+                return f"{_type(term.dtype)}({x[0]})"
+            case "ts" | "shared":
+                return f"{term.op}.data[{x[0]}]"
+            case "own":
+                return f"own.data[{x[0]} * draws + draw]"
+        return f"{_function(term)}({', '.join(x)})"
+
+    def _open(self, loop: Repeat) -> Iterator[str]:
+        yield f"for (bool stays = {self._name(loop.enters)}; stays;) {{"
+
+    def _leave(self, loop: Repeat, results: list[tuple[Term, Term]]) -> Iterator[str]:
+        yield f"stays = {self._name(loop.stays)};"
+        yield from (f"{self._name(result)} = {self._name(x)};" for result, x in results)
+
+    def _store(self, store: Store) -> Iterator[str]:
+        before, width = sum(self.widths[: store.target]), len(store.values)
+        row = f"{before} * times + size_t({self._name(store.index)}) * {width}"
+        for i, x in enumerate(store.values):
+            yield f"out.data[({row} + {i}) * draws + draw] = real({self._name(x)});"
+
+
+class Lanes(_Dialect):
+    """A CPU runs the draws in `rows`, as many at once as its vectors have lanes.
+
+    A loop goes on while any lane is `active`. The others compute on, but keep their results and
+    store nothing. `places` has the address of each result, whose draws are on the first axis.
+    """
+
+    def _frame(self, body: str) -> Iterator[str]:
+        yield "{\n#pragma clang fp contract(fast)"
+        yield from self._typedefs()
+        for test, size in ("if defined(__AVX512F__)", 64), ("elif defined(__AVX__)", 32):
+            yield f"#{test}\nconstexpr int L = {size} / sizeof(real);"
+        yield "#else\nconstexpr int L = 32 / sizeof(real);\n#endif"
+        yield from (f"typedef one_{x} {x} __attribute__((ext_vector_type(L)));" for x in _TYPES)
+        yield f"typedef i{self.real.itemsize} b1;"
+        yield "#define ANY(mask) __builtin_reduce_or((mask) < 0)"
+        yield "#define EACH(T, x) [&] { T r; for (int l = 0; l < L; ++l) r[l] = x; return r; }()"
+        # As in XLA, numbers too small to be normal count as zero. They are a hundred times slower.
+        yield "#ifdef __SSE2__\nconst unsigned mode = __builtin_ia32_stmxcsr();"
+        yield "__builtin_ia32_ldmxcsr(mode | 0x8040);\n#endif"
+        yield "const long long draws = own.shape[1], times = ts.shape[0];"
+        yield "for (int first = 0; first < rows.shape[0]; first += L) {"
+        yield "const b1 active = EACH(b1, first + l < rows.shape[0] ? -1 : 0);"
+        yield "const i8 row = EACH(i8, rows.data[active[l] ? first + l : first]);"
+        yield body
+        yield "}\n#ifdef __SSE2__\n__builtin_ia32_ldmxcsr(mode);\n#endif\n}"
+
+    def _expression(self, term: Term) -> str:
+        text = super()._expression(term)
+        is_comparison = term.op in ("lt", "le", "eq", "ne")
+        return f"__builtin_convertvector({text}, b1)" if is_comparison else text
+
+    def _special(self, term: Term, x: list[str]) -> str:
+        kind = _type(term.dtype)
+        match term.op:
+            case "not":
+                return f"~{x[0]}"
+            case "select":
+                return self._select(x[0], term.dtype, x[1], x[2])
+            case "convert":
+                return f"__builtin_convertvector({x[0]}, {kind})"
+            case "ts" | "shared":
+                return f"EACH({kind}, {term.op}.data[({x[0]})[l]])"
+            case "own":
+                return f"EACH({kind}, own.data[({x[0]})[l] * draws + row[l]])"
+            case op if op in (*LIBRARY, "fmod"):
+                return f"EACH({kind}, {_function(term)}({', '.join(f'({y})[l]' for y in x)}))"
+        return f"__builtin_elementwise_{term.op.replace('rint', 'roundeven')}({x[0]})"
+
+    def _select(self, mask: str, dtype: np.dtype, first: str, second: str) -> str:
+        if dtype not in (BOOL, self.real):
+            mask = f"__builtin_convertvector({mask}, i{dtype.itemsize})"
+        return f"{mask} ? {first} : {second}"
+
+    def _open(self, loop: Repeat) -> Iterator[str]:
+        yield f"const b1 enters = active & {self._name(loop.enters)};"
+        yield "for (b1 active = enters; ANY(active);) {"
+
+    def _leave(self, loop: Repeat, results: list[tuple[Term, Term]]) -> Iterator[str]:
+        is_long = len(results) > 4 and not loop.stays.is_literal
+        yield f"if (ANY(active & ~{self._name(loop.stays)})) {{" if is_long else "{"
+        for result, x in results:
+            name = self._name(result)
+            yield f"{name} = {self._select('active', x.dtype, self._name(x), name)};"
+        yield f"}}\nactive &= {self._name(loop.stays)};"
+
+    def _store(self, store: Store) -> Iterator[str]:
+        if not store.values:
+            return
+        kind, width = _type(store.values[0].dtype), len(store.values)
+        length = "times" if store.target < len(self.widths) else "1"
+        yield f"{{ const {kind} values[] = {{{', '.join(map(self._name, store.values))}}};"
+        yield f"one_{kind} spare[{width}], *start = (one_{kind}*) places.data[{store.target}];"
+        yield "for (int l = 0; l < L; ++l) {"
+        at = f"start + (row[l] * {length} + ({self._name(store.index)})[l]) * {width}"
+        yield f"one_{kind} *to = active[l] ? {at} : spare;"  # A branch would be mispredicted.
+        yield f"for (int i = 0; i < {width}; ++i) to[i] = values[i][l]; }}}}"
+
+
+def _type(dtype: np.dtype) -> str:
+    return f"{dtype.kind}{dtype.itemsize}"
+
+
+def _function(term: Term) -> str:
+    return f"::{term.op.replace('abs', 'fabs')}{'f' * (term.dtype == np.float32)}"

@@ -1,0 +1,137 @@
+"""JAX's operations that have no scalar form of their own, written with those that have."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from htjax.engine.backends.kernel import elementary
+from htjax.engine.backends.kernel.program import UnsupportedError
+from htjax.engine.tracing.lanes import Value, product
+
+# M. Giles, "Approximating the erfinv function", GPU Computing Gems, 2011. XLA has the same fit.
+_INVERSE_ERF_CENTRE = (
+    *(2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087),
+    *(-0.00125372503, -0.00417768164, 0.246640727, 1.50140941),
+)
+_INVERSE_ERF_TAIL = (
+    *(-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773),
+    *(-0.0076224613, 0.00943887047, 1.00167406, 2.83297682),
+)
+
+
+def _log1p(x: Array, **_: Any) -> Array:
+    """The second term restores what rounding takes from 1 + x."""
+    rounded = 1 + x
+    lost = jnp.where((rounded > 0) & (rounded < jnp.inf), (x - (rounded - 1)) / rounded, 0)
+    return jnp.log(rounded) + lost
+
+
+def _asinh(x: Array) -> Array:
+    size = jnp.abs(x)
+    near = jnp.log1p(size + size * size / (1 + jnp.sqrt(1 + size * size)))
+    return jnp.sign(x) * jnp.where(size > 1e8, jnp.log(size) + math.log(2), near)
+
+
+def _acosh(x: Array) -> Array:
+    near = jnp.log1p((x - 1) + jnp.sqrt(x - 1) * jnp.sqrt(x + 1))
+    return jnp.where(x > 1e8, jnp.log(x) + math.log(2), near)
+
+
+def _inverse_erf(x: Array) -> Array:
+    if x.dtype != jnp.float32:
+        raise UnsupportedError("it has the inverse error function only in float32")
+    w = -jnp.log1p(-x * x)
+    z, found = jnp.where(w < 5, w - 2.5, jnp.sqrt(w) - 3), jnp.zeros_like(x)
+    for centre, tail in zip(_INVERSE_ERF_CENTRE, _INVERSE_ERF_TAIL, strict=True):
+        found = found * z + jnp.where(w < 5, np.float32(centre), np.float32(tail))
+    return x * jnp.where(jnp.abs(x) == 1, jnp.inf, found)
+
+
+def _first_extreme(beats: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    def find(x: Array, axes: tuple[int], index_dtype: Any) -> Array:
+        best, *others = jnp.moveaxis(x, axes[0], 0)
+        index = jnp.zeros(best.shape, index_dtype)
+        for i, other in enumerate(others, 1):
+            wins = beats(other, best) | ((other != other) & (best == best))
+            best, index = jnp.where(wins, other, best), jnp.where(wins, i, index)
+        return index
+
+    return find
+
+
+def _on_matrices(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of matrices, for stacks of them too."""
+
+    def mapped(*x: Array, **params: Any) -> Any:
+        if x[0].ndim == 2:
+            return function(*x, **params)
+        return jax.vmap(lambda *one: mapped(*one, **params))(*x)
+
+    return mapped
+
+
+def _swapped(rows: list[Array], i: int, other: Array) -> list[Array]:
+    """The rows with row `i` exchanged for a later one."""
+    rows = list(rows)
+    for j in range(i + 1, len(rows)):
+        rows[i], rows[j] = jnp.where(other == j, rows[j], rows[i]), jnp.where(other == j, rows[i], rows[j])
+    return rows
+
+
+def _lu(a: Array) -> list[Array]:
+    """Gaussian elimination with partial pivoting, in LAPACK's form."""
+    rows, order, pivots = list(a), list(np.arange(len(a), dtype=np.int32)), []
+    columns = np.arange(a.shape[1])
+    for k in range(min(a.shape)):
+        pivots.append(k + jnp.argmax(jnp.abs(jnp.stack(rows[k:])[:, k])).astype(jnp.int32))
+        rows, order = _swapped(rows, k, pivots[k]), _swapped(order, k, pivots[k])
+        for j in range(k + 1, len(a)):
+            factor = rows[j][k] * jnp.where(rows[k][k] == 0, 1, 1 / rows[k][k])
+            reduced = jnp.where(columns == k, factor, rows[j] - factor * rows[k])
+            rows[j] = jnp.where(columns < k, rows[j], reduced)
+    return [jnp.stack(x) for x in (rows, pivots, order)]
+
+
+def _substitute(
+    a: Array, b: Array, *, left_side: bool, lower: bool, transpose_a: bool, unit_diagonal: bool, **_: Any
+) -> Array:
+    if transpose_a == left_side:
+        a, lower = a.T, not lower
+    rows, done = list(b if left_side else b.T), []
+    for i in range(len(a))[:: 1 if lower else -1]:
+        for j in done:
+            rows[i] = rows[i] - a[i, j] * rows[j]
+        rows[i] = rows[i] if unit_diagonal else rows[i] / a[i, i]
+        done.append(i)
+    return jnp.stack(rows, 0 if left_side else 1)
+
+
+def _cholesky(a: Array) -> Array:
+    columns: list[Array] = []
+    for k in range(len(a)):
+        rest = a[:, k] - sum(column * column[k] for column in columns)
+        columns.append(jnp.where(np.arange(len(a)) < k, 0, rest / jnp.sqrt(rest[k])))
+    return jnp.where(columns[-1][-1] > 0, jnp.stack(columns, 1), jnp.nan)
+
+
+EVERYWHERE: dict[str, Callable[..., Any]] = {
+    "dot_general": lambda a, b, **params: product(params, Value(a), Value(b)),
+    "log1p": _log1p,
+    "expm1": elementary.expm1,
+    "exp2": lambda x, **_: jnp.exp(x * math.log(2)),
+    "logistic": lambda x, **_: 1 / (1 + jnp.exp(-x)),
+    "asinh": _asinh,
+    "acosh": _acosh,
+    "atanh": lambda x: (jnp.log1p(x) - jnp.log1p(-x)) / 2,
+    "erf_inv": _inverse_erf,
+    "argmax": _first_extreme(jnp.greater),
+    "argmin": _first_extreme(jnp.less),
+    "lu": _on_matrices(_lu),
+    "triangular_solve": _on_matrices(_substitute),
+    "cholesky": _on_matrices(_cholesky),
+}

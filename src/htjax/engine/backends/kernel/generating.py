@@ -1,0 +1,136 @@
+"""The solver for one draw as the source of a kernel, and the arguments that it takes."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jaxtyping import Array
+
+from htjax.engine.backends.job import Job
+from htjax.engine.backends.kernel import elementary, expansions
+from htjax.engine.backends.kernel.arithmetic import Arithmetic
+from htjax.engine.backends.kernel.arrays import Table, boxed
+from htjax.engine.backends.kernel.dialects import Lanes, Thread
+from htjax.engine.backends.kernel.program import BOOL, Program, Term
+from htjax.engine.backends.kernel.scalars import Scalars
+from htjax.engine.backends.xla.tiles import prepare
+from htjax.engine.stepping.field import State, field_of
+from htjax.engine.stepping.loop import Loop
+from htjax.engine.tolerances import Limits
+from htjax.engine.tracing.graph import Graph
+from htjax.engine.tracing.lanes import Value
+
+_TIME, _WRITE = Primitive("htjax_time"), Primitive("htjax_write")
+_TIME.def_abstract_eval(lambda index, dtype: jax.core.ShapedArray((), dtype))
+_WRITE.def_abstract_eval(lambda record, index, row, target: record)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Memory:
+    """The `Layout` that writes straight to memory. Its record only keeps the writes in order."""
+
+    count: Array
+    dtype: Any
+    is_alone = strides = True
+
+    def time(self, index: Any) -> Array:
+        return _TIME.bind(jnp.asarray(index, int), dtype=self.dtype)
+
+    def blank(self) -> Array:
+        return jnp.asarray(False)
+
+    def write(self, record: Array, index: Any, outputs: list[Array]) -> Array:
+        for target, row in enumerate(outputs):
+            record = _WRITE.bind(record, index, row, target=target)
+        return record
+
+    def once(self, compute: Callable[[], State], spare: State, is_true: Array) -> State:
+        return compute()
+
+
+def source(job: Job, *, has_lanes: bool, most_terms: int) -> str:
+    """The body of the job's kernel, for a CPU's lanes or for a thread."""
+    real, program, field = job.system.time.dtype, Program(most_terms), field_of(job.system)
+    whole, do = np.dtype(f"i{real.itemsize}"), Arithmetic(program)
+
+    def solve(count: Array, limits: Array, constants: list[Array], y0: Array) -> list[Array]:
+        layout: Any = _Memory(count, real)
+        known = dict(zip(field.constants, constants, strict=True))
+        end = Loop(field, job.stepper, layout, Limits(*limits), known, [y0]).run()
+        return [(end.trials if __import__("os").environ.get("ST") else end.ending).astype(jnp.int32), end.saved.record]
+
+    def write(node: Any, record: Any, index: Any, row: Any) -> list[Any]:
+        program.store(node.params["target"], index[()], list(scalars.entries(row).flat))
+        return [record]
+
+    def time(_: Any, index: Any) -> list[Any]:
+        # A lane that is no longer active may ask for any time.
+        last = do.apply("sub", count, do.like(count, 1))
+        return [boxed(program.term("ts", real, do.apply("clamp", do.like(last, 0), index[()], last)))]
+
+    def read(buffer: str, offset: int, dtype: np.dtype, first: Term, further: int) -> Term:
+        place = do.apply("add", first, do.like(first, offset + further))
+        is_fixed = place.is_literal and (has_lanes or buffer == "own")
+        word = program.term(buffer, np.dtype(f"u{real.itemsize}"), place, is_fixed=is_fixed)
+        if dtype == BOOL:
+            return do.convert(word, BOOL)
+        return do.bitcast(do.convert(word, f"u{dtype.itemsize}"), dtype)
+
+    kinds = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in _kinds(job)]
+    graph = Graph(solve, jax.ShapeDtypeStruct((), whole), kinds[0], kinds[1:-1], kinds[-1])
+    tables, used = [], {"shared": 0, "own": 0}
+    for kind, varies in zip(kinds, _varying(job), strict=True):
+        buffer = "own" if varies else "shared"
+        tables.append(Table(kind.shape, functools.partial(read, buffer, used[buffer], kind.dtype)))
+        used[buffer] += kind.size
+    known = expansions.EVERYWHERE | (elementary.ON_LANES if has_lanes else {})
+    scalars = Scalars(program, whole, known, {_TIME.name: time, _WRITE.name: write})
+    count, widths = program.term("count", whole), list(map(math.prod, job.system.output_shapes))
+    ending, _ = scalars.evaluate(graph, [boxed(count), *tables])
+    program.store(len(widths), do.like(count, 0), [ending[()]])
+    statements, live = program.finish()
+    return (Lanes if has_lanes else Thread)(real, widths, live).source(statements)
+
+
+def words(job: Job, limits: Array, operands: Sequence[Array]) -> tuple[Array, Array]:
+    """The kernel's arguments `shared` and `own`, from operands with their draws first."""
+    (draws,), field = job.draws(operands) or (1,), field_of(job.system)
+    constants, (y0,) = prepare(job, field, operands)
+    values = [Value(limits), *(constants[number] for number in field.constants), y0]
+    word = np.dtype(f"u{limits.dtype.itemsize}")
+
+    def encoded(x: Array) -> Array:
+        unsigned = np.dtype(f"u{x.dtype.itemsize}")
+        return (x if x.dtype == bool else jax.lax.bitcast_convert_type(x, unsigned)).astype(word)
+
+    pairs = list(zip(values, _varying(job), strict=True))
+    shared = [encoded(x.array).ravel() for x, varies in pairs if not varies]
+    own = [encoded(x.spread(draws)).reshape(-1, draws) for x, varies in pairs if varies]
+    return jnp.concatenate(shared), jnp.concatenate([*own, jnp.zeros((1, draws), word)])
+
+
+def own_words(job: Job) -> int:
+    """How many rows `own` has. The last is spare, so that it is never empty."""
+    return 1 + sum(x.size for x, varies in zip(_kinds(job), _varying(job), strict=True) if varies)
+
+
+def _kinds(job: Job) -> list[Any]:
+    """The types of the limits, of each constant and of the first state."""
+    field, real = field_of(job.system), job.system.time.dtype
+    limits, y0 = (jax.ShapeDtypeStruct((n,), real) for n in (len(Limits._fields), job.system.state_size))
+    return [limits, *(field.graph.types[number] for number in field.constants), y0]
+
+
+@functools.lru_cache(maxsize=256)
+def _varying(job: Job) -> list[bool]:
+    """Which of those differ by draw."""
+    graph = job.system.graph
+    reached = graph.reach(job.varying(graph.inputs[2]))
+    constants = [number in reached for number in field_of(job.system).constants]
+    return [False, *constants, not reached.isdisjoint(graph.outputs.initial)]

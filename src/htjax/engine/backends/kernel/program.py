@@ -1,0 +1,192 @@
+"""A program on single numbers, with loops, for one draw. It is what a dialect prints."""
+
+import dataclasses
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+BOOL = np.dtype(bool)
+#: What an operation on known numbers gives. Others are left to the compiler.
+_FOLDS: dict[str, Callable[..., Any]] = {
+    **{x: getattr(operator, x) for x in ("add", "sub", "mul", "neg", "lt", "le", "eq", "ne", "xor")},
+    **{"and": operator.and_, "or": operator.or_, "not": operator.invert, "abs": abs},
+    **{"sqrt": np.sqrt, "floor": np.floor, "ceil": np.ceil, "rint": np.rint, "convert": lambda x: x},
+}
+#: A second operand that leaves the first as it is.
+_NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "or": 0, "xor": 0}
+_COMMUTING = {"add", "mul", "and", "or", "xor"}
+
+
+class UnsupportedError(Exception):
+    """The equations have no such program. The message completes "because ..."."""
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Term:
+    """One number: a `literal`, a loop's `variable` or `result`, or an operation on other terms."""
+
+    op: str
+    dtype: np.dtype
+    arguments: tuple["Term", ...] = ()
+    value: Any = None
+
+    @property
+    def is_literal(self) -> bool:
+        """Whether its `value` is known."""
+        return self.op == "literal"
+
+
+@dataclasses.dataclass(eq=False)
+class Store:
+    """Write these numbers as the row `index` of one of the draw's results."""
+
+    target: int
+    index: Term
+    values: list[Term]
+
+
+@dataclasses.dataclass(eq=False)
+class Carried:
+    """A `variable` that has `start` in a loop's first pass and `next` after each, and ends as `result`."""
+
+    variable: Term
+    start: Term
+    next: Term
+    result: Term
+
+
+@dataclasses.dataclass(eq=False)
+class Repeat:
+    """A loop that begins if `enters`, and goes on while the body gives `stays`."""
+
+    enters: Term
+    carried: list[Carried]
+    body: list["Statement"]
+    stays: Term
+
+
+Statement: TypeAlias = Term | Store | Repeat
+
+
+class Program:
+    """Collects statements, and leaves out what is known or already computed."""
+
+    def __init__(self, most_terms: int) -> None:
+        self._blocks: list[list[Statement]] = [[]]
+        self._known: list[dict[Any, Term]] = [{}]
+        self._room = most_terms
+
+    def literal(self, value: Any, dtype: Any) -> Term:
+        """A known number."""
+        number = np.asarray(value).astype(dtype)[()]
+        key = number.dtype, number.tobytes()
+        return self._known[0].setdefault(key, Term("literal", number.dtype, (), number))
+
+    def term(self, op: str, dtype: np.dtype, *arguments: Term, is_fixed: bool = False) -> Term:
+        """An operation. One that `is_fixed` for the draw is computed before every loop."""
+        if op in _COMMUTING and arguments[0].is_literal:
+            arguments = arguments[::-1]
+        if (simpler := self._simplified(op, dtype, arguments)) is not None:
+            return simpler
+        key = op, dtype, arguments
+        for known in self._known:
+            if key in known:
+                return known[key]
+        self.spend(1)
+        depth = 0 if is_fixed else -1
+        self._known[depth][key] = found = Term(op, dtype, arguments)
+        self._blocks[depth].append(found)
+        return found
+
+    def spend(self, terms: int) -> None:
+        """Refuse a program that grows too long."""
+        self._room -= terms
+        if self._room < 0:
+            raise UnsupportedError("its equations are too large to write out number by number")
+
+    def store(self, target: int, index: Term, values: Sequence[Term]) -> None:
+        """As `Store`."""
+        self._blocks[-1].append(Store(target, index, list(values)))
+
+    def repeat(
+        self,
+        enters: Term,
+        start: Sequence[Term],
+        body: Callable[[list[Term]], tuple[list[Term], Term]],
+    ) -> list[Term]:
+        """A loop's results. From the variables, `body` gives their next values and `stays`."""
+        if enters.is_literal and not enters.value:
+            return list(start)
+        variables = [Term("variable", x.dtype) for x in start]
+        self._blocks.append([])
+        self._known.append({})
+        following, stays = body(variables)
+        self._known.pop()
+        triples = zip(variables, start, following, strict=True)
+        carried = [Carried(*x, Term("result", x[0].dtype)) for x in triples]
+        loop = Repeat(enters, carried, self._blocks.pop(), stays)
+        self._blocks[-1].append(loop)
+        return [x.start if x.next in (x.variable, x.start) else x.result for x in carried]
+
+    def finish(self) -> tuple[list[Statement], set[Term]]:
+        """The statements that some store depends on, and the terms that are in use."""
+        sources: dict[Term, Sequence[Term]] = {}
+        pending: list[Term] = []
+        for statement, around in _walk(self._blocks[0], ()):
+            tests = [x for loop in around for x in (loop.enters, loop.stays)]
+            if isinstance(statement, Store):
+                pending += [statement.index, *statement.values, *tests]
+            for x in statement.carried if isinstance(statement, Repeat) else ():
+                assert isinstance(statement, Repeat)
+                sources[x.variable] = x.start, x.next
+                sources[x.result] = x.start, x.next, statement.enters, statement.stays
+        live: set[Term] = set()
+        while pending:
+            if (term := pending.pop()) not in live:
+                live.add(term)
+                pending += sources.get(term, term.arguments)
+        return _pruned(self._blocks[0], live), live
+
+    def _simplified(self, op: str, dtype: np.dtype, arguments: tuple[Term, ...]) -> Term | None:
+        if not arguments:
+            return None
+        first, last = arguments[0], arguments[-1]
+        if op == "select" and (first.is_literal or arguments[1] is last):
+            return arguments[1] if first.is_literal and first.value else last
+        if op in ("convert", "bitcast") and first.dtype == dtype:
+            return first
+        if all(x.is_literal for x in arguments):
+            with np.errstate(all="ignore"):
+                if op == "bitcast":
+                    return self.literal(first.value.view(dtype), dtype)
+                if op == "div" and dtype.kind == "f":
+                    return self.literal(first.value / last.value, dtype)
+                if op in _FOLDS:
+                    return self.literal(_FOLDS[op](*(x.value for x in arguments)), dtype)
+        if last.is_literal and dtype == BOOL and op in ("and", "or"):
+            return first if last.value == (op == "and") else last
+        return first if last.is_literal and op in _NEUTRAL and last.value == _NEUTRAL[op] else None
+
+
+def _walk(block: list[Statement], around: tuple[Repeat, ...]) -> Iterator[tuple[Statement, Any]]:
+    """Each store and loop, with the loops around it."""
+    for statement in block:
+        if not isinstance(statement, Term):
+            yield statement, around
+        if isinstance(statement, Repeat):
+            yield from _walk(statement.body, (*around, statement))
+
+
+def _pruned(block: list[Statement], live: set[Term]) -> list[Statement]:
+    kept: list[Statement] = []
+    for statement in block:
+        if isinstance(statement, Repeat):
+            body = _pruned(statement.body, live)
+            stores = any(isinstance(x, Store) for x, _ in _walk(body, ()))
+            if stores or any(x.result in live for x in statement.carried):
+                kept.append(dataclasses.replace(statement, body=body))
+        elif isinstance(statement, Store) or statement in live:
+            kept.append(statement)
+    return kept

@@ -1,0 +1,1 @@
+"""Tiles of draws that share their steps, compiled by XLA. They run any equations."""

@@ -1,0 +1,117 @@
+"""Choose each step's length: from its error, from the times to land on, and from the kinks."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from htjax.engine.stepping import guards
+from htjax.engine.stepping.clock import Clock
+from htjax.engine.stepping.guards import Margins, larger, smaller
+from htjax.engine.stepping.together import only_if
+
+import os
+_E = lambda k, v: float(os.environ.get(k, v))
+_MOST_SHRINKING, _MOST_GROWTH = 0.2, 10.0
+#: Across a kink, a step's true error is about this many times its estimate.
+_KINK_FACTOR = _E("KF", 30)
+
+
+class Pace(NamedTuple):
+    """What decides the next step.
+
+    Attributes:
+        step: The length that the error allows where the rates are smooth.
+        failures: How many trials in a row have erred too much.
+        wary_until: Until this time, steps land on every save time.
+        crossing: The length of a step that can pass the kink ahead, or 0 if none is known.
+        aim: The length that leads up to that kink or across it, or infinity.
+    """
+
+    step: Array
+    failures: Array
+    wary_until: Array
+    crossing: Array
+    aim: Array
+
+
+class Leg(NamedTuple):
+    """A step's length, the jump or save time that it makes for, and whether it gets there."""
+
+    length: Array
+    stop: Array
+    is_last: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Controller:
+    """The choice of steps for a solver whose error is of this order.
+
+    Attributes:
+        is_alone: Whether the draw takes its own steps. In a tile, a draw's steps are shorter than
+            it needs, and the tile would crawl if it stopped at every kink of every draw.
+    """
+
+    order: int
+    is_alone: bool
+
+    def first(self, t0: Array, span: Array) -> Pace:
+        """The pace at the start."""
+        zero = jnp.zeros_like(span)
+        return Pace(span / 1000, jnp.zeros((), int), t0, zero, zero + jnp.inf)
+
+    def leg(self, pace: Pace, clock: Clock, stop: Array) -> Leg:
+        """The first of the equal steps that reach the stop."""
+        pieces = larger(jnp.ceil(clock.until(stop) / pace.step), jnp.ones_like(stop))
+        length = clock.until(stop) / pieces
+        return Leg(smaller(length, pace.aim), stop, (pieces == 1) & (length <= pace.aim))
+
+    def weighed(self, error: Array, start: Margins, end: Margins) -> Array:
+        """The mean square of a step's error, with what its estimate misses at a kink."""
+        if not self.is_alone:
+            return error
+        return jnp.where(guards.has_crossed(start, end), _KINK_FACTOR**2 * error, error)
+
+    def adapted(self, pace: Pace, leg: Leg, error: Array, start: Margins, end: Margins) -> Pace:
+        """The pace after a trial with this mean square error."""
+        h, is_good = leg.length, error <= 1
+        safety = _E("SAFE", 0.8) if self.is_alone else 0.9
+        factor = safety * _rough_power(error, -0.5 / self.order)
+        step = h * smaller(larger(factor, _MOST_SHRINKING), _MOST_GROWTH)
+        # A step that was cut short says nothing against the longer one.
+        was_cut = leg.is_last | (h == pace.aim)
+        step = jnp.where(is_good & was_cut & (factor > 1), larger(step, pace.step), step)
+        after = pace._replace(step=step, failures=jnp.where(is_good, 0, pace.failures + 1))
+        if not (self.is_alone and start.kinks.size):
+            return after
+        crossed = guards.has_crossed(start, end)
+
+        def hunt(after: Pace) -> Pace:
+            """Shrinking and growing again would take ten steps to pass a kink. This takes three."""
+            is_caught = crossed & ~is_good & (error < jnp.inf)
+            # The error at a kink grows as the square of the step.
+            crossing = jnp.where(is_caught, _E("CR", 0.7) * h * _rough_power(error, -0.25), pace.crossing)
+            distance = h * (guards.next_kink(start, end) - jnp.where(is_good, 1, 0))
+            approach = distance - larger(crossing / 2, _E("AP", 0.03) * distance)
+            aim = jnp.where(distance < 0.8 * crossing, crossing, approach)
+            is_ahead = is_caught | (is_good & ~crossed & (distance < pace.step))
+            # The kink may not be all that was wrong.
+            step = jnp.where(is_caught, larger(step_, _E("SH", 0.8) * pace.step), larger(step_, jnp.where(is_good, pace.step, 0)))
+            return after._replace(
+                step=step,
+                crossing=jnp.where(is_ahead, crossing, 0),
+                aim=jnp.where(is_ahead, aim, jnp.inf),
+            )
+
+        step_ = step
+        return only_if((crossed & ~is_good) | (pace.crossing > 0), hunt, after)
+
+
+def _rough_power(x: Array, exponent: float) -> Array:
+    """xᵉˣᵖᵒⁿᵉⁿᵗ within 7%, and exact at 1. A float's bits are nearly its logarithm."""
+    one = 127 << 23
+    single = smaller(larger(x, 1e-30), 1e30).astype(jnp.float32)
+    bits = ((jax.lax.bitcast_convert_type(single, jnp.int32) - one) >> 10) * round(1024 * exponent) + one
+    return jax.lax.bitcast_convert_type(bits, jnp.float32).astype(x.dtype)

@@ -1,0 +1,324 @@
+"""The adaptive time loop for one draw. Every back end is generated from it."""
+
+import functools
+import operator
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from htjax.engine.status import Ending
+from htjax.engine.stepping import budget, guards
+from htjax.engine.stepping.accuracy import Accuracy, Sizes
+from htjax.engine.stepping.budget import Spending
+from htjax.engine.stepping.clock import Clock, Stretch, resolution
+from htjax.engine.stepping.controller import Controller, Leg, Pace
+from htjax.engine.stepping.field import Field, Known, Slope, State
+from htjax.engine.stepping.steppers import Stepper, Tableau, Trial
+from htjax.engine.stepping.together import largest, only_if, some
+from htjax.engine.tolerances import SHARE_OF_SIZE, Limits
+
+import os
+#: Each run can find sizes that are smaller by a factor of the tolerance.
+_MOST_RUNS = 12
+#: Taking the sizes at every step would cost a third of the time. Early on, they grow fastest.
+_FEWEST_BETWEEN_STOCKS, _MOST_BETWEEN_STOCKS = 3, 30
+#: A run has stalled if after this many steps, each has covered less than this share of it.
+_STEPS_TO_START, _CRAWL = 500, 1e-7
+
+
+class Layout(Protocol):
+    """A back end's part in the loop: it holds the save times, and keeps the outputs in a record."""
+
+    #: How many save times there are.
+    count: Any
+    #: Whether the draw takes its own steps, and whether they may pass over save times.
+    is_alone: bool
+    strides: bool
+
+    def time(self, index: Any) -> Array:
+        """A save time."""
+
+    def blank(self) -> Any:
+        """A record with nothing in it."""
+
+    def write(self, record: Any, index: Any, outputs: list[Array]) -> Any:
+        """The record with the outputs at one more save time."""
+
+    def once(self, compute: Any, spare: State, is_true: Array) -> State:
+        """`compute()`, which is then not repeated inside each use. It may overwrite `spare`."""
+
+
+class Side(NamedTuple):
+    """What holds until the next jump: the times, and the signals that keep their values."""
+
+    stretch: Stretch
+    held: Known
+
+
+class Stock(NamedTuple):
+    """The sizes, and how many steps may pass before they are taken again."""
+
+    sizes: Sizes
+    pause: Array
+
+
+class Saved(NamedTuple):
+    """How many save times are done, the next one, and the outputs so far."""
+
+    count: Array
+    time: Array
+    record: Any
+
+
+class Progress(NamedTuple):
+    """Where a run stands.
+
+    Attributes:
+        is_stale: `side` and `slope` belong to the time before a jump.
+        trials: How many steps have been tried.
+        debts: As `Accuracy.debts` gives them.
+    """
+
+    clock: Clock
+    y: State
+    side: Side
+    slope: Slope
+    is_stale: Array
+    pace: Pace
+    trials: Array
+    stock: Stock
+    debts: State
+    spending: Spending
+    ending: Array
+    saved: Saved
+
+
+class Loop:
+    """The run of the draw with these constants and this first state."""
+
+    def __init__(
+        self,
+        field: Field,
+        stepper: Stepper,
+        layout: Layout,
+        limits: Limits,
+        constants: Known,
+        y0: State,
+    ) -> None:
+        self._field, self._stepper, self._layout = field, stepper, layout
+        self._limits, self._constants, self._y0 = limits, constants, y0
+        self._accuracy = Accuracy(field, limits, y0)
+        self._controller = Controller(stepper.order, layout.is_alone and stepper.tiled)
+        self._t0, self._end = layout.time(0), layout.time(layout.count - 1)
+        self._span, self._precision = self._end - self._t0, jnp.finfo(self._t0.dtype)
+        self._shortest = self._precision.tiny**0.5
+        self._instant = self._precision.eps**1.5 * self._span
+        self._strides = field.may_stride and layout.strides and isinstance(stepper, Tableau)
+
+    def run(self) -> Progress:
+        """Integrate to the last save time, again if the sizes that were assumed prove too large."""
+
+        def again(last: tuple[Any, ...]) -> tuple[Any, ...]:
+            count, is_doubtful, ceiling, end = last
+            ending = jnp.where(is_doubtful & (count == _MOST_RUNS), Ending.UNSIZED.value, 0)
+            end = jax.lax.while_loop(
+                lambda now: now.saved.count < self._layout.count,
+                functools.partial(self._advance, ceiling),
+                start._replace(ending=ending, saved=start.saved._replace(record=end.saved.record)),
+            )
+            is_doubtful, ceiling = self._accuracy.review(end.stock.sizes, end.debts, end.y, ceiling)
+            # A run that was cut short has not shown its sizes. One that diverged gets one more try.
+            is_doubtful &= end.ending <= jnp.where(count, Ending.OK.value, Ending.DIVERGED.value)
+            return count + 1, is_doubtful, ceiling, end
+
+        def is_needed(last: tuple[Any, ...]) -> Array:
+            count, is_doubtful, _, _ = last
+            return some(is_doubtful) & (count <= _MOST_RUNS)
+
+        start = self._start()
+        first: Any = 0, jnp.asarray(True), self._accuracy.first_ceiling(), start
+        return jax.lax.while_loop(is_needed, again, first)[-1]
+
+    def _start(self) -> Progress:
+        zero, clock = jnp.zeros((), int), Clock(self._t0, jnp.zeros_like(self._t0), self._t0)
+        unknown = jax.eval_shape(self._renewed, clock, self._y0)
+        side, slope = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), unknown)
+        outputs = self._field.observe(self._t0, self._y0, self._constants)
+        return Progress(
+            clock=clock,
+            y=self._y0,
+            side=side,
+            slope=slope,
+            is_stale=jnp.asarray(True),
+            pace=self._controller.first(self._t0, self._span),
+            trials=zero,
+            stock=Stock(self._accuracy.unknown(), zero),
+            debts=jax.tree.map(jnp.zeros_like, self._y0),
+            spending=Spending(zero, zero, zero),
+            ending=zero,
+            saved=self._written(Saved(zero, self._t0, self._layout.blank()), outputs),
+        )
+
+    def _renewed(self, clock: Clock, y: State) -> tuple[Side, Slope]:
+        jump = self._field.next_jump(clock.lookout(self._t0), self._constants)
+        stretch = clock.stretch(self._t0, jump)
+        t = clock.reading(jnp.zeros_like(clock.t), stretch)
+        held = self._field.hold(t, self._constants)
+        return Side(stretch, held), self._field.slope(t, y, self._constants | held)
+
+    def _advance(self, ceiling: State, now: Progress) -> Progress:
+        """Try one step, and save the outputs at the times that it reaches."""
+        side, slope = only_if(
+            now.is_stale, lambda _: self._renewed(now.clock, now.y), (now.side, now.slope)
+        )
+        now, accuracy = now._replace(side=side, slope=slope), self._accuracy
+        may_stride = self._strides and now.clock.t >= now.pace.wary_until
+        stop = guards.smaller(side.stretch.jump, jnp.where(may_stride, self._end, now.saved.time))
+        leg = self._controller.leg(now.pace, now.clock, stop)
+        trial, h = self._try(ceiling, now, leg.length), leg.length
+
+        is_due = now.stock.pause <= 0
+        stock = only_if(is_due, functools.partial(self._stock, ceiling, now, h, trial.y), now.stock)
+        tolerance = accuracy.tolerance(stock.sizes, now.y, trial.y)
+        ratios = jax.tree.map(operator.truediv, trial.error, tolerance)
+        error, of_solution = accuracy.mean_squares(ratios)
+        margins = slope.margins, trial.slopes[-1].margins
+        error, is_lost, is_tiny = self._judge(now, h, self._controller.weighed(error, *margins))
+        worst = largest(error)
+        pace = self._controller.adapted(now.pace, leg, worst, *margins)
+        pace = pace._replace(step=guards.larger(pace.step, self._shortest))
+        keep = (worst >= 0) & (worst <= 1)
+        if self._strides:
+            is_rough = some(self._stepper.is_rough(trial) & (error >= 0))
+            keep &= ~(is_rough & (now.clock.until(now.saved.time) < h))
+            until = jnp.where(is_rough, now.clock.t + float(os.environ.get("WARY", 2)) * h, self._t0)
+            pace = pace._replace(wary_until=guards.larger(pace.wary_until, until))
+
+        elapsed, landed = self._elapsed(now), keep & leg.is_last
+        later = _choose(landed, now.clock.at(leg.stop), now.clock.after(h))
+        jumped = keep & (later.until(side.stretch.jump) <= resolution(elapsed + h))
+        later = later._replace(since=jnp.where(jumped, side.stretch.jump, later.since))
+        is_free = landed | (keep & (later.until(now.saved.time) <= 0))
+        is_own = error >= worst / 4**self._stepper.order
+        spending = now.spending.charged(is_free, is_own, jumped)
+
+        def audit(_: tuple[Spending, Array]) -> tuple[Spending, Array]:
+            spent, is_spent = budget.audit(
+                spending, self._limits, self._span, elapsed, now.pace.step, is_own
+            )
+            ending = jnp.where(is_spent, Ending.OUT_OF_STEPS.value, now.ending)
+            has_diverged = is_lost | (keep & accuracy.overflows(trial.y))
+            ending = jnp.where(has_diverged, Ending.DIVERGED.value, ending)
+            return spent, jnp.where(now.ending == Ending.OK, ending, now.ending)
+
+        is_eventful = ((now.trials & 15) == 0) | is_tiny | (landed & (leg.stop == self._end))
+        spending, ending = only_if(is_eventful, audit, (spending, now.ending))
+        if self._field.system.original:
+            # Tangents that overflow ahead of the solution are part of its divergence.
+            is_moderate = now.stock.sizes.motion < self._precision.max**0.3
+            broke = is_lost & jnp.isfinite(of_solution) & is_moderate
+            broke |= keep & self._loses_derivative(now, h, trial.y)
+            ending = jnp.where((now.ending == Ending.OK) & broke, Ending.NO_DERIVATIVE.value, ending)
+
+        moved = later, trial.y, trial.slopes[-1], accuracy.debts(now.debts, stock.sizes, ceiling, ratios)
+        clock, y, slope, debts = _choose(keep, moved, (now.clock, now.y, slope, now.debts))
+        is_steady = keep & ~jumped & (pace.step < 2 * now.pace.step)
+        return Progress(
+            clock=clock,
+            y=y,
+            side=side,
+            slope=slope,
+            is_stale=jumped,
+            pace=_choose(worst >= 0, pace, now.pace),
+            trials=now.trials + 1,
+            stock=stock._replace(pause=jnp.where(is_steady, stock.pause - 1, 0)),
+            debts=debts,
+            spending=spending,
+            ending=ending,
+            saved=self._save(now.saved, clock, h, trial, ending, worst < 0),
+        )
+
+    def _try(self, ceiling: State, now: Progress, h: Array) -> Trial:
+        accuracy, known = self._accuracy, self._constants | now.side.held
+
+        def slope(later: Array, y: State) -> Slope:
+            return self._field.slope(now.clock.reading(later, now.side.stretch), y, known)
+
+        def guess_tolerance(end: State) -> State:
+            sizes = accuracy.taken(now.stock.sizes, ceiling, h, now.y, end)
+            return accuracy.tolerance(sizes, now.y, end)
+
+        return self._stepper.step(slope, h, now.y, now.slope, guess_tolerance, self._layout.once)
+
+    def _stock(self, ceiling: State, now: Progress, h: Array, end: State, last: Stock) -> Stock:
+        """The sizes, brought up to date for a step to `end`."""
+
+        def measure_rounding(_: State) -> State:
+            t = now.clock.reading(jnp.zeros_like(h), now.side.stretch)
+            return self._field.rounding(t, now.y, self._constants)
+
+        # A run that chatters from rest never gains a size, so it borrows the one it heads for.
+        steps, covered = now.spending.steps, self._elapsed(now) / self._span
+        failures, count = now.pace.failures, steps.astype(jnp.int32)
+        is_stalled = (failures > 0) & (steps > _STEPS_TO_START) & (covered < _CRAWL * count.astype(float))
+        ahead = jnp.where(is_stalled, 1 / (covered * SHARE_OF_SIZE), 1)
+        # Rounding is worth measuring only when a shorter step has not helped.
+        rounding = only_if(failures > 1, measure_rounding, last.sizes.rounding)
+        sizes = self._accuracy.foreseen(last.sizes._replace(rounding=rounding), now.y, ahead)
+        pause = jnp.clip(now.trials >> 2, _FEWEST_BETWEEN_STOCKS, _MOST_BETWEEN_STOCKS)
+        return Stock(self._accuracy.taken(sizes, ceiling, h, now.y, end), pause + 1)
+
+    def _judge(self, now: Progress, h: Array, error: Array) -> tuple[Array, Array, Array]:
+        """The error that counts, whether the draw is lost, and whether the step is very short."""
+        # A draw that has ended counts as -1.
+        error = jnp.where(now.ending == Ending.OK, guards.smaller(jnp.inf, error), -1)
+        grain, shortest = 4 * resolution(self._elapsed(now)), 2 * self._shortest
+
+        def excuse(_: tuple[Array, Array]) -> tuple[Array, Array]:
+            # What is not finite after so short a step will not become so.
+            is_lost = (h <= grain + shortest) & (error == jnp.inf)
+            is_lost |= (h <= shortest) & (error > 1)
+            # From exact rest, a start that is not smooth has a relative error that no step reduces.
+            # One of this length can pass, since the review at the end still checks its error.
+            is_excused = (h <= self._instant) & (error < self._accuracy.whole_value)
+            return jnp.where(is_lost | is_excused, jnp.minimum(error, 0), error), is_lost
+
+        is_tiny = h <= self._instant + grain + shortest
+        return *only_if(is_tiny, excuse, (error, jnp.asarray(False))), is_tiny
+
+    def _loses_derivative(self, now: Progress, h: Array, y: State) -> Array:
+        read = functools.partial(now.clock.reading, stretch=now.side.stretch)
+        start, end = (read(jnp.zeros_like(h)), now.y), (read(h), y)
+        is_long = h > 4 * resolution(now.clock.t) + self._precision.eps**0.75 * self._span
+        return self._field.loses_derivative(start, end, is_long, self._constants)
+
+    def _save(
+        self, saved: Saved, clock: Clock, h: Array, trial: Trial, ending: Array, is_over: Array
+    ) -> Saved:
+        """Save at each time up to the clock's, or at all that are left if the run is over."""
+        lost = jnp.where(ending == Ending.DIVERGED, jnp.inf, jnp.nan)
+
+        def is_due(saved: Saved) -> Array:
+            return (saved.count < self._layout.count) & (is_over | (clock.until(saved.time) <= 0))
+
+        def save(saved: Saved) -> Saved:
+            y = trial.y
+            if self._strides:
+                y = self._stepper.look_back(trial, h, -clock.until(saved.time))
+            outputs = self._field.observe(saved.time, y, self._constants)
+            return self._written(saved, [jnp.where(ending == Ending.OK, x, lost) for x in outputs])
+
+        return jax.lax.while_loop(is_due, save, saved)
+
+    def _written(self, saved: Saved, outputs: list[Array]) -> Saved:
+        record, count = self._layout.write(saved.record, saved.count, outputs), saved.count + 1
+        return Saved(count, self._layout.time(jnp.minimum(count, self._layout.count - 1)), record)
+
+    def _elapsed(self, now: Progress) -> Array:
+        return -now.clock.until(self._t0)
+
+
+def _choose(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(functools.partial(jnp.where, condition), first, second)
