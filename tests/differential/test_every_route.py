@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 
 import htjax as ht
 from htjax.engine import superposition
-from htjax.engine.backends import batch, threads
+from htjax.engine.backends import threads
+from htjax.engine.backends.xla import running
 from htjax.engine.tracing import trace
 from tests.differential.cases import DRAWS, TS, cases
 
@@ -58,7 +59,7 @@ def without_striding():
 
 @contextlib.contextmanager
 def without_sorting():
-    unsorted = mock.patch.object(batch, "like_with_like", lambda x, xp: xp.arange(len(x[0])))
+    unsorted = mock.patch.object(running, "like_with_like", lambda x, xp: xp.arange(len(x[0])))
     with without_superposition(), unsorted:
         yield
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import htjax as ht
-from htjax.engine import host
+from htjax.engine.backends.xla import running
 from tests.support import (
     EXCITING,
     F16,
@@ -150,7 +150,7 @@ def test_float32_has_its_own_default_tolerance_and_refuses_an_impossible_one():
 
 def test_the_wide_layout_of_a_gpu_agrees_with_the_tiled_one(monkeypatch):
     tiled = ht.simulate(F16, HIGH_ORDER, DRAWS, TS)
-    monkeypatch.setattr(host, "integrate_tiled", host.integrate_wide)
+    monkeypatch.setattr(running, "integrate_tiled", running.integrate_wide)
     wide = ht.simulate(F16, HIGH_ORDER, DRAWS, TS)
     assert_allclose(wide.theta, tiled.theta, atol=1e-6)
     assert not np.array_equal(wide.theta, tiled.theta)  # It did take other steps.

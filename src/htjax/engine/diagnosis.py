@@ -6,16 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from htjax.engine.backends import threads
-from htjax.engine.backends.xla import tiles
 from htjax.engine.backends.job import Job
+from htjax.engine.backends.xla import tiles
 from htjax.engine.status import Ending
 from htjax.engine.stepping.field import field_of
 from htjax.engine.tolerances import Limits
-from htjax.engine.tracing.lanes import evaluate_one
 
 _HALVINGS = 12
 

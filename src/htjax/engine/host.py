@@ -88,5 +88,3 @@ def _check_tangents(job: Job, ts: Any, limits: Any, operands: Sequence[Any], end
         )
     if unexplained.size:
         raise DerivativeError(f"simulate cannot be differentiated here: {NO_DERIVATIVE}.")
-
-

@@ -38,9 +38,7 @@ _integrate = Primitive("htjax_integrate")
 _integrate.multiple_results = True
 
 
-def integrate(
-    job: Job, ts: Any, limits: Any, operands: Sequence[Any]
-) -> tuple[list[Array], Route]:
+def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> tuple[list[Array], Route]:
     """Each output as ([draws,] times, ...) and then the ending; and the route that gave them.
 
     `limits` is a `Limits` as a vector.

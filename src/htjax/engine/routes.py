@@ -56,7 +56,9 @@ def give_up(job: Job, platform: str, error: Exception) -> Route:
 
 def _without_kernel(job: Job, reason: str) -> Route:
     if job.engine == "kernel":
-        raise InputError(f"The kernel cannot run this problem: {reason}. Use the engine auto or xla.")
+        raise InputError(
+            f"The kernel cannot run this problem: {reason}. Use the engine auto or xla."
+        )
     return Route("xla", reason)
 
 

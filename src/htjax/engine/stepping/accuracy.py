@@ -102,24 +102,21 @@ class Accuracy:
         """Whether the state is about to."""
         return sum(jnp.abs(x).sum() for x in y) > self._precision.max**0.75
 
-    def debts(self, so_far: State, sizes: Sizes, ceiling: State, ratios: State) -> State:
-        """The most of its loan that each state has used in a step, with one of these ratios."""
-
-        def debt(before: Array, most: Array, ratio: Array) -> Array:
-            return larger(before, jnp.abs(ratio) * smaller(most, sizes.loan))
-
-        return each(debt, so_far, ceiling, ratios)
+    def debts(self, so_far: State, loan: Array, ratios: State) -> State:
+        """The most of the loan that each state has used in a step, with one of these ratios."""
+        return each(lambda before, ratio: larger(before, jnp.abs(ratio) * loan), so_far, ratios)
 
     def review(self, sizes: Sizes, debts: State, y: State, ceiling: State) -> tuple[Array, State]:
         """Whether a state erred by more than its own size allows, and the next ceiling."""
         peaks = _peaks(sizes, y)
         least = self._precision.tiny / self._precision.eps**2
 
-        def is_too_large(debt: Array, peak: Array, weight: Any) -> Array:
+        def is_too_large(debt: Array, most: Array, peak: Array, weight: Any) -> Array:
             # A mean square of 1 lets a single state err by 1/√weight.
-            return ((peak > least) & (SHARE_OF_SIZE * debt > 2 * weight**-0.5 * peak)).any()
+            used = smaller(debt * weight**0.5, most)
+            return ((peak > least) & (SHARE_OF_SIZE * used > 2 * peak)).any()
 
-        flags = each(is_too_large, debts, peaks, self._weights)
+        flags = each(is_too_large, debts, ceiling, peaks, self._weights)
         lowered = each(lambda x, peak: jnp.where(peak > 0, smaller(x, peak), x), ceiling, peaks)
         return functools.reduce(operator.or_, flags) & (self._share > 0), lowered
 

@@ -12,11 +12,9 @@ from htjax.engine.stepping.clock import Clock
 from htjax.engine.stepping.guards import Margins, larger, smaller
 from htjax.engine.stepping.together import only_if
 
-import os
-_E = lambda k, v: float(os.environ.get(k, v))
 _MOST_SHRINKING, _MOST_GROWTH = 0.2, 10.0
 #: Across a kink, a step's true error is about this many times its estimate.
-_KINK_FACTOR = _E("KF", 30)
+_KINK_FACTOR = 30
 
 
 class Pace(NamedTuple):
@@ -77,7 +75,7 @@ class Controller:
     def adapted(self, pace: Pace, leg: Leg, error: Array, start: Margins, end: Margins) -> Pace:
         """The pace after a trial with this mean square error."""
         h, is_good = leg.length, error <= 1
-        safety = _E("SAFE", 0.8) if self.is_alone else 0.9
+        safety = 0.8 if self.is_alone else 0.9
         factor = safety * _rough_power(error, -0.5 / self.order)
         step = h * smaller(larger(factor, _MOST_SHRINKING), _MOST_GROWTH)
         # A step that was cut short says nothing against the longer one.
@@ -92,20 +90,19 @@ class Controller:
             """Shrinking and growing again would take ten steps to pass a kink. This takes three."""
             is_caught = crossed & ~is_good & (error < jnp.inf)
             # The error at a kink grows as the square of the step.
-            crossing = jnp.where(is_caught, _E("CR", 0.7) * h * _rough_power(error, -0.25), pace.crossing)
+            crossing = jnp.where(is_caught, 0.7 * h * _rough_power(error, -0.25), pace.crossing)
             distance = h * (guards.next_kink(start, end) - jnp.where(is_good, 1, 0))
-            approach = distance - larger(crossing / 2, _E("AP", 0.03) * distance)
+            approach = distance - larger(crossing / 2, 0.03 * distance)
             aim = jnp.where(distance < 0.8 * crossing, crossing, approach)
             is_ahead = is_caught | (is_good & ~crossed & (distance < pace.step))
             # The kink may not be all that was wrong.
-            step = jnp.where(is_caught, larger(step_, _E("SH", 0.8) * pace.step), larger(step_, jnp.where(is_good, pace.step, 0)))
+            kept = jnp.where(is_caught, 0.8 * pace.step, jnp.where(is_good, pace.step, 0))
             return after._replace(
-                step=step,
+                step=larger(after.step, kept),
                 crossing=jnp.where(is_ahead, crossing, 0),
                 aim=jnp.where(is_ahead, aim, jnp.inf),
             )
 
-        step_ = step
         return only_if((crossed & ~is_good) | (pace.crossing > 0), hunt, after)
 
 
@@ -113,5 +110,7 @@ def _rough_power(x: Array, exponent: float) -> Array:
     """xᵉˣᵖᵒⁿᵉⁿᵗ within 7%, and exact at 1. A float's bits are nearly its logarithm."""
     one = 127 << 23
     single = smaller(larger(x, 1e-30), 1e30).astype(jnp.float32)
-    bits = ((jax.lax.bitcast_convert_type(single, jnp.int32) - one) >> 10) * round(1024 * exponent) + one
+    bits = ((jax.lax.bitcast_convert_type(single, jnp.int32) - one) >> 10) * round(
+        1024 * exponent
+    ) + one
     return jax.lax.bitcast_convert_type(bits, jnp.float32).astype(x.dtype)

@@ -19,7 +19,19 @@ from htjax.engine.tracing.differentiable import is_float
 from htjax.engine.tracing.graph import Graph, Node, degree_of
 
 _POLES = {"sqrt", "rsqrt", "cbrt", "log", "integer_pow"}
-_SLOPES = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "atan", "sinh", "cosh", "asinh"}
+_SLOPES = {
+    "exp",
+    "exp2",
+    "expm1",
+    "tanh",
+    "logistic",
+    "erf",
+    "erfc",
+    "atan",
+    "sinh",
+    "cosh",
+    "asinh",
+}
 _HARMLESS = {"eq", "ne", "is_finite", "stop_gradient"}
 _HIGHEST_DEGREE = 50
 

@@ -13,13 +13,12 @@ from htjax.engine.stepping import budget, guards
 from htjax.engine.stepping.accuracy import Accuracy, Sizes
 from htjax.engine.stepping.budget import Spending
 from htjax.engine.stepping.clock import Clock, Stretch, resolution
-from htjax.engine.stepping.controller import Controller, Leg, Pace
+from htjax.engine.stepping.controller import Controller, Pace
 from htjax.engine.stepping.field import Field, Known, Slope, State
 from htjax.engine.stepping.steppers import Stepper, Tableau, Trial
 from htjax.engine.stepping.together import largest, only_if, some
 from htjax.engine.tolerances import SHARE_OF_SIZE, Limits
 
-import os
 #: Each run can find sizes that are smaller by a factor of the tolerance.
 _MOST_RUNS = 12
 #: Taking the sizes at every step would cost a third of the time. Early on, they grow fastest.
@@ -193,7 +192,7 @@ class Loop:
         if self._strides:
             is_rough = some(self._stepper.is_rough(trial) & (error >= 0))
             keep &= ~(is_rough & (now.clock.until(now.saved.time) < h))
-            until = jnp.where(is_rough, now.clock.t + float(os.environ.get("WARY", 2)) * h, self._t0)
+            until = jnp.where(is_rough, now.clock.t + 2 * h, self._t0)
             pace = pace._replace(wary_until=guards.larger(pace.wary_until, until))
 
         elapsed, landed = self._elapsed(now), keep & leg.is_last
@@ -220,10 +219,13 @@ class Loop:
             is_moderate = now.stock.sizes.motion < self._precision.max**0.3
             broke = is_lost & jnp.isfinite(of_solution) & is_moderate
             broke |= keep & self._loses_derivative(now, h, trial.y)
-            ending = jnp.where((now.ending == Ending.OK) & broke, Ending.NO_DERIVATIVE.value, ending)
+            ending = jnp.where(
+                (now.ending == Ending.OK) & broke, Ending.NO_DERIVATIVE.value, ending
+            )
 
-        moved = later, trial.y, trial.slopes[-1], accuracy.debts(now.debts, stock.sizes, ceiling, ratios)
-        clock, y, slope, debts = _choose(keep, moved, (now.clock, now.y, slope, now.debts))
+        clock, y, slope = _choose(
+            keep, (later, trial.y, trial.slopes[-1]), (now.clock, now.y, slope)
+        )
         is_steady = keep & ~jumped & (pace.step < 2 * now.pace.step)
         return Progress(
             clock=clock,
@@ -234,7 +236,7 @@ class Loop:
             pace=_choose(worst >= 0, pace, now.pace),
             trials=now.trials + 1,
             stock=stock._replace(pause=jnp.where(is_steady, stock.pause - 1, 0)),
-            debts=debts,
+            debts=accuracy.debts(now.debts, jnp.where(keep, stock.sizes.loan, 0), ratios),
             spending=spending,
             ending=ending,
             saved=self._save(now.saved, clock, h, trial, ending, worst < 0),
@@ -262,7 +264,9 @@ class Loop:
         # A run that chatters from rest never gains a size, so it borrows the one it heads for.
         steps, covered = now.spending.steps, self._elapsed(now) / self._span
         failures, count = now.pace.failures, steps.astype(jnp.int32)
-        is_stalled = (failures > 0) & (steps > _STEPS_TO_START) & (covered < _CRAWL * count.astype(float))
+        is_stalled = (
+            (failures > 0) & (steps > _STEPS_TO_START) & (covered < _CRAWL * count.astype(float))
+        )
         ahead = jnp.where(is_stalled, 1 / (covered * SHARE_OF_SIZE), 1)
         # Rounding is worth measuring only when a shorter step has not helped.
         rounding = only_if(failures > 1, measure_rounding, last.sizes.rounding)

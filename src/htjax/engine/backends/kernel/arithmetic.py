@@ -53,10 +53,15 @@ class Arithmetic:
         if x.dtype.kind != "f" or dtype.kind == "f":
             return self.program.term("convert", dtype, x)
         low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
-        is_low, is_high = self.apply("le", x, self.like(x, low)), self.apply("ge", x, self.like(x, float(high + 1)))
+        is_low, is_high = (
+            self.apply("le", x, self.like(x, low)),
+            self.apply("ge", x, self.like(x, float(high + 1))),
+        )
         is_out = self.apply("or", self.apply("or", is_low, is_high), self.apply("ne", x, x))
         inside = self.program.term("convert", dtype, self.select(is_out, self.like(x, 0), x))
-        return self.select(is_low, literal(low, dtype), self.select(is_high, literal(high, dtype), inside))
+        return self.select(
+            is_low, literal(low, dtype), self.select(is_high, literal(high, dtype), inside)
+        )
 
     def bitcast(self, x: Term, dtype: Any) -> Term:
         """The same bits in another dtype of the same size."""
@@ -118,7 +123,9 @@ class Arithmetic:
     def _shift(self, x: Term, count: Term, *, op: str, kind: str) -> Term:
         bits, count = self._as(kind, x), self._as("u", count)
         most = self.like(count, 8 * x.dtype.itemsize - 1)
-        found = self.program.term(op, bits.dtype, bits, self._as(kind, self.apply("min", count, most)))
+        found = self.program.term(
+            op, bits.dtype, bits, self._as(kind, self.apply("min", count, most))
+        )
         if kind == "u":
             found = self.select(self.apply("gt", count, most), self.like(found, 0), found)
         return self.bitcast(found, x.dtype)

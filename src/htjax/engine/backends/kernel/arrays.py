@@ -118,7 +118,9 @@ class Indexing:
         for place in itertools.product(*map(self._options, starts, rooms)):
             here = *(slice(i, i + n) for (i, _), n in zip(place, patch.shape, strict=True)), ...
             is_here = self._all([flag for _, flag in place])
-            x[here] = each(do.select, is_here, combine(x[here], patch) if combine else patch, x[here])
+            x[here] = each(
+                do.select, is_here, combine(x[here], patch) if combine else patch, x[here]
+            )
         return x
 
     def gather(self, x: Any, indices: Any, params: dict[str, Any], fill: Term | None) -> Any:
@@ -137,13 +139,20 @@ class Indexing:
             found[*i, ...] = part
         return np.moveaxis(found, range(indices.ndim - 1, found.ndim), numbers.offset_dims)
 
-    def scatter(self, x: Any, indices: Any, updates: Any, params: dict[str, Any], combine: Any) -> Any:
+    def scatter(
+        self, x: Any, indices: Any, updates: Any, params: dict[str, Any], combine: Any
+    ) -> Any:
         """JAX's `scatter`, where `combine` joins old entries with new ones."""
-        numbers, drops = params["dimension_numbers"], params["mode"] != jax.lax.GatherScatterMode.CLIP
+        numbers, drops = (
+            params["dimension_numbers"],
+            params["mode"] != jax.lax.GatherScatterMode.CLIP,
+        )
         dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
         windows = numbers.update_window_dims
         updates = np.moveaxis(updates, windows, range(updates.ndim - len(windows), updates.ndim))
-        pairs = zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True)
+        pairs = zip(
+            numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True
+        )
         axes = numbers.scatter_dims_to_operand_dims
         for i, starts in self._starts(indices, x.ndim, axes, dict(pairs)):
             x = self.patched(x, np.expand_dims(updates[*i, ...], dropped), starts, combine, drops)
@@ -171,7 +180,11 @@ class Indexing:
     def _options(self, start: Term, room: int) -> list[tuple[int, Term]]:
         """Each value up to `room` that the start can have, and whether it has."""
         values = [int(start.value)] if start.is_literal else range(room + 1)
-        return [(i, self._do.apply("eq", start, self._do.like(start, i))) for i in values if 0 <= i <= room]
+        return [
+            (i, self._do.apply("eq", start, self._do.like(start, i)))
+            for i in values
+            if 0 <= i <= room
+        ]
 
     def _all(self, flags: list[Term]) -> Term:
         both = functools.partial(self._do.apply, "and")

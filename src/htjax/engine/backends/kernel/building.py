@@ -7,7 +7,6 @@ solver. Warp names the machine code in it after the CPU's features, and so unlik
 import contextlib
 import functools
 import hashlib
-import importlib.util
 import os
 import shutil
 import sys
@@ -23,8 +22,8 @@ import jax
 import numpy as np
 
 from htjax import caching
-from htjax.engine.backends.job import Job
 from htjax.engine.backends.interrupts import carried
+from htjax.engine.backends.job import Job
 from htjax.engine.backends.kernel import generating
 from htjax.engine.backends.kernel.program import UnsupportedError
 from htjax.engine.tracing.digest import digest
@@ -34,7 +33,9 @@ _MOST_TERMS = 200_000
 # Warp compiles its headers once for each thread, and cannot compile on two at once.
 _COMPILER = ThreadPoolExecutor(1, "htjax-warp")
 _ONE_AT_A_TIME = threading.RLock()
-_OPTIONS = {"cpu_compiler_flags": "-march=native -mprefer-vector-width=512", "fast_math": False, "block_dim": 1}
+# The terms are already in an order that suits the registers, and LLVM's scheduler would undo it.
+_CPU_FLAGS = "-march=native -mprefer-vector-width=512 -mllvm -enable-misched=false"
+_OPTIONS = {"cpu_compiler_flags": _CPU_FLAGS, "fast_math": False, "block_dim": 1}
 
 
 class BuildError(UnsupportedError):
@@ -66,7 +67,9 @@ def _kernel(system: Any, batched: Any, stepper: Any, on_cpu: bool, has_lanes: bo
             _compile_headers()
         source = generating.source(job, has_lanes=has_lanes, most_terms=_MOST_TERMS)
         _write(folder, source)
-    return _COMPILER.submit(carried(_built), source, real, has_lanes, folder if on_cpu else None).result()
+    return _COMPILER.submit(
+        carried(_built), source, real, has_lanes, folder if on_cpu else None
+    ).result()
 
 
 @functools.cache
@@ -95,7 +98,9 @@ def defined(source: str, real: np.dtype, has_lanes: bool) -> Any:
     times, words, rows_of_words = wp.array[number], wp.array[word], wp.array2d[word]
     matrix, indices, addresses = wp.array2d[number], wp.array[wp.int32], wp.array[wp.uint64]
 
-    def on_lanes(ts: times, shared: words, own: rows_of_words, rows: indices, places: addresses): ...
+    def on_lanes(
+        ts: times, shared: words, own: rows_of_words, rows: indices, places: addresses
+    ): ...
 
     def on_thread(draw: int, ts: times, shared: words, own: rows_of_words, out: matrix): ...
 
@@ -153,7 +158,7 @@ def _own_code() -> str:
     """A hash of the code that writes the source."""
     files = sorted(Path(__file__).parents[2].rglob("*.py"))
     found = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-    return f"{found} {jax.__version__} {diffrax.__version__} {[x for x in os.environ.items() if len(x[0])<5]}"
+    return f"{found} {jax.__version__} {diffrax.__version__}"
 
 
 def _read(folder: Path) -> str | None:

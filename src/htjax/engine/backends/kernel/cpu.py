@@ -1,6 +1,5 @@
 """Run the kernel on a CPU: similar draws side by side on vector lanes, and a thread on each core."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -53,7 +52,9 @@ def _launch(
     kernel, wp, draws = building.kernel(job, "cpu"), building.warp(), own.shape[1]
     lanes = _WIDEST_VECTOR_BYTES // ts.itemsize
     order = like_with_like(varying, np) if draws > lanes else np.arange(draws)
-    size = min(lanes * math.ceil(draws / (8 * lanes * threads.core_count())), _MOST_DRAWS_PER_LAUNCH)
+    size = min(
+        lanes * math.ceil(draws / (8 * lanes * threads.core_count())), _MOST_DRAWS_PER_LAUNCH
+    )
     parts = np.split(order.astype(np.int32), range(size, draws, size))
     ts, shared, own = map(np.ascontiguousarray, (ts, shared, own))
 

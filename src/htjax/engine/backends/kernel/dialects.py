@@ -7,7 +7,7 @@ the draws' `own` constants.
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class _Dialect:
     widths: list[int]
     live: set[Term]
     names: dict[Term, str] = dataclasses.field(default_factory=dict)
-    functions: ClassVar[dict[str, str]]
+    table: dict[Any, int] = dataclasses.field(default_factory=dict)
 
     def source(self, statements: list[Statement]) -> str:
         """The body of a Warp function."""
@@ -176,12 +176,21 @@ class Lanes(_Dialect):
         # As in XLA, numbers too small to be normal count as zero. They are a hundred times slower.
         yield "#ifdef __SSE2__\nconst unsigned mode = __builtin_ia32_stmxcsr();"
         yield "__builtin_ia32_ldmxcsr(mode | 0x8040);\n#endif"
+        # Without an aligned variable the stack is not aligned, and spills straddle cache lines.
+        numbers = ", ".join(_Dialect._literal(self, x) for x in [self.real.type(0), *self.table])
+        yield f"alignas(64) {_type(self.real)} numbers[] = {{{numbers}}};"
+        yield 'asm volatile("" : "+m"(numbers));'
         yield "const long long draws = own.shape[1], times = ts.shape[0];"
         yield "for (int first = 0; first < rows.shape[0]; first += L) {"
         yield "const b1 active = EACH(b1, first + l < rows.shape[0] ? -1 : 0);"
         yield "const i8 row = EACH(i8, rows.data[active[l] ? first + l : first]);"
         yield body
         yield "}\n#ifdef __SSE2__\n__builtin_ia32_ldmxcsr(mode);\n#endif\n}"
+
+    def _literal(self, value: Any) -> str:
+        if value.dtype != self.real or not value:
+            return super()._literal(value)
+        return f"numbers[{self.table.setdefault(value, len(self.table) + 1)}]"
 
     def _expression(self, term: Term) -> str:
         text = super()._expression(term)

@@ -19,7 +19,10 @@ from htjax.engine.stepping.guards import larger, smaller
 from htjax.engine.stepping.together import only_if
 
 _LOG_2 = sum(Fraction(1, k * 2**k) for k in range(1, 200))
-_HALF_PI = 2 * sum(Fraction((-1) ** k, 2 * k + 1) * (Fraction(1, 2) ** (2 * k + 1) + Fraction(1, 3) ** (2 * k + 1)) for k in range(100))
+_HALF_PI = 2 * sum(
+    Fraction((-1) ** k, 2 * k + 1) * (Fraction(1, 2) ** (2 * k + 1) + Fraction(1, 3) ** (2 * k + 1))
+    for k in range(100)
+)
 
 #: The coefficient of each power, and the interval.
 _SERIES: dict[str, tuple[Callable[[int], float], float, float]] = {
@@ -104,7 +107,9 @@ def log(x: Array, **_: Any) -> Array:
     exponent -= 2.0**kind.nmant + kind.maxexp - 1
     f = jax.lax.bitcast_convert_type((moved & (2**kind.nmant - 1)) + root, x.dtype) - 1
     s = f / (f + 2)
-    found = exponent * math.log(2) + (f - s * (f - 2 * s * s * _series("(atanh √x / √x - 1) / x", s * s)))
+    found = exponent * math.log(2) + (
+        f - s * (f - 2 * s * s * _series("(atanh √x / √x - 1) / x", s * s))
+    )
     found = jnp.where(x < jnp.inf, found, x)
     return jnp.where(x < kind.tiny, jnp.where(x > -kind.tiny, -jnp.inf, jnp.nan), found)
 

@@ -79,7 +79,10 @@ def _swapped(rows: list[Array], i: int, other: Array) -> list[Array]:
     """The rows with row `i` exchanged for a later one."""
     rows = list(rows)
     for j in range(i + 1, len(rows)):
-        rows[i], rows[j] = jnp.where(other == j, rows[j], rows[i]), jnp.where(other == j, rows[i], rows[j])
+        rows[i], rows[j] = (
+            jnp.where(other == j, rows[j], rows[i]),
+            jnp.where(other == j, rows[i], rows[j]),
+        )
     return rows
 
 
@@ -98,7 +101,14 @@ def _lu(a: Array) -> list[Array]:
 
 
 def _substitute(
-    a: Array, b: Array, *, left_side: bool, lower: bool, transpose_a: bool, unit_diagonal: bool, **_: Any
+    a: Array,
+    b: Array,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    unit_diagonal: bool,
+    **_: Any,
 ) -> Array:
     if transpose_a == left_side:
         a, lower = a.T, not lower

@@ -63,7 +63,7 @@ def source(job: Job, *, has_lanes: bool, most_terms: int) -> str:
         layout: Any = _Memory(count, real)
         known = dict(zip(field.constants, constants, strict=True))
         end = Loop(field, job.stepper, layout, Limits(*limits), known, [y0]).run()
-        return [(end.trials if __import__("os").environ.get("ST") else end.ending).astype(jnp.int32), end.saved.record]
+        return [end.ending.astype(jnp.int32), end.saved.record]
 
     def write(node: Any, record: Any, index: Any, row: Any) -> list[Any]:
         program.store(node.params["target"], index[()], list(scalars.entries(row).flat))
@@ -72,7 +72,9 @@ def source(job: Job, *, has_lanes: bool, most_terms: int) -> str:
     def time(_: Any, index: Any) -> list[Any]:
         # A lane that is no longer active may ask for any time.
         last = do.apply("sub", count, do.like(count, 1))
-        return [boxed(program.term("ts", real, do.apply("clamp", do.like(last, 0), index[()], last)))]
+        return [
+            boxed(program.term("ts", real, do.apply("clamp", do.like(last, 0), index[()], last)))
+        ]
 
     def read(buffer: str, offset: int, dtype: np.dtype, first: Term, further: int) -> Term:
         place = do.apply("add", first, do.like(first, offset + further))
@@ -123,7 +125,9 @@ def own_words(job: Job) -> int:
 def _kinds(job: Job) -> list[Any]:
     """The types of the limits, of each constant and of the first state."""
     field, real = field_of(job.system), job.system.time.dtype
-    limits, y0 = (jax.ShapeDtypeStruct((n,), real) for n in (len(Limits._fields), job.system.state_size))
+    limits, y0 = (
+        jax.ShapeDtypeStruct((n,), real) for n in (len(Limits._fields), job.system.state_size)
+    )
     return [limits, *(field.graph.types[number] for number in field.constants), y0]
 
 

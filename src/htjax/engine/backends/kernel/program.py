@@ -1,5 +1,6 @@
 """A program on single numbers, with loops, for one draw. It is what a dialect prints."""
 
+import collections
 import dataclasses
 import operator
 from collections.abc import Callable, Iterator, Sequence
@@ -10,9 +11,17 @@ import numpy as np
 BOOL = np.dtype(bool)
 #: What an operation on known numbers gives. Others are left to the compiler.
 _FOLDS: dict[str, Callable[..., Any]] = {
-    **{x: getattr(operator, x) for x in ("add", "sub", "mul", "neg", "lt", "le", "eq", "ne", "xor")},
+    **{
+        x: getattr(operator, x) for x in ("add", "sub", "mul", "neg", "lt", "le", "eq", "ne", "xor")
+    },
     **{"and": operator.and_, "or": operator.or_, "not": operator.invert, "abs": abs},
-    **{"sqrt": np.sqrt, "floor": np.floor, "ceil": np.ceil, "rint": np.rint, "convert": lambda x: x},
+    **{
+        "sqrt": np.sqrt,
+        "floor": np.floor,
+        "ceil": np.ceil,
+        "rint": np.rint,
+        "convert": lambda x: x,
+    },
 }
 #: A second operand that leaves the first as it is.
 _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "or": 0, "xor": 0}
@@ -147,7 +156,7 @@ class Program:
             if (term := pending.pop()) not in live:
                 live.add(term)
                 pending += sources.get(term, term.arguments)
-        return _pruned(self._blocks[0], live), live
+        return _in_order_of_use(_pruned(self._blocks[0], live), live), live
 
     def _simplified(self, op: str, dtype: np.dtype, arguments: tuple[Term, ...]) -> Term | None:
         if not arguments:
@@ -190,3 +199,37 @@ def _pruned(block: list[Statement], live: set[Term]) -> list[Statement]:
         elif isinstance(statement, Store) or statement in live:
             kept.append(statement)
     return kept
+
+
+def _in_order_of_use(block: list[Statement], live: set[Term]) -> list[Statement]:
+    """The block, with each term that only one other term uses moved to just before that one.
+
+    Arrays are computed an operation at a time, which would keep far more numbers than registers.
+    """
+    uses = collections.Counter(x for term in live for x in set(term.arguments))
+    for statement, _ in _walk(block, ()):
+        if isinstance(statement, Store):
+            uses.update(2 * [statement.index, *statement.values])
+        else:
+            uses.update(2 * [statement.enters, statement.stays])
+            needed = [x for x in statement.carried if x.variable in live or x.result in live]
+            uses.update(2 * [term for x in needed for term in (x.start, x.next)])
+
+    def ordered(block: list[Statement]) -> list[Statement]:
+        terms = {x for x in block if isinstance(x, Term)}
+        waiting = {x for term in terms for x in term.arguments if uses[x] == 1} & terms
+        found: list[Statement] = []
+        for statement in block:
+            if isinstance(statement, Repeat):
+                found.append(dataclasses.replace(statement, body=ordered(statement.body)))
+            elif isinstance(statement, Store):
+                found.append(statement)
+            elif statement not in waiting:
+                tree, pending = [], [statement]
+                while pending:
+                    tree.append(pending.pop())
+                    pending += [x for x in dict.fromkeys(tree[-1].arguments) if x in waiting]
+                found += tree[::-1]
+        return found
+
+    return ordered(block)

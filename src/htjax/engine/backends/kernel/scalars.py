@@ -85,7 +85,9 @@ class Scalars:
             return [Table(kinds[-1].shape, inputs[0].read)]
         is_lookup = name in ("dynamic_slice", "gather")
         arrays = [x if is_lookup and not i else self.entries(x) for i, x in enumerate(inputs)]
-        found = MOVES[name](*arrays, **params) if name in MOVES else self._compute(node, arrays, dtype)
+        found = (
+            MOVES[name](*arrays, **params) if name in MOVES else self._compute(node, arrays, dtype)
+        )
         return found if isinstance(found, list) else [boxed(found)]
 
     def _compute(self, node: Node, x: list[Any], dtype: np.dtype) -> Any:
@@ -124,9 +126,9 @@ class Scalars:
                 join = np.frompyfunc(functools.partial(do.apply, _REDUCTIONS[name[3:]]), 2, 1)
                 totals = join.accumulate(np.moveaxis(x[0], params["axis"], 0)[::step])
                 return np.moveaxis(totals[::step], 0, params["axis"])
+            case "pow":
+                return each(lambda a, b: do.apply(name, a, do.convert(b, dtype)), *x)
             case _ if do.knows(name):
-                if name != "pow" and name not in ("lt", "le", "gt", "ge", "eq", "ne") and not name.endswith("_to") and name != "is_finite" or name == "pow":
-                    x = [each(lambda term: do.convert(term, dtype), array) for array in x]
                 return self._on_entries(name)(*x)
         raise UnsupportedError(f"it has no scalar form of JAX's operation {name}")
 
@@ -156,7 +158,9 @@ class Scalars:
 
         def total(terms: list[Term]) -> Term:
             if len(terms) > 6:  # A long chain would leave the processor waiting for each link.
-                return do.apply(op, total(terms[: len(terms) // 2]), total(terms[len(terms) // 2 :]))
+                return do.apply(
+                    op, total(terms[: len(terms) // 2]), total(terms[len(terms) // 2 :])
+                )
             if not terms:
                 return self._program.literal({"add": 0, "or": 0, "mul": 1, "and": -1}[op], dtype)
             return functools.reduce(functools.partial(do.apply, op), terms)
@@ -223,7 +227,11 @@ class Scalars:
 
         def step(state: list[Any]) -> tuple[list[Any], Term]:
             count, *rest = state
-            i = do.apply("sub", do.like(zero, length - 1), count[()]) if node.params["reverse"] else count[()]
+            i = (
+                do.apply("sub", do.like(zero, length - 1), count[()])
+                if node.params["reverse"]
+                else count[()]
+            )
             rows = [
                 self._index.window(x, [i, *[zero] * (len(x.shape) - 1)], (1, *x.shape[1:]))[0, ...]
                 for x in scanned

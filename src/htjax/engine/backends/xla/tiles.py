@@ -5,7 +5,6 @@ out of that choice from then on. The loop holds no callback, so XLA compiles it 
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -133,7 +132,9 @@ def integrate_tiles(
             def cut(x: Value) -> Value:
                 if not x.varies:
                     return x
-                return Value(jax.lax.dynamic_slice_in_dim(x.array, start, lanes, len(x.shape)), True)
+                return Value(
+                    jax.lax.dynamic_slice_in_dim(x.array, start, lanes, len(x.shape)), True
+                )
 
             def run(*arguments: Any) -> list[Array]:
                 return results_of(_run(job, field, lanes, *arguments))
