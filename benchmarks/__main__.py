@@ -21,12 +21,13 @@ def main():
     parser.add_argument("--rounds", type=int, default=5, help="how often each contender is timed")
     parser.add_argument("--most-draws", type=int, default=7, help="as a power of ten")
     parser.add_argument("--other-python", help="an interpreter with another JAX, to compare")
+    parser.add_argument("--revision", default="76a2a21", help="an earlier htjax, to compare")
     parser.add_argument("--out", type=Path, default=Path("results"), help="where the figure goes")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
 
-    packages = "htjax", "jax", "diffrax", "heyoka", "scipy", "padasip"
+    packages = "htjax", "jax", "diffrax", "warp-lang", "heyoka", "scipy", "padasip"
     print(", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages))
     cores = f"{core_count()} {platform.machine()} cores"
     print(f"Python {platform.python_version()}, {cores}, on {jax.devices()[0].device_kind}")

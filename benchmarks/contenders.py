@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import htjax as ht
+from benchmarks.kinked import Kinked
 from benchmarks.workloads import BETA, GAMMA
 
 
@@ -22,14 +23,26 @@ def model_of(workload):
 
 
 def with_htjax(workload):
-    model, output = model_of(workload), "error_norm" if workload.n else "error"
-    tuner = ht.HighOrder(GAMMA, BETA)
+    output = "error_norm" if workload.n else "error"
+    is_kinked = isinstance(workload, Kinked)
+    parts = workload.parts() if is_kinked else (model_of(workload), ht.HighOrder(GAMMA, BETA))
 
     def solve(draws, rtol):
-        run = ht.simulate(model, tuner, draws, workload.ts, save=output, rtol=rtol)
+        run = ht.simulate(*parts, draws, workload.ts, save=output, rtol=rtol)
         return np.asarray(run.outputs[output])
 
     return solve
+
+
+def on_engine(engine, solve):
+    def call(draws, rtol):
+        ht.configure(cache=False, engine=engine)
+        try:
+            return solve(draws, rtol)
+        finally:
+            ht.configure(cache=False)
+
+    return call
 
 
 def diffeqsolve(workload, rate, size, saveat, rtol):

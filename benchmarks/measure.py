@@ -2,12 +2,16 @@
 
 import dataclasses
 import functools
+import json
+import subprocess
+import sys
 import threading
 import time
 from collections.abc import Callable
 
 import numpy as np
 import psutil
+import scipy.integrate
 
 LIMIT, CHECKED = 1e-6, 32
 TOLERANCES = [float(10 ** (-k / 4)) for k in range(12, 45)]
@@ -40,6 +44,23 @@ def seconds(function):
 @functools.cache
 def _reference(workload):
     return np.array([workload.by_scipy(draw, 1e-11) for draw in workload.draws(CHECKED)])
+
+
+@functools.cache
+def mean_regret_and_gradient(workload):
+    """Over the first draws, in γ, β and μ. A complex step has no cancellation."""
+    n, span, y0 = workload.n, workload.ts[[0, -1]], np.zeros(workload.size + 1, complex)
+
+    def regret(gains, theta_star):
+        def rate(t, y):
+            error = y[n : 2 * n] - y[:n]
+            return np.append(workload.rate(t, y, theta_star, gains, np), error @ error)
+
+        return scipy.integrate.solve_ivp(rate, span, y0, "DOP853", rtol=1e-10, atol=1e-12).y[-1, -1]
+
+    points, draws = workload.gains + 1e-20j * np.eye(3), workload.draws(CHECKED)
+    stepped = np.array([np.mean([regret(gains, draw) for draw in draws]) for gains in points])
+    return np.append(stepped[0].real, stepped.imag * 1e20)
 
 
 def error_of(workload, outputs):
@@ -91,6 +112,13 @@ def race(entries, rounds):
                 repeats = int(np.clip(0.4 / min([length, *entry.seconds]), 1, 200))
                 entry.seconds.append(np.median([seconds(entry.call) for _ in range(repeats)]))
     return entries
+
+
+def probe(*arguments, python=sys.executable, environment=None):
+    """A measurement of `benchmarks.probe`, in a new process."""
+    command = python, "-m", "benchmarks.probe", *map(str, arguments)
+    done = subprocess.run(command, capture_output=True, text=True, check=True, env=environment)
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def peak_memory(function, interval=0.002):

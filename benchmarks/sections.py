@@ -1,57 +1,19 @@
 """The benchmark's sections. Each prints a table in Markdown."""
 
 import functools
-import json
-import subprocess
 import sys
-import tempfile
 
 import jax
 import numpy as np
 import padasip
-import scipy.integrate
 
 import htjax as ht
-from benchmarks import contenders, figures, measure, taylor
-from benchmarks.measure import Entry, calibrate, race
+from benchmarks import contenders, engines, figures, measure, taylor
+from benchmarks.measure import Entry, calibrate, probe, race
+from benchmarks.tables import report, table
 from benchmarks.workloads import F16, OWN_PLANT, REGRESSION, ROUGH_PLANT, random_plant
 
 DIFFRAX = "jit(vmap(diffeqsolve))"
-
-
-def table(title, rows):
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
-    print(
-        f"\n### {title}\n",
-        *("| " + " | ".join(map(str, line)) + " |" for line in lines),
-        sep="\n",
-        flush=True,
-    )
-
-
-def report(title, entries, unit="Draws"):
-    """The entries' rates, with the first one's as a multiple of each."""
-    ours, rows = np.median(entries[0].rates), []
-    for x in entries:
-        rate = np.median(x.rates)
-        details = {
-            "Tolerance": (x.tolerance, ".1e"),
-            "Error": (x.error, ".1e"),
-            "Compile (s)": (x.first_call, ".1f"),
-            "MiB": (x.memory, ".0f"),
-        }
-        rows.append(
-            {"Contender": x.name, unit: f"{x.draws:,}", "Per second": f"{rate:,.0f}"}
-            | {
-                "Range": f"{x.rates.min():,.0f} to {x.rates.max():,.0f}",
-                "Ratio": f"{float(f'{ours / rate:.3g}'):,g}",
-            }
-            | {
-                name: "" if np.isnan(value) else format(value, form)
-                for name, (value, form) in details.items()
-            }
-        )
-    table(title, rows)
 
 
 def throughput(options):
@@ -105,24 +67,7 @@ def gradient(options):
     """Accuracy here is the worst relative error of the value and the gradient, within 1e-5."""
     draws, gains = F16.draws(2048), np.array(F16.gains)
     few = draws[: measure.CHECKED]
-
-    def by_scipy(gains):
-        def regret(theta_star):
-            def rate(t, y):
-                return np.append(
-                    F16.rate(t, y, theta_star, gains, np), np.sum((y[3:6] - y[:3]) ** 2)
-                )
-
-            return scipy.integrate.solve_ivp(
-                rate, F16.ts[[0, -1]], np.zeros(13, complex), "DOP853", rtol=1e-10, atol=1e-12
-            ).y[-1, -1]
-
-        return np.mean([regret(draw) for draw in few])
-
-    # A complex step gives each derivative with no cancellation.
-    stepped = np.array([by_scipy(gains + 1e-20j * unit) for unit in np.eye(3)])
-    reference = np.append(stepped[0].real, stepped.imag * 1e20)
-
+    reference = measure.mean_regret_and_gradient(F16)
     mean = np.full(len(draws), 1 / len(draws))
 
     def entry(name, function, probe):
@@ -180,25 +125,6 @@ def discrete(options):
         Entry("padasip", theirs, len(targets)),
     ]
     report("NLMS with 8 features", race(entries, 3), "Samples")
-
-
-def probe(*arguments, python=sys.executable):
-    done = subprocess.run(
-        [python, "-m", "benchmarks.probe", *map(str, arguments)],
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    return json.loads(done.stdout.splitlines()[-1])
-
-
-def startup(options):
-    with tempfile.TemporaryDirectory() as cache:
-        rows = [
-            {"Process": name} | probe("startup", cache)
-            for name in ("first", "second, from the cache")
-        ]
-    table("Seconds for 64 F-16 draws in a new process", rows)
 
 
 def versions(options):
@@ -262,12 +188,16 @@ SECTIONS = {
     x.__name__: x
     for x in (
         throughput,
+        engines.real_plant,
+        engines.against_revision,
         one_draw,
+        engines.few_draws,
         large,
         gradient,
         float32,
         discrete,
-        startup,
+        engines.startup,
+        engines.gpu_registers,
         versions,
         curves,
         monte_carlo,

@@ -9,6 +9,7 @@ import jax
 import pytest
 
 import htjax as ht
+from htjax import config
 
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
@@ -29,6 +30,19 @@ def _private_compilation_cache(tmp_path_factory):
 def _one_device(monkeypatch):
     """The second device is for the test of devices. Elsewhere it would double the compilation."""
     monkeypatch.setattr("htjax.studies.dispatch.local_devices", lambda: jax.local_devices()[:1])
+
+
+@pytest.fixture(autouse=True)
+def _default_engine(monkeypatch):
+    """A command that chooses another leaves no trace."""
+    monkeypatch.setitem(config._chosen, "engine", os.environ.get("HTJAX_TEST_ENGINE", "auto"))
+
+
+@pytest.fixture(params=["kernel", "xla"])
+def engine(request, monkeypatch, _default_engine):
+    """Each engine in turn, for single draws too."""
+    monkeypatch.setitem(config._chosen, "engine", request.param)
+    return request.param
 
 
 @pytest.fixture

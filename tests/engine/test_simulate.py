@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import htjax as ht
+from htjax import config
 from htjax.engine.backends.xla import running
 from tests.support import (
     EXCITING,
@@ -149,6 +150,7 @@ def test_float32_has_its_own_default_tolerance_and_refuses_an_impossible_one():
 
 
 def test_the_wide_layout_of_a_gpu_agrees_with_the_tiled_one(monkeypatch):
+    monkeypatch.setitem(config._chosen, "engine", "xla")
     tiled = ht.simulate(F16, HIGH_ORDER, DRAWS, TS)
     monkeypatch.setattr(running, "integrate_tiled", running.integrate_wide)
     wide = ht.simulate(F16, HIGH_ORDER, DRAWS, TS)

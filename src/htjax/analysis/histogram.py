@@ -7,6 +7,8 @@ bins are ever used, so the counts are a sparse matrix with one row for each cell
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
@@ -15,11 +17,20 @@ from htjax.linalg import namespace
 _MANTISSA_BITS = 7
 _HALF = 1 << (11 + _MANTISSA_BITS)
 BINS = 2 * _HALF
+_RUNS_PER_PAGE = 4096
 
 
 def count(values: Any) -> scipy.sparse.csr_array:
     """The histogram of each column of (draws, cells), counted on the device that holds them."""
-    return _count_runs(sorted_columns(_keys(values)), values.dtype)
+    if namespace(values) is np:
+        return _count_runs(sorted_columns(_keys(values)), values.dtype)
+    (draws, cells), pages = values.shape, [jax.device_get(_page_of_runs(values, 0))]
+    while (pages[-1][0][:, -1] < draws - 1).any():
+        pages.append(jax.device_get(_page_of_runs(values, len(pages))))
+    starts, keys = np.concatenate(pages, axis=-1)
+    is_run = starts < draws
+    starts = (starts + draws * np.arange(cells)[:, None])[is_run]
+    return _of_runs(keys[is_run], starts, (cells, draws), values.dtype)
 
 
 def count_sorted(rows: Any) -> scipy.sparse.csr_array:
@@ -33,11 +44,28 @@ def _keys(values: Any) -> Any:
     return values.view(np.int32) >> (23 - _MANTISSA_BITS)
 
 
+@jax.jit
+def _page_of_runs(values: Any, page: Any) -> tuple[Any, Any]:
+    """Where some runs of equal keys start in each sorted column, and their keys.
+
+    How many runs there are depends on the data, and a shape that did would compile again.
+    """
+    keys, size = jnp.sort(_keys(values).T), min(len(values), _RUNS_PER_PAGE)
+    runs = jnp.cumsum(jnp.diff(keys, prepend=keys[:, :1]) != 0, 1)
+    starts = jax.vmap(jnp.searchsorted, (0, None))(runs, page * size + jnp.arange(size))
+    return starts, jnp.take_along_axis(keys, starts, 1, mode="clip")
+
+
 def _count_runs(keys: Any, dtype: Any) -> scipy.sparse.csr_array:
-    xp, (cells, draws), keys = namespace(keys), keys.shape, keys.ravel()
-    is_first = xp.concatenate([xp.ones(1, bool), keys[1:] != keys[:-1]]).reshape(cells, draws)
-    starts = xp.flatnonzero(is_first | (xp.arange(draws) == 0)[None])
-    keys, starts = np.asarray(keys[starts]), np.asarray(starts)
+    shape, keys = keys.shape, keys.ravel()
+    is_first = np.concatenate([[True], keys[1:] != keys[:-1]])
+    is_first[:: shape[1]] = True
+    starts = np.flatnonzero(is_first)
+    return _of_runs(keys[starts], starts, shape, dtype)
+
+
+def _of_runs(keys: Any, starts: Any, shape: tuple[int, int], dtype: Any) -> scipy.sparse.csr_array:
+    cells, draws = shape
     if dtype != np.float64:
         keys = _keys((keys << (23 - _MANTISSA_BITS)).view(np.float32).astype(np.float64))
     # The bits of negative floats run backwards.
@@ -68,8 +96,6 @@ def order_statistic(histogram: scipy.sparse.csr_array, rank: int, edge: int | No
 
 def sorted_columns(x: Any) -> Any:
     """The columns of a matrix as sorted rows."""
-    if namespace(x) is not np:
-        return namespace(x).sort(x.T)
     columns = np.empty(x.shape[::-1], x.dtype)
     for start in range(0, len(x), 64):  # A transposition in strips stays in the cache.
         columns[:, start : start + 64] = x[start : start + 64].T

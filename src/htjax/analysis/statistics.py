@@ -5,6 +5,7 @@ import functools
 import math
 from typing import Any, Self
 
+import jax
 import numpy as np
 
 from htjax import checks
@@ -50,35 +51,19 @@ class Statistics:
     @classmethod
     def of(cls, values: Any, *, first: int = 0, exact: bool = True, scrambles: int = 0) -> Self:
         """The statistics of the draws `first`, `first + 1`, ... on the leading axis."""
-        xp, draws = namespace(values), len(values)
-        finite, usable = np.full(values.shape[1:], draws), values
-        low, high = np.asarray(values.min(0)), np.asarray(values.max(0))
-        with np.errstate(over="ignore", invalid="ignore"):
-            if np.isfinite([low, high]).all():
-                center = values.mean(0, float)
-                offsets = values - center[None]
-            else:
-                good = xp.isfinite(values)
-                values, usable = xp.where(good, values, xp.inf), xp.where(good, values, 0)
-                low, high, finite = map(np.asarray, (values.min(0), values.max(0), good.sum(0)))
-                center = usable.sum(0, float) / np.maximum(finite, 1)
-                offsets = xp.where(good, usable - center[None], 0)
-            deviation = xp.einsum("i...,i...->...", offsets, offsets)
-            sums = [usable[(k - first) % scrambles :: scrambles].sum(0) for k in range(scrambles)]
-        ranked = np.asarray(values) if values.ndim == 1 else np.empty(0)
-        worst = np.argsort(-ranked, stable=True)[:_WORST_KEPT]
+        reduce = _reduce if namespace(values) is np else _reduce_on_device
+        values, *found = reduce(values, first % max(scrambles, 1), scrambles)
+        finite, low, high, worst, worst_values, *moments = jax.device_get(found)
         return cls(
-            draws,
-            finite,
-            low,
-            high,
-            first + worst,
-            ranked[worst],
-            np.asarray(center, float),
-            np.asarray(deviation, float),
-            np.asarray(sums, float),
+            len(values),
+            np.asarray(finite, int),
+            np.asarray(low),
+            np.asarray(high),
+            first + worst.astype(int),
+            worst_values,
+            *(np.asarray(x, float) for x in moments),
             samples=np.asarray(values) if exact else None,
-            histogram=None if exact else histogram.count(values.reshape(draws, -1)),
+            histogram=None if exact else histogram.count(values.reshape(len(values), -1)),
         )
 
     def merge(self, later: Self) -> Self:
@@ -183,3 +168,29 @@ class Statistics:
 
     def _unless_failed(self, value: Any) -> Any:
         return np.where(self.finite < self.draws, np.inf, value)[()]
+
+
+def _reduce(values: Any, first: int, scrambles: int) -> tuple[Any, ...]:
+    """The values with +∞ for each failure, and then the fields of `Statistics` from `finite` on."""
+    xp, low, high = namespace(values), values.min(0), values.max(0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if xp is np and np.isfinite([low, high]).all():
+            finite, usable, center = np.full(low.shape, len(values)), values, values.mean(0, float)
+            offsets = values - center[None]
+        else:
+            good = xp.isfinite(values)
+            values, usable = xp.where(good, values, xp.inf), xp.where(good, values, 0)
+            low, high, finite = values.min(0), values.max(0), good.sum(0)
+            center = usable.sum(0, float) / xp.maximum(finite, 1)
+            offsets = xp.where(good, usable - center[None], 0)
+        # As a matrix product on a GPU, float32 would be rounded to fewer digits.
+        deviation = (
+            np.einsum("i...,i...->...", offsets, offsets) if xp is np else (offsets**2).sum(0)
+        )
+        sums = [usable[(k - first) % scrambles :: scrambles].sum(0) for k in range(scrambles)]
+    ranked = values if values.ndim == 1 else xp.empty(0)
+    worst = xp.argsort(-ranked, stable=True)[:_WORST_KEPT]
+    return values, finite, low, high, worst, ranked[worst], center, deviation, sums
+
+
+_reduce_on_device = jax.jit(_reduce, static_argnums=(1, 2))

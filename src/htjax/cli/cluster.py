@@ -2,17 +2,19 @@
 
 import contextlib
 import functools
+import os
 import signal
 import threading
 from collections.abc import Iterator
 from multiprocessing import resource_tracker
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from htjax import checks
 from htjax.cli.options import Cluster
 from htjax.engine.backends.interrupts import carried, interruptibly
 from htjax.engine.backends.threads import core_count
 from htjax.errors import InputError
+from htjax.studies import dispatch
 
 if TYPE_CHECKING:
     import distributed
@@ -61,15 +63,33 @@ def _start(workers: int) -> "distributed.LocalCluster":
     if hasattr(signal, "pthread_sigmask"):
         resource_tracker.ensure_running()  # Starting it would lift the mask again.
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-    return distributed.LocalCluster(
+
+    class OneDeviceEach(distributed.LocalCluster):
+        def new_worker_spec(self) -> dict[int, Any]:
+            ((number, spec),) = super().new_worker_spec().items()
+            return {number: spec | {"options": spec["options"] | {"env": environments[number]}}}
+
+    environments = _environments(workers)
+    return OneDeviceEach(
         n_workers=workers,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
         worker_dashboard_address=None,
-        env={"HTJAX_THREADS": str(max(core_count() // workers, 1))},
     )
+
+
+def _environments(workers: int) -> list[dict[str, str]]:
+    """Each worker's variables: its share of the cores, and one GPU if this process uses them."""
+    shared = {"HTJAX_THREADS": str(max(core_count() // workers, 1))}
+    if (devices := dispatch.local_devices())[0].platform != "gpu":
+        return [shared | {"JAX_PLATFORMS": devices[0].platform}] * workers
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    names = [
+        visible.split(",")[x.local_hardware_id] if visible else x.local_hardware_id for x in devices
+    ]
+    return [shared | {"CUDA_VISIBLE_DEVICES": str(names[i % len(names)])} for i in range(workers)]
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ from typing import Any
 import cyclopts
 
 import htjax
+from htjax import journal
 from htjax.cli import console
 from htjax.errors import InputError
 from htjax.text import printable
@@ -56,13 +57,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Sequence[str] | None) -> int:
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), journal.listening() as engines:
             say_once = functools.cache(functools.partial(_say, "Warning"))
             warnings.showwarning = lambda message, *_, **__: say_once(str(message))
             app = application()
             command, bound, _ = app.parse_args(arguments, print_error=False, exit_on_error=False)
             command(*bound.args, **bound.kwargs)
         sys.stdout.flush()
+        for engine in engines:
+            _say("Engine", engine)
     except (InputError, cyclopts.CycloptsError) as error:
         _say("Error", error)
         return 2

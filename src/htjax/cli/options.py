@@ -33,6 +33,7 @@ class Setup:
         max_steps: The steps allowed to one draw.
         device: Where to run. By default a GPU if JAX has one.
         float32: Work in single precision, which is faster on most GPUs.
+        engine: A generated kernel, or XLA. By default the faster one that can run the problem.
     """
 
     draws: _Count = None
@@ -45,6 +46,7 @@ class Setup:
     max_steps: _Count = None
     device: Literal["cpu", "gpu"] | None = None
     float32: bool = False
+    engine: Literal["auto", "kernel", "xla"] = "auto"
 
 
 @_group("Gains")

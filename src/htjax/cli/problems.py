@@ -1,6 +1,7 @@
 """The problem that a command's arguments describe."""
 
 import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,9 @@ def choose(
 
     `most_draws` limits the problem's own number of draws, and not one that the options give.
     """
-    configure(float32=setup.float32)
+    # JAX would take most of a GPU's memory at once, and leave none to this command's workers.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    configure(float32=setup.float32, engine=setup.engine)
     _use_device(setup.device)
     problem = _find(name)
     changes = _given(setup, "draws", "seed", "sampling", "solver", "rtol", "atol", "max_steps")

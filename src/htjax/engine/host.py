@@ -11,7 +11,6 @@ from jaxtyping import Array
 from htjax.engine import diagnosis, routes, superposition
 from htjax.engine.backends import threads
 from htjax.engine.backends.job import Job
-from htjax.engine.backends.kernel import cpu, gpu
 from htjax.engine.backends.xla import running
 from htjax.engine.routes import Route
 from htjax.engine.status import NO_DERIVATIVE, Ending
@@ -22,7 +21,7 @@ def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> tuple[
     """Each output and then each draw's `Ending`; and the route that gave them."""
     ts, limits, *operands = map(np.asarray, (ts, limits, *operands))
     results, route = _first_run(job, ts, limits, operands)
-    route.announce()
+    route.announce(job)
     if not np.asarray(results[-1]).any():
         return results, route
     if job.system.original is not None:
@@ -37,18 +36,14 @@ def _first_run(
     may_combine = any(job.batched) and platform == "cpu" and job.engine != "kernel"
     if may_combine and (combined := superposition.combine(*arguments)):
         return combined, routes.SUPERPOSITION
-    route = routes.choose(job, platform)
-    if route.engine == "kernel" and platform == "cpu":
-        return cpu.integrate(*arguments), route
-    if route.engine == "kernel":
-        try:
-            return gpu.integrate(*arguments), route
-        except gpu.DistrustError as error:
-            route = routes.give_up(job, platform, error)
-    if not any(job.batched):
-        return running.integrate_one(*arguments), route
     is_wide = platform != "cpu" and not job.system.is_solitary
-    return (running.integrate_wide if is_wide else running.integrate_tiled)(*arguments), route
+    by_xla = running.integrate_wide if is_wide else running.integrate_tiled
+    return routes.run(
+        job,
+        platform,
+        lambda kernel: kernel.integrate(*arguments),
+        lambda: (by_xla if any(job.batched) else running.integrate_one)(*arguments),
+    )
 
 
 def _with_second_opinions(

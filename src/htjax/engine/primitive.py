@@ -23,7 +23,7 @@ from jaxtyping import Array
 from htjax import checks
 from htjax.engine import host, routes
 from htjax.engine.backends.job import Job
-from htjax.engine.backends.kernel import cpu, gpu
+from htjax.engine.backends.threads import current_device
 from htjax.engine.backends.xla.tiles import integrate_batch
 from htjax.engine.routes import Route
 from htjax.engine.status import Ending
@@ -60,12 +60,31 @@ def _describe(ts: Any, limits: Any, *operands: Any, job: Job) -> list[Any]:
     return [jax.core.ShapedArray(*kind) for kind in kinds]
 
 
-def _compiled(ts: Array, limits: Array, *operands: Array, job: Job, platform: str) -> list[Array]:
-    route = routes.choose(job, platform, is_compiled=True)
-    route.announce()
-    if route.engine == "xla":
-        return integrate_batch(job, ts, limits, operands, wide=platform != "cpu")
-    return (cpu if platform == "cpu" else gpu).integrate_traced(job, ts, limits, operands)
+def _lower(context: Any, *arguments: Any, job: Job, platform: str) -> Any:
+    def compute(ts: Array, limits: Array, *operands: Array) -> list[Array]:
+        results, route = routes.run(
+            job,
+            platform,
+            lambda kernel: kernel.integrate_traced(job, ts, limits, operands),
+            lambda: integrate_batch(job, ts, limits, operands, wide=platform != "cpu"),
+            _obstacle(context.module_context, platform),
+        )
+        route.announce(job)
+        return results
+
+    return mlir.lower_fun(compute)(context, *arguments)
+
+
+def _obstacle(module: Any, platform: str) -> str | None:
+    """Why the function that is being compiled cannot call the kernel."""
+    if module.lowering_parameters.for_export:
+        return "an exported function cannot call it"
+    axes = module.axis_context
+    if getattr(axes, "num_devices", 0) != 1:
+        return "the function is spread over devices"
+    if platform == "gpu" and current_device().platform != "gpu":
+        return "the function is compiled for another device than JAX's default"
+    return None
 
 
 def _add_draws(arguments: Sequence[Any], axes: Sequence[Any], *, job: Job) -> tuple[Any, Any]:
@@ -179,7 +198,6 @@ def _jacobians(
 
 
 for _name, _platform in {None: "other", "cpu": "cpu", "cuda": "gpu"}.items():
-    _rule = mlir.lower_fun(functools.partial(_compiled, platform=_platform))
-    mlir.register_lowering(_integrate, _rule, _name)
+    mlir.register_lowering(_integrate, functools.partial(_lower, platform=_platform), _name)
 batching.primitive_batchers[_integrate] = _add_draws
 ad.primitive_jvps[_integrate] = _differentiate

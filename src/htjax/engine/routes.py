@@ -3,55 +3,66 @@
 import dataclasses
 import functools
 import logging
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from htjax.engine.backends.job import Job
-from htjax.engine.backends.kernel import building, gpu
+from htjax.engine.backends.kernel import building, cpu, gpu
 from htjax.engine.backends.kernel.program import UnsupportedError
 from htjax.errors import InputError, warn
+from htjax.journal import LOG
 
-_LOG = logging.getLogger("htjax")
+_T = TypeVar("_T")
+KERNELS = {"cpu": cpu, "gpu": gpu}
+#: Why the kernel is no longer used on a platform.
 _distrusted: dict[str, str] = {}
 
 
 @dataclasses.dataclass(frozen=True)
 class Route:
-    """An engine and the reason for it. All compare equal, so that all runs are trees of one shape."""
+    """An engine and the reason for it. All compare equal, so that runs are trees of one shape."""
 
     engine: str | None = dataclasses.field(compare=False)
     reason: str = dataclasses.field(compare=False)
 
-    def announce(self) -> None:
-        """Tell the log."""
-        _LOG.info("Engine: %s, because %s.", self.engine, self.reason)
+    def announce(self, job: Job) -> None:
+        """Tell the log. A study's single draws are a detail."""
+        level = logging.INFO if any(job.batched) else logging.DEBUG
+        LOG.log(level, "%s, because %s.", self.engine, self.reason)
 
 
 UNKNOWN = Route(None, "it is chosen when the transformed function runs, and told to the log")
 SUPERPOSITION = Route("xla", "a few runs give all the draws, by superposition")
 
 
-def choose(job: Job, platform: str, *, is_compiled: bool = False) -> Route:
-    """The route of a job on a `"cpu"` or a `"gpu"`, called plainly or inside the user's `jit`."""
+def run(
+    job: Job,
+    platform: str,
+    by_kernel: Callable[[Any], _T],
+    by_xla: Callable[[], _T],
+    obstacle: str | None = None,
+) -> tuple[_T, Route]:
+    """The results of one of these, and the route. `by_kernel` gets the platform's module."""
+    if (route := choose(job, platform, obstacle or _distrusted.get(platform))).engine == "kernel":
+        try:
+            return by_kernel(KERNELS[platform]), route
+        except gpu.DistrustError as error:
+            route = _without_kernel(job, str(error))
+            _distrusted[platform] = route.reason
+            warn(f"XLA takes over from the kernel, because {error}. Please report this.")
+    return by_xla(), route
+
+
+def choose(job: Job, platform: str, obstacle: str | None = None) -> Route:
+    """The route of a job on a `"cpu"` or a `"gpu"`. The caller may know of an `obstacle`."""
     if job.engine == "xla":
         return Route("xla", "it was asked for")
     if job.engine == "auto" and not any(job.batched):
         return Route("xla", "it starts sooner for a single draw")
-    if obstacle := _distrusted.get(platform) or _obstacle(job, platform):
+    if obstacle := obstacle or _obstacle(job, platform):
         return _without_kernel(job, obstacle)
-    if is_compiled and platform == "gpu":
-        try:
-            gpu.check_device()
-        except gpu.DistrustError as error:
-            return give_up(job, platform, error)
     is_asked = job.engine == "kernel"
     return Route("kernel", "it was asked for" if is_asked else "it is faster for a batch")
-
-
-def give_up(job: Job, platform: str, error: Exception) -> Route:
-    """The route from now on, since the kernel has failed on this platform."""
-    _distrusted[platform] = str(error)
-    route = _without_kernel(job, str(error))
-    warn(f"XLA takes over from the kernel, because {error}. Please report this.")
-    return route
 
 
 def _without_kernel(job: Job, reason: str) -> Route:

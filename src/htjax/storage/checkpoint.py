@@ -104,7 +104,7 @@ class Checkpoint:
                 state = results.read(path)
                 if path == self.result:
                     self._replaces_table = state["settings"]["per_draw"]
-                elif state.get("is_forced") and state["settings"] == self._settings:
+                elif state.get("is_forced") and self._is_ours(state["settings"]):
                     return state
             return None
         state = results.read(path)
@@ -112,6 +112,9 @@ class Checkpoint:
         if (rows := self._rows_of(state["settings"])).exists():
             rows.replace(self._rows)
         return state
+
+    def _is_ours(self, stored: dict[str, Any]) -> bool:
+        return all(stored[key] == self._settings[key] for key in ("fingerprint", "versions"))
 
     def _rows_of(self, settings: dict[str, Any]) -> Path:
         return self._table.with_name(f".{_PER_DRAW}.{settings['fingerprint'][:16]}.partial")

@@ -10,19 +10,23 @@ from htjax.errors import InputError, warn
 #: Whether a few draws, run again, have the numbers in a stored state. `None` if it cannot tell.
 Replay: TypeAlias = Callable[[dict[str, Any]], bool | None]
 #: Settings that follow from the others, and that no user chose.
-_DERIVED = "fingerprint", "identity", "versions", "block_size", "exact_quantiles"
+_DERIVED = "fingerprint", "first_fingerprint", "identity", "versions", "exact_quantiles"
+#: Settings that are recorded, and that may change in the middle of a study.
+OF_DEVICE = "platform", "block_size"
 
 
 def check_settings(path: Path, stored: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
     """Refuse the file at `path` if its settings show that it is another study's."""
     if stored.get("fingerprint") == settings["fingerprint"]:
         return
-    changed = [key for key in settings if key not in _DERIVED and stored.get(key) != settings[key]]
+    chosen = [key for key in settings if key not in (*_DERIVED, *OF_DEVICE)]
+    changed = [key for key in chosen if stored.get(key) != settings[key]]
     if changed or "identity" not in settings:
         raise _different(path, ", ".join(changed) or "its numbers")
     ours, theirs = settings["identity"], stored.get("identity")
-    if theirs is None:  # The first release's hash of a user's code cannot be made again.
-        if not ours["has_own_code"] and stored.get("fingerprint") != ours["numbers"]:
+    if theirs is None:
+        is_same = stored.get("fingerprint") == settings["first_fingerprint"]
+        if _has_known_hash(stored, settings) and not is_same:
             raise _different(path, "its numbers")
     elif theirs != ours:
         raise _different(path, "atol" if theirs["numbers"] == ours["numbers"] else "its numbers")
@@ -38,13 +42,19 @@ def check(path: Path, state: dict[str, Any], settings: Mapping[str, Any], replay
     if not other or (agrees := replay(state)):
         return
     is_same_trace = stored["fingerprint"] == settings["fingerprint"]
-    if agrees is False and settings["identity"]["has_own_code"] and not is_same_trace:
+    if agrees is False and not (is_same_trace or _has_known_hash(stored, settings)):
         raise _different(path, "its equations: its draws now give other numbers")
     found = "could not all be confirmed" if agrees is None else "now come out otherwise"
     warn(
         f"{path} was computed by other code ({other}), and its numbers {found}. They are used as "
         "they are. To compute them again, give --force (force=True in Python)."
     )
+
+
+def _has_known_hash(stored: Mapping[str, Any], settings: Mapping[str, Any]) -> bool:
+    """Whether hashes settle it. None of a user's code does, nor the first release's elsewhere."""
+    is_here = all(stored.get(key) == settings.get(key) for key in OF_DEVICE)
+    return not settings["identity"]["has_own_code"] and (is_here or "identity" in stored)
 
 
 def _different(path: Path, what: str) -> InputError:

@@ -32,7 +32,7 @@ _ENOUGH_BLOCKS = 2000
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
-    """A problem, and what to keep of its runs."""
+    """A problem, and what to keep of its runs. The first `done` draws are left out."""
 
     problem: Problem
     save: tuple[str, ...]
@@ -40,6 +40,7 @@ class Plan:
     certify: bool = False
     limits: Mapping[str, float] = dataclasses.field(default_factory=dict)
     per_draw: bool = False
+    done: int = 0
 
     def outputs(self, name: str) -> list[str]:
         """All that this tuner's runs have to save."""
@@ -99,7 +100,14 @@ class Plan:
 
     def indices(self, block: int) -> range:
         """The indices of a block's draws."""
-        return range(block * self.span, min((block + 1) * self.span, self.problem.draws))
+        stop = min((block + 1) * self.span, self.problem.draws)
+        return range(max(block * self.span, self.done), stop)
+
+    def after(self, state: dict[str, Tally]) -> tuple["Plan", int]:
+        """The plan of the draws that these tallies lack, and its first block."""
+        done = next(iter(state.values())).counts["draws"]
+        first = done // self.span if done < self.problem.draws else self.count
+        return dataclasses.replace(self, done=done), first
 
     def __call__(self, block: int) -> tuple[dict[str, Tally], str]:
         """Each tuner's tally of one block, and the rows of the per-draw table if one is kept."""
@@ -121,14 +129,15 @@ class Plan:
         found, scores, rows = {}, {}, ""
         for name, tuner in tuners.items():
             run = draws.run(self.problem, tuner, sample, self.outputs(name))
-            if current_device().platform == "cpu":
+            if _is_on_host():
                 run = jax.tree.map(np.asarray, run)
-            scores[name] = jax.tree.map(np.asarray, metrics.metrics(run, self.metrics))
+            scores[name] = metrics.metrics(run, self.metrics)
             reasons = draws.reasons(self.problem, tuner, sample)
             rerun = functools.partial(draws.run, self.problem, tuner, sample)
             found[name] = Tally(*self._summarise(run, rerun, scores[name], indices), reasons)
             if self.per_draw:
-                rows += per_draw.rows(name, indices, run.status, self.metrics, scores[name])
+                codes, own = jax.device_get((run.status, scores[name]))
+                rows += per_draw.rows(name, indices, codes, self.metrics, own)
             del run  # The next run needs the memory.
         for name, other in itertools.permutations(scores, 2):
             for metric in self.metrics:
@@ -181,3 +190,8 @@ class Plan:
     def _bytes_per_draw(self, name: str, save: Any) -> int:
         system = describe(self.problem.model, self.problem.tuners[name], save)
         return system.bytes_per_draw(len(self.problem.ts))
+
+
+def _is_on_host() -> bool:
+    """Whether NumPy can summarise the runs without a copy. Elsewhere the device does."""
+    return current_device().platform == "cpu"

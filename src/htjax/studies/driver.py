@@ -31,6 +31,9 @@ class Blocks(Protocol[_State]):
     def weight(self, block: int) -> int:
         """How many draws there are in this block and those before it."""
 
+    def after(self, state: _State) -> tuple["Blocks[_State]", int]:
+        """The work that remains, and its first block. The state may come from other blocks."""
+
     def merge(self, earlier: _State, later: _State) -> _State:
         """The state of two stretches of blocks together."""
 
@@ -70,7 +73,8 @@ def fold(
     # One tuple, so that an interrupt cannot come between the updates of its parts.
     done: tuple[int, Any, int] = 0, None, 0
     if checkpoint is not None and checkpoint.blocks:
-        done = checkpoint.blocks, work.from_tree(checkpoint.state), checkpoint.rows_size
+        work, first = work.after(state := work.from_tree(checkpoint.state))
+        done = first, state, checkpoint.rows_size
     remaining = range(done[0], work.count)
 
     def save() -> None:
@@ -86,7 +90,7 @@ def fold(
         advance(work.weight(remaining.start - 1))
         for block, (state, rows) in zip(remaining, outcomes, strict=True):
             size = checkpoint.write_rows(rows) if checkpoint is not None and rows else 0
-            done = block + 1, work.merge(done[1], state) if block else state, size
+            done = block + 1, state if done[1] is None else work.merge(done[1], state), size
             advance(work.weight(block) - work.weight(block - 1))
             if checkpoint is not None and done[0] < work.count and checkpoint.is_due():
                 save()

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import hashlib
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -19,6 +19,7 @@ from htjax.engine.tracing import naming
 from htjax.engine.tracing.digest import digest
 from htjax.engine.tracing.inspection import describe, take_apart
 from htjax.engine.tracing.structure import working_dtype
+from htjax.storage import ownership
 from htjax.studies import draws
 from htjax.studies.problem import Problem
 
@@ -51,17 +52,19 @@ def record(problem: Problem, options: dict[str, Any], traced: str | None = None)
         "labels": problem.labels,
         **options,
     }
-    text = json.dumps(settings)
+    anywhere = {key: x for key, x in settings.items() if key not in ownership.OF_DEVICE}
+    numbers, on_device = _numbers(problem, map(json.dumps, (anywhere, settings)))
     identity = {
-        "numbers": _numbers(problem, text),
+        "numbers": numbers,
         "has_own_code": _FOREIGN in _parts([problem.model, problem.tuners]),
         "atol_is_relative": not atol,
     }
     whole = json.dumps([identity, traced or equations(problem)]).encode()
-    return json.loads(text) | {
+    return json.loads(json.dumps(settings)) | {
         "versions": versions.installed(),
         "identity": identity,
         "fingerprint": hashlib.sha256(whole).hexdigest(),
+        "first_fingerprint": on_device,
     }
 
 
@@ -102,17 +105,18 @@ def _is_recordable(x: Any) -> bool:
     return np.size(x) <= _LARGEST_RECORDED_ARRAY and not naming.is_key(x)
 
 
-def _numbers(problem: Problem, settings: str) -> str:
-    """A hash of all but the code, which outlives a release: htjax's own classes enter by name.
+def _numbers(problem: Problem, settings: Iterable[str]) -> list[str]:
+    """With each text, a hash of all but the code. It outlives a release: our classes enter by name.
 
-    The first release stored it as the fingerprint of a study that had no code of the user's.
+    The first release's fingerprint of a study with no code of the user's was this hash, of
+    settings that included the device's.
     """
     parts = problem.model, *problem.tuners.values()
     priors = draws.priors(problem)
     theta0 = None if "theta0" in priors else checks.optional(checks.real, "theta0", problem.theta0)
     drawn = problem.sample(range(16)) if _FOREIGN in _parts(priors) else None
     content = b"".join(_parts([parts, priors, problem.ts, theta0, drawn]))
-    return hashlib.sha256(settings.encode() + content).hexdigest()
+    return [hashlib.sha256(text.encode() + content).hexdigest() for text in settings]
 
 
 def _parts(node: Any) -> Iterator[bytes]:

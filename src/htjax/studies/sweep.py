@@ -41,6 +41,8 @@ class _Grid:
 
     plan: Plan
     axes: dict[str, Any]
+    #: What is left of a point that was begun.
+    rests: dict[int, Plan] = dataclasses.field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -74,11 +76,15 @@ class _Grid:
 
     def __call__(self, block: int) -> tuple[_State, str]:
         point, part = divmod(block, self.plan.count)
-        return {point: self.plan.run(self.tuners(point), part)[0]}, ""
+        return {point: self.rests.get(point, self.plan).run(self.tuners(point), part)[0]}, ""
 
     def weight(self, block: int) -> int:
         point, part = divmod(block, self.plan.count)
         return point * self.plan.problem.draws + self.plan.weight(part)
+
+    def after(self, state: _State) -> tuple["_Grid", int]:
+        rest, first = self.plan.after(state[point := max(state)])
+        return dataclasses.replace(self, rests={point: rest}), point * self.plan.count + first
 
     def merge(self, earlier: _State, later: _State) -> _State:
         both = {k: self.plan.merge(earlier[k], x) for k, x in later.items() if k in earlier}

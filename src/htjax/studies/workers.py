@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from htjax import caching, versions
-from htjax.config import configure
+from htjax import caching, config, journal, versions
+from htjax.engine.backends.threads import current_device
 from htjax.engine.tracing.structure import working_dtype
 from htjax.errors import InputError, warn
 
@@ -21,12 +21,18 @@ _PROCESS = uuid.uuid4().hex
 
 
 class Order(NamedTuple):
-    """A client's work, with all that a worker needs to give the client's own numbers."""
+    """A client's work, with all that a worker needs to give the client's own numbers.
+
+    Attributes:
+        platform: The kind of device, if the client has chosen one.
+    """
 
     work: Any
     equations: str
     float64: bool
     cache: bool | str
+    engine: str
+    platform: str | None
     process: str
 
 
@@ -36,8 +42,15 @@ class Remote:
     def __init__(self, work: Any, client: Any) -> None:
         import cloudpickle
 
-        float64 = bool(working_dtype() == np.float64)
-        order = Order(cloudpickle.dumps(work), work.equations, float64, caching.chosen(), _PROCESS)
+        order = Order(
+            work=cloudpickle.dumps(work),
+            equations=work.equations,
+            float64=bool(working_dtype() == np.float64),
+            cache=caching.chosen(),
+            engine=config.engine(),
+            platform=jax.config.values["jax_default_device"] and current_device().platform,
+            process=_PROCESS,
+        )
         # As a task's result, the work reaches each worker once and survives the loss of any.
         self._parcel = client.submit(bytes, cloudpickle.dumps(order))
         self._client, self._versions = client, versions.installed()
@@ -63,10 +76,12 @@ class Remote:
             raise InputError(
                 f"A Dask worker has {mismatch}. Give every worker the client's packages and code."
             )
-        for warning in said:
-            if warning not in self._said:
-                self._said.add(warning)
-                warn(*warning)
+        for message, category in said:
+            if category is None:
+                journal.LOG.info("%s", message)
+            elif (message, category) not in self._said:
+                self._said.add((message, category))
+                warn(message, category)
         return result
 
 
@@ -77,8 +92,12 @@ def serve(theirs: dict[str, str], parcel: bytes, block: int) -> tuple[str, Any, 
     order = _open(parcel)
     is_the_client = order.process == _PROCESS
     if not is_the_client:
-        configure(float32=not order.float64, cache=order.cache)
-    with jax.enable_x64(order.float64), contextlib.ExitStack() as stack:
+        config.configure(float32=not order.float64, cache=order.cache, engine=order.engine)
+    try:
+        device = jax.local_devices(backend=order.platform)[0]
+    except RuntimeError:
+        return f"no {str(order.platform).upper()}, which the client has chosen", None, []
+    with jax.enable_x64(order.float64), jax.default_device(device), contextlib.ExitStack() as stack:
         take_warnings = list if is_the_client else stack.enter_context(_LISTENER.listening())
         work = _open(order.work)
         if work.equations != order.equations:
@@ -95,17 +114,19 @@ def _open(parcel: bytes) -> Any:
 
 
 class _Listener:
-    """Collects warnings while any block runs. Python's own way serves one thread at a time."""
+    """Collects warnings and the log while any block runs. Python's own way serves one thread."""
 
     def __init__(self) -> None:
         self._lock, self._count, self._stack = threading.Lock(), 0, contextlib.ExitStack()
         self._heard: collections.deque[Any] = collections.deque()
+        self._logged: dict[str, None] = {}
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[Callable[[], list[Any]]]:
-        """Gives a function that takes the messages and categories heard so far."""
+        """Gives a function that takes the messages and categories so far. The log's have none."""
         with self._lock:
             if not self._count:
+                self._logged = self._stack.enter_context(journal.listening())
                 self._stack.enter_context(warnings.catch_warnings(action="always"))
                 warnings.showwarning = lambda x, kind, *_, **__: self._heard.append((str(x), kind))
             self._count += 1
@@ -119,7 +140,8 @@ class _Listener:
 
     def _take(self) -> list[Any]:
         with self._lock:
-            return list(dict.fromkeys(self._heard.popleft() for _ in range(len(self._heard))))
+            heard = dict.fromkeys(self._heard.popleft() for _ in range(len(self._heard)))
+            return [*heard, *((message, None) for message in list(self._logged))]
 
 
 _LISTENER = _Listener()

@@ -15,6 +15,9 @@ from htjax.engine.stepping.together import only_if
 _MOST_SHRINKING, _MOST_GROWTH = 0.2, 10.0
 #: Across a kink, a step's true error is about this many times its estimate.
 _KINK_FACTOR = 30
+#: A run chatters once it is this many steps short of four for each kink. It then ignores its kinks
+#: for so many steps, since the errors of sliding along a switch do not add up.
+_CROWDED, _STEPS_OF_CHATTER = 100, 5000
 
 
 class Pace(NamedTuple):
@@ -26,6 +29,7 @@ class Pace(NamedTuple):
         wary_until: Until this time, steps land on every save time.
         crossing: The length of a step that can pass the kink ahead, or 0 if none is known.
         aim: The length that leads up to that kink or across it, or infinity.
+        crowding: How many steps it is short of four for each kink, or what is left of its chatter.
     """
 
     step: Array
@@ -33,6 +37,7 @@ class Pace(NamedTuple):
     wary_until: Array
     crossing: Array
     aim: Array
+    crowding: Array
 
 
 class Leg(NamedTuple):
@@ -57,8 +62,8 @@ class Controller:
 
     def first(self, t0: Array, span: Array) -> Pace:
         """The pace at the start."""
-        zero = jnp.zeros_like(span)
-        return Pace(span / 1000, jnp.zeros((), int), t0, zero, zero + jnp.inf)
+        zero, none = jnp.zeros_like(span), jnp.zeros((), int)
+        return Pace(span / 1000, none, t0, zero, zero + jnp.inf, none)
 
     def leg(self, pace: Pace, clock: Clock, stop: Array) -> Leg:
         """The first of the equal steps that reach the stop."""
@@ -66,11 +71,12 @@ class Controller:
         length = clock.until(stop) / pieces
         return Leg(smaller(length, pace.aim), stop, (pieces == 1) & (length <= pace.aim))
 
-    def weighed(self, error: Array, start: Margins, end: Margins) -> Array:
+    def weighed(self, pace: Pace, error: Array, start: Margins, end: Margins) -> Array:
         """The mean square of a step's error, with what its estimate misses at a kink."""
         if not self.is_alone:
             return error
-        return jnp.where(guards.has_crossed(start, end), _KINK_FACTOR**2 * error, error)
+        counts = guards.has_crossed(start, end) & (pace.crowding <= _CROWDED)
+        return jnp.where(counts, _KINK_FACTOR**2 * error, error)
 
     def adapted(self, pace: Pace, leg: Leg, error: Array, start: Margins, end: Margins) -> Pace:
         """The pace after a trial with this mean square error."""
@@ -84,7 +90,10 @@ class Controller:
         after = pace._replace(step=step, failures=jnp.where(is_good, 0, pace.failures + 1))
         if not (self.is_alone and start.kinks.size):
             return after
-        crossed = guards.has_crossed(start, end)
+        crossed = guards.has_crossed(start, end) & (pace.crowding <= _CROWDED)
+        crowding = jnp.maximum(pace.crowding + jnp.where(is_good, jnp.where(crossed, 3, -1), 0), 0)
+        crowding = jnp.where(crossed & (crowding > _CROWDED), _STEPS_OF_CHATTER, crowding)
+        after = after._replace(crowding=crowding)
 
         def hunt(after: Pace) -> Pace:
             """Shrinking and growing again would take ten steps to pass a kink. This takes three."""

@@ -184,7 +184,9 @@ class Loop:
         ratios = jax.tree.map(operator.truediv, trial.error, tolerance)
         error, of_solution = accuracy.mean_squares(ratios)
         margins = slope.margins, trial.slopes[-1].margins
-        error, is_lost, is_tiny = self._judge(now, h, self._controller.weighed(error, *margins))
+        error, is_lost, is_tiny = self._judge(
+            now, h, self._controller.weighed(now.pace, error, *margins)
+        )
         worst = largest(error)
         pace = self._controller.adapted(now.pace, leg, worst, *margins)
         pace = pace._replace(step=guards.larger(pace.step, self._shortest))
@@ -216,8 +218,9 @@ class Loop:
         spending, ending = only_if(is_eventful, audit, (spending, now.ending))
         if self._field.system.original:
             # Tangents that overflow ahead of the solution are part of its divergence.
-            is_moderate = now.stock.sizes.motion < self._precision.max**0.3
-            broke = is_lost & jnp.isfinite(of_solution) & is_moderate
+            motion = now.stock.sizes.motion
+            is_tame = (of_solution <= 1) | (jnp.isfinite(of_solution) & (motion == 0))
+            broke = is_lost & is_tame & (motion < self._precision.max**0.3)
             broke |= keep & self._loses_derivative(now, h, trial.y)
             ending = jnp.where(
                 (now.ending == Ending.OK) & broke, Ending.NO_DERIVATIVE.value, ending

@@ -83,7 +83,7 @@ def warp() -> Any:
     try:
         if is_ours:
             wp.config.log_level, wp.config.kernel_cache_dir = wp.LOG_ERROR, str(_root())
-        with _quiet(wp), _no_standard_error():
+        with quiet(), _no_standard_error():
             wp.init()
     except Exception as error:
         raise BuildError(f"Warp does not start ({error})") from error
@@ -117,7 +117,7 @@ def defined(source: str, real: np.dtype, has_lanes: bool) -> Any:
 
 def _built(source: str, real: np.dtype, has_lanes: bool, folder: Path | None) -> Any:
     wp = warp()
-    with _quiet(wp):
+    with quiet():
         found = defined(source, real, has_lanes)
         if folder is None:
             return found
@@ -178,8 +178,9 @@ def _write(folder: Path, source: str) -> None:
 
 
 @contextlib.contextmanager
-def _quiet(wp: Any) -> Iterator[None]:
-    """A user who has Warp for other work keeps its settings."""
+def quiet() -> Iterator[None]:
+    """Silence Warp for a while. A user who has it for other work keeps its settings."""
+    wp = sys.modules["warp"]
     before, wp.config.log_level = wp.config.log_level, wp.LOG_ERROR
     try:
         yield

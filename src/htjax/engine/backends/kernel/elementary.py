@@ -118,8 +118,8 @@ def power(x: Array, y: Array) -> Array:
     """xʸ."""
     y = y.astype(x.dtype)
     size = jnp.where((y == 0) | (jnp.abs(x) == 1), 1, exp(y * log(jnp.abs(x))))
-    of_negative = jnp.where(jnp.floor(y) == y, jnp.where(jnp.floor(y / 2) == y / 2, 1, -1), jnp.nan)
-    return jnp.where(x < 0, of_negative * size, size)
+    is_odd, is_real = y - 2 * jnp.floor(y / 2) == 1, (jnp.floor(y) == y) | (x == -jnp.inf)
+    return jnp.where(x < 0, jnp.where(is_real, jnp.where(is_odd, -size, size), jnp.nan), size)
 
 
 def _wave(x: Array, quarter_turns: int, exact: Callable[[Array], Array]) -> Array:

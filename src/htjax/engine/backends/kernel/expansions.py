@@ -1,5 +1,6 @@
 """JAX's operations that have no scalar form of their own, written with those that have."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -62,6 +63,21 @@ def _first_extreme(beats: Callable[[Array, Array], Array]) -> Callable[..., Arra
         return index
 
     return find
+
+
+def _sort(*arrays: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
+    """By exchanges of neighbours, which keep equal keys in their order."""
+    rows = list(zip(*(jnp.moveaxis(x, dimension, 0) for x in arrays), strict=True))
+    for turn in range(len(rows)):
+        for i in range(turn % 2, len(rows) - 1, 2):
+            pair, is_later = rows[i : i + 2], jnp.asarray(False)
+            for a, b in list(zip(*pair, strict=True))[:num_keys][::-1]:
+                is_later = (a > b) | ((a != a) & (b == b)) | ((a == b) & is_later)
+            for j in 0, 1:
+                rows[i + j] = jax.tree.map(
+                    functools.partial(jnp.where, is_later), *pair[:: 2 * j - 1]
+                )
+    return [jnp.stack(column, dimension) for column in zip(*rows, strict=True)]
 
 
 def _on_matrices(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -141,6 +157,7 @@ EVERYWHERE: dict[str, Callable[..., Any]] = {
     "erf_inv": _inverse_erf,
     "argmax": _first_extreme(jnp.greater),
     "argmin": _first_extreme(jnp.less),
+    "sort": _sort,
     "lu": _on_matrices(_lu),
     "triangular_solve": _on_matrices(_substitute),
     "cholesky": _on_matrices(_cholesky),

@@ -105,6 +105,10 @@ class Scalars:
                 return each(lambda term: self._program.term("rint", dtype, term), *x)
             case "round":
                 return each(lambda term: self._program.term("round", dtype, term), *x)
+            case "platform_index":  # The branches are equal but for their speed.
+                names = params["platforms"]
+                which = names.index(None) if None in names else 0
+                return self._program.literal(which, dtype)
             case "iota":
                 return self._literals(np.indices(params["shape"], dtype)[params["dimension"]])
             case "dynamic_slice":

@@ -1,0 +1,123 @@
+"""Loops whose rates have kinks, as htjax's parts and as independent equations in NumPy."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.integrate
+import scipy.linalg
+
+import htjax as ht
+
+GAMMA, BETA, PERIOD = 1.0, 5.0, 20
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kinked:
+    """High-order adaptation around LQR, where the first state follows a square wave."""
+
+    name: str
+    a: np.ndarray
+    b: np.ndarray
+    q: list
+    features: Callable
+    limit: float | None = None
+    lag: float | None = None
+    dead_zone: float | None = None
+    radius: float | None = None
+    ts = np.linspace(0, 50, 501)
+
+    @property
+    def n(self):
+        return len(self.a)
+
+    @functools.cached_property
+    def design(self):
+        """The feedback gain, the command's gain, Pb and μ."""
+        gain = self.b @ scipy.linalg.solve_continuous_are(
+            self.a, self.b[:, None], np.diag(self.q), 1
+        )
+        a_m = self.a - np.outer(self.b, gain)
+        pb = scipy.linalg.solve_continuous_lyapunov(a_m.T, -2 * np.eye(self.n)) @ self.b
+        return gain, -1 / np.linalg.solve(a_m, self.b)[0], pb, 2 * GAMMA * pb @ pb / BETA
+
+    def draws(self, count):
+        size = len(self.features(np.zeros(self.n), np))
+        return np.random.default_rng(0).uniform(-0.5, 0.5, (count, size))
+
+    def parts(self):
+        loop = ht.state_feedback(self.a, self.b, output=np.eye(self.n)[0], q=self.q, r=1)
+        model = loop.mrac(
+            command=ht.signals.Square(1, PERIOD),
+            features=lambda t, x: self.features(x, jnp),
+            effects=ht.Effects(actuator_limit=self.limit, actuator_lag=self.lag),
+        )
+        tuner = ht.HighOrder(GAMMA, BETA)
+        if self.dead_zone:
+            tuner = ht.Modified(tuner, ht.DeadZone(self.dead_zone), ht.Projection(self.radius))
+        return model, tuner
+
+    def by_scipy(self, theta_star, rtol):
+        n, (gain, feedforward, pb, mu) = self.n, self.design
+
+        def rate(t, y, command):
+            x, x_m, lagged = y[:n], y[n : 2 * n], y[2 * n]
+            theta, vartheta = y[2 * n + 1 :].reshape(2, -1)
+            phi, error = self.features(x, np), x_m - x
+            u = feedforward * command - gain @ x - theta @ phi
+            u = np.clip(u, -self.limit, self.limit) if self.limit else u
+            descent = -GAMMA * phi * (error @ pb)
+            if self.dead_zone:
+                descent *= 1 - self.dead_zone / max(np.linalg.norm(error), self.dead_zone)
+                depth = (vartheta @ vartheta / self.radius**2 - 0.81) / 0.19
+                if depth > 0 and descent @ vartheta > 0:
+                    descent -= depth * (descent @ vartheta) / (vartheta @ vartheta) * vartheta
+            plant = self.a @ x + self.b * ((lagged if self.lag else u) + theta_star @ phi)
+            reference = self.a @ x_m + self.b * (feedforward * command - gain @ x_m)
+            follow = BETA * (1 + mu * phi @ phi) * (vartheta - theta)
+            return np.r_[
+                plant, reference, (u - lagged) / self.lag if self.lag else 0, follow, descent
+            ]
+
+        columns = [np.zeros(2 * n + 1 + 2 * len(theta_star))]
+        edges = np.arange(0, self.ts[-1] + 1, PERIOD / 2)
+        for k, span in enumerate(itertools.pairwise(edges)):
+            times = self.ts[(self.ts > span[0]) & (self.ts <= span[1])]
+            options = {"args": [(-1) ** k], "rtol": rtol / 100, "atol": rtol / 1000}
+            solution = scipy.integrate.solve_ivp(
+                rate, span, columns[-1], "DOP853", times, **options
+            )
+            columns += list(solution.y.T)
+        y = np.array(columns)
+        return np.linalg.norm(y[:, n : 2 * n] - y[:, :n], axis=1)
+
+
+REAL_PLANT = Kinked(
+    "Real plant",
+    np.array([[0, 1], [-1, -0.2]]),
+    np.array([0, 1.0]),
+    [10, 1],
+    lambda x, xp: xp.stack([x[0], x[1], xp.abs(x[0]) * x[1]]),
+    limit=4,
+    lag=0.05,
+    dead_zone=0.03,
+    radius=3,
+)
+WING_ROCK = Kinked(
+    "Wing rock",
+    np.array([[0, 1], [0, 0]]),
+    np.array([0, 1.0]),
+    [4, 1],
+    lambda x, xp: xp.stack([x[0], x[1], xp.abs(x[0]) * x[1], xp.abs(x[1]) * x[1], x[0] ** 3]),
+)
+SATURATED = Kinked(
+    "Saturated two masses",
+    np.array([[0, 1, 0, 0], [-2, -0.4, 1, 0.2], [0, 0, 0, 1], [1, 0.2, -2, -0.6]]),
+    np.array([0, 1.0, 0, 0]),
+    [20, 1, 1, 1],
+    lambda x, xp: x,
+    limit=3,
+)
