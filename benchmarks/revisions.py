@@ -25,7 +25,8 @@ def checked_out(revision):
     """The environment of a process that imports this revision, which is in this clone's history."""
     archive = subprocess.run(["git", "archive", revision, "src"], capture_output=True, check=True)
     with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
         yield os.environ | {"PYTHONPATH": f"{folder}/src"}
 
 

@@ -1,12 +1,13 @@
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
-from htjax.analysis import intervals
+from htjax.analysis import intervals, statistics
 from htjax.analysis.statistics import Statistics
 
 LEVELS = [0, 0.001, 0.025, 0.3, 0.5, 0.975, 0.9999, 1]
@@ -52,6 +53,24 @@ def test_reducing_on_a_device_gives_the_hosts_result(dtype):
     assert_array_equal(device.quantile(LEVELS), host.quantile(LEVELS))
     assert_allclose(device.mean(), host.mean(), rtol=1e-6)
     assert_allclose(host.quantile(0.3)[1:], np.quantile(values, 0.3, axis=0)[1:], rtol=0.008)
+
+
+def test_a_device_compiles_nothing_for_other_data_however_many_bins_they_fill(compilations):
+    rng = np.random.default_rng(0)
+    narrow, wide = np.ones((9000, 2)), np.exp(rng.normal(size=(9000, 2)) * [1, 100])
+    wide[5] = -1, np.nan
+    Statistics.of(jax.device_put(narrow), exact=False)
+    compilations.clear()
+    host, device = (Statistics.of(x, exact=False) for x in (wide, jax.device_put(wide)))
+    assert compilations == []
+    assert host.histogram[[1]].nnz > 8192
+    assert (host.histogram != device.histogram).nnz == 0
+
+
+def test_a_devices_reduction_has_no_matrix_product():
+    text = statistics._reduce_on_device.lower(jnp.ones((64, 3), "float32"), 0, 0).as_text()
+    assert "stablehlo.reduce" in text
+    assert "dot_general" not in text
 
 
 @pytest.mark.parametrize("exact", [True, False])

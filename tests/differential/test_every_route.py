@@ -12,8 +12,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import htjax as ht
+from htjax import config
 from htjax.engine import superposition
 from htjax.engine.backends import threads
+from htjax.engine.backends.kernel import cpu
 from htjax.engine.backends.xla import running
 from htjax.engine.tracing import trace
 from tests.differential.cases import DRAWS, TS, cases
@@ -21,9 +23,12 @@ from tests.differential.cases import DRAWS, TS, cases
 EXAMPLES = int(os.environ.get("HTJAX_EXAMPLES", 0))
 SAVE = "theta", "regret"
 #: The solver's tolerance and the difference allowed, for smooth loops and for those with kinks.
-#: A step's error estimate misses most of the error at a kink, as docs/limits.md says.
+#: In a tile, a step's error estimate misses most of the error at a kink, as docs/limits.md says.
 RTOL, ALLOWED = {False: 1e-9, True: 1e-12}, {False: 2e-7, True: 2e-6}
-pytestmark = pytest.mark.filterwarnings("ignore::htjax.errors.ProofWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::htjax.errors.ProofWarning"),
+    pytest.mark.usefixtures("engine"),
+]
 
 
 def run(case, draws, unit=1.0, tick=1.0, start=0.0, **options):
@@ -59,7 +64,8 @@ def without_striding():
 
 @contextlib.contextmanager
 def without_sorting():
-    unsorted = mock.patch.object(running, "like_with_like", lambda x, xp: xp.arange(len(x[0])))
+    module = cpu if config.engine() == "kernel" else running
+    unsorted = mock.patch.object(module, "like_with_like", lambda x, xp: xp.arange(len(x[0])))
     with without_superposition(), unsorted:
         yield
 

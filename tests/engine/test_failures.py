@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import htjax as ht
 from tests.support import EXCITING, F16, F16_GAIN, HIGH_ORDER, TS, WIBISONO, f16_error_by_scipy
 
+pytestmark = pytest.mark.usefixtures("engine")
 TIMES = np.linspace(0, 2, 9)
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import htjax as ht
 
+pytestmark = pytest.mark.usefixtures("engine")
 TS = np.linspace(0, 10, 51)
 
 

@@ -7,6 +7,7 @@ import htjax as ht
 from htjax.io.expressions import Expression
 from tests.support import F16, F16_GAIN, GRADIENT, HIGH_ORDER, TS, f16_error_by_scipy
 
+pytestmark = pytest.mark.usefixtures("engine")
 DRAWS = np.outer([0.5, 1], F16_GAIN)
 
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import htjax as ht
 from tests.support import EXCITING, HIGH_ORDER, THETA_STAR, TS
 
+pytestmark = pytest.mark.usefixtures("engine")
 SCALES = [1e-10, 1, 1e10]
 
 

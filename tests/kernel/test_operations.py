@@ -26,39 +26,105 @@ def positive_definite(x):
 
 OPERATIONS = {
     "products": lambda x: SMALL @ x + x @ SMALL.T * x[0],
-    "einsum": lambda x: jnp.einsum("bij,bjk->bki", x.reshape(2, 1, 2), jnp.tile(x, 2).reshape(2, 2, 2)),
+    "einsum": lambda x: jnp.einsum(
+        "bij,bjk->bki", x.reshape(2, 1, 2), jnp.tile(x, 2).reshape(2, 2, 2)
+    ),
     "moves": lambda x: jnp.r_[x[::-2], jnp.pad(x, (1, 2)), jnp.roll(x, 1), *jnp.split(x, [1])],
     "padding": lambda x: jax.lax.pad(x, 7.0, [(-1, 2, 1)]),
     "triangles": lambda x: jnp.triu(jnp.outer(x, x), 1) + jnp.diag(x) + jnp.trace(jnp.outer(x, x)),
+    "polynomial": lambda x: jnp.polyval(SMALL[0], x) + jnp.polyval(x, x[0]) + jnp.log2(1 + x * x),
     "cross": lambda x: jnp.cross(x[:3], x[1:]),
     "updates": lambda x: jnp.zeros(5).at[1].set(x[2]).at[jnp.array([0, 0])].add(x[:2]),
     "own updates": lambda x: x.at[whole(x[0])].set(9).at[whole(x[:2]) % 4].max(x[2:]),
     "own index": lambda x: jnp.r_[x[jnp.argmax(x)], jnp.argmin(x), x.at[whole(x)].get(mode="clip")],
     "fill": lambda x: x.at[whole(x)].get(mode="fill", fill_value=3),
     "table": lambda x: jnp.asarray(TABLE)[whole(x[0])] + jnp.take(TABLE, whole(x) % 40, 0).sum(0),
-    "interpolation": lambda x: jnp.interp(x[0], KNOTS, KNOTS**2) + jnp.interp(x[1], KNOTS[::20], KNOTS[:5]),
-    "window": lambda x: jax.lax.dynamic_update_slice(x, jax.lax.dynamic_slice(x, [whole(x[0])], [2]), [whole(x[1])]),
+    "interpolation": lambda x: (
+        jnp.interp(x[0], KNOTS, KNOTS**2) + jnp.interp(x[1], KNOTS[::20], KNOTS[:5])
+    ),
+    "window": lambda x: jax.lax.dynamic_update_slice(
+        x, jax.lax.dynamic_slice(x, [whole(x[0])], [2]), [whole(x[1])]
+    ),
     "running": lambda x: jnp.r_[jnp.cumsum(x), jnp.cumprod(x), jax.lax.cummax(x, reverse=True)],
-    "reductions": lambda x: jnp.r_[x.prod(), x.max(), x.min(), x.std(), (x > 0).all(), (x > 0).sum()],
-    "rounding": lambda x: jnp.r_[jnp.round(4 * x), jax.lax.round(x), jnp.floor(x), jnp.ceil(x), x % 0.3, x // 0.3],
-    "whole numbers": lambda x: jnp.r_[whole(x) // 3, whole(x) % whole(x[::-1]), whole(x) << 3, whole(x) >> 1, ~whole(x), whole(1e12 * x)],
+    "reductions": lambda x: jnp.r_[
+        x.prod(), x.max(), x.min(), x.std(), (x > 0).all(), (x > 0).sum()
+    ],
+    "rounding": lambda x: jnp.r_[
+        jnp.round(4 * x), jax.lax.round(x), jnp.floor(x), jnp.ceil(x), x % 0.3, x // 0.3
+    ],
+    "whole numbers": lambda x: jnp.r_[
+        whole(x) // 3,
+        whole(x) % whole(x[::-1]),
+        whole(x) << 3,
+        whole(x) >> 1,
+        ~whole(x),
+        whole(1e12 * x),
+    ],
     "bytes": lambda x: whole(x).astype(jnp.uint8) * 7 + whole(x).astype(jnp.int16),
-    "kinks": lambda x: jnp.r_[jnp.sign(x), jnp.clip(x, -0.5, x[0]), jax.nn.relu(x), jnp.copysign(2, x), jnp.heaviside(x, 0.5)],
-    "not numbers": lambda x: jnp.r_[jnp.nan_to_num(jnp.maximum(jnp.sqrt(x), 0.5), nan=7), jnp.isnan(jnp.minimum(x[0], jnp.log(x)))],
-    "powers": lambda x: jnp.r_[(2 + x * x) ** -3, jnp.abs(x) ** 1.7, x ** whole(x % 0.4), 2.0**x, jnp.cbrt(x), jnp.hypot(x, 1)],
-    "waves": lambda x: jnp.r_[jnp.sin(x), jnp.cos(1e9 * x), jnp.tan(x), jnp.arctan(x), jnp.arctan2(x, x[0]), jnp.sinc(x)],
-    "inverses": lambda x: jnp.r_[jnp.arcsin(x / 9), jnp.arccos(x / 9), jnp.arcsinh(x), jnp.arccosh(2 + x * x), jnp.arctanh(x / 9)],
-    "growth": lambda x: jnp.r_[jnp.exp(x), jnp.expm1(x), jnp.exp2(x), jnp.sinh(x), jnp.cosh(x), jnp.log1p(x * x), jnp.log10(1 + x * x)],
-    "sigmoids": lambda x: jnp.r_[jnp.tanh(x), jax.nn.sigmoid(x), jax.nn.softplus(x), jax.nn.softmax(x), jax.nn.gelu(x, False), jax.lax.erf(x)],
-    "branches": lambda x: jax.lax.switch(whole(x[0]), [jnp.sin, jnp.cos, jnp.square], x) + jnp.select([x > 1, x > 0], [x, -x]),
+    "kinks": lambda x: jnp.r_[
+        jnp.sign(x),
+        jnp.clip(x, -0.5, x[0]),
+        jax.nn.relu(x),
+        jnp.copysign(2, x),
+        jnp.heaviside(x, 0.5),
+    ],
+    "not numbers": lambda x: jnp.r_[
+        jnp.nan_to_num(jnp.maximum(jnp.sqrt(x), 0.5), nan=7),
+        jnp.isnan(jnp.minimum(x[0], jnp.log(x))),
+    ],
+    "powers": lambda x: jnp.r_[
+        (2 + x * x) ** -3,
+        jnp.abs(x) ** 1.7,
+        x ** whole(x % 0.4),
+        2.0**x,
+        jnp.cbrt(x),
+        jnp.hypot(x, 1),
+    ],
+    "waves": lambda x: jnp.r_[
+        jnp.sin(x), jnp.cos(1e9 * x), jnp.tan(x), jnp.arctan(x), jnp.arctan2(x, x[0]), jnp.sinc(x)
+    ],
+    "inverses": lambda x: jnp.r_[
+        jnp.arcsin(x / 9),
+        jnp.arccos(x / 9),
+        jnp.arcsinh(x),
+        jnp.arccosh(2 + x * x),
+        jnp.arctanh(x / 9),
+    ],
+    "growth": lambda x: jnp.r_[
+        jnp.exp(x),
+        jnp.expm1(x),
+        jnp.exp2(x),
+        jnp.sinh(x),
+        jnp.cosh(x),
+        jnp.log1p(x * x),
+        jnp.log10(1 + x * x),
+    ],
+    "sigmoids": lambda x: jnp.r_[
+        jnp.tanh(x),
+        jax.nn.sigmoid(x),
+        jax.nn.softplus(x),
+        jax.nn.softmax(x),
+        jax.nn.gelu(x, False),
+        jax.lax.erf(x),
+    ],
+    "branches": lambda x: (
+        jax.lax.switch(whole(x[0]), [jnp.sin, jnp.cos, jnp.square], x)
+        + jnp.select([x > 1, x > 0], [x, -x])
+    ),
     "short loop": lambda x: jax.lax.scan(lambda a, b: (a * b + 1, a), x[0], x, reverse=True)[1],
     "long loop": lambda x: jax.lax.fori_loop(0, 50, lambda i, y: jnp.cos(y) + 1 / (i + 1), x),
-    "own loop": lambda x: jax.lax.while_loop(lambda y: y[0] < 30, lambda y: jnp.r_[y[0] + y[1] ** 2 + 1, y[2], y[1]], x[:3]),
+    "own loop": lambda x: jax.lax.while_loop(
+        lambda y: y[0] < 30, lambda y: jnp.r_[y[0] + y[1] ** 2 + 1, y[2], y[1]], x[:3]
+    ),
     "solve": lambda x: jnp.linalg.solve(SMALL[:, :3] + x[:3, None], x[1:]),
-    "inverse": lambda x: jnp.linalg.inv(positive_definite(x)) * jnp.linalg.det(positive_definite(x)),
-    "cholesky": lambda x: jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(positive_definite(x)), True), x),
+    "inverse": lambda x: (
+        jnp.linalg.inv(positive_definite(x)) * jnp.linalg.det(positive_definite(x))
+    ),
+    "cholesky": lambda x: jax.scipy.linalg.cho_solve(
+        (jnp.linalg.cholesky(positive_definite(x)), True), x
+    ),
     "sorting": lambda x: jnp.r_[jnp.sort(x), jnp.argsort(-jnp.round(x)), jnp.median(x)],
-}  # fmt: skip
+}
 
 
 class Showing(ht.AbstractModel):

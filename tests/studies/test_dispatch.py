@@ -4,15 +4,17 @@ import importlib
 import os
 import signal
 import socket
+from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import pytest
 
 import htjax as ht
-from htjax import caching
+from htjax import caching, journal
 from htjax.cli import cluster
 from htjax.cli.options import Cluster
-from htjax.studies import dispatch
+from htjax.studies import dispatch, workers
 from htjax.studies.blocks import Plan
 from tests.support import EXCITING, GRADIENT, TS
 
@@ -101,6 +103,31 @@ def test_a_worker_follows_the_clients_choice_of_cache(client, monkeypatch):
     monkeypatch.setattr(caching, "chosen", lambda: False)
     study(client)
     assert list(client.run(directory).values()) == [None]
+
+
+def test_a_worker_follows_the_clients_engine_and_says_so(client, engine):
+    with journal.listening() as said:
+        study(client, vary={"gamma": ht.Uniform(0.1, 0.2)})
+    assert list(said) == [f"{engine}, because it was asked for."]
+
+
+def test_a_worker_without_the_chosen_kind_of_device_is_refused(client, monkeypatch):
+    monkeypatch.setattr(workers, "current_device", lambda: SimpleNamespace(platform="tpu"))
+    with jax.default_device(jax.devices()[0]), pytest.raises(ht.InputError, match="has no TPU"):
+        study(client)
+
+
+def test_local_workers_get_one_visible_gpu_each(monkeypatch):
+    gpus = [SimpleNamespace(platform="gpu", local_hardware_id=i) for i in range(2)]
+    monkeypatch.setattr(dispatch, "local_devices", lambda: gpus)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,3")
+    with cluster.connect(Cluster(workers=3)) as client:
+        seen = client.run(os.getenv, "CUDA_VISIBLE_DEVICES")
+    assert sorted(seen.values()) == ["3", "5", "5"]
+
+
+def test_local_workers_keep_to_the_cpu_if_the_command_does(client):
+    assert list(client.run(os.getenv, "JAX_PLATFORMS").values()) == ["cpu"]
 
 
 def test_a_worker_with_another_version_is_refused(client):

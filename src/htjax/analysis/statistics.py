@@ -53,7 +53,7 @@ class Statistics:
         """The statistics of the draws `first`, `first + 1`, ... on the leading axis."""
         reduce = _reduce if namespace(values) is np else _reduce_on_device
         values, *found = reduce(values, first % max(scrambles, 1), scrambles)
-        finite, low, high, worst, worst_values, *moments = jax.device_get(found)
+        finite, low, high, worst, worst_values, center, deviation, sums = jax.device_get(found)
         return cls(
             len(values),
             np.asarray(finite, int),
@@ -61,7 +61,9 @@ class Statistics:
             np.asarray(high),
             first + worst.astype(int),
             worst_values,
-            *(np.asarray(x, float) for x in moments),
+            np.asarray(center, float),
+            np.asarray(deviation, float),
+            np.asarray(sums, float),
             samples=np.asarray(values) if exact else None,
             histogram=None if exact else histogram.count(values.reshape(len(values), -1)),
         )

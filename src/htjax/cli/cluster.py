@@ -70,14 +70,22 @@ def _start(workers: int) -> "distributed.LocalCluster":
             return {number: spec | {"options": spec["options"] | {"env": environments[number]}}}
 
     environments = _environments(workers)
-    return OneDeviceEach(
-        n_workers=workers,
+    cluster = OneDeviceEach(
+        n_workers=0,
+        memory_limit=1 / workers,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
         worker_dashboard_address=None,
     )
+
+    async def start() -> None:
+        cluster.scale(workers)
+        await cluster
+
+    cluster.sync(start)
+    return cluster
 
 
 def _environments(workers: int) -> list[dict[str, str]]:

@@ -78,7 +78,7 @@ def _lower(context: Any, *arguments: Any, job: Job, platform: str) -> Any:
 def _obstacle(module: Any, platform: str) -> str | None:
     """Why the function that is being compiled cannot call the kernel."""
     if module.lowering_parameters.for_export:
-        return "an exported function cannot call it"
+        return "an exported function cannot call the kernel"
     axes = module.axis_context
     if getattr(axes, "num_devices", 0) != 1:
         return "the function is spread over devices"

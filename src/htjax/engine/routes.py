@@ -68,7 +68,7 @@ def choose(job: Job, platform: str, obstacle: str | None = None) -> Route:
 def _without_kernel(job: Job, reason: str) -> Route:
     if job.engine == "kernel":
         raise InputError(
-            f"The kernel cannot run this problem: {reason}. Use the engine auto or xla."
+            f"The engine kernel cannot run this, because {reason}. Use the engine auto or xla."
         )
     return Route("xla", reason)
 

@@ -10,6 +10,8 @@ from htjax.storage import results
 from htjax.storage.checkpoint import Checkpoint, claim
 from htjax.storage.ownership import Replay
 from htjax.studies.dispatch import in_order
+from htjax.studies.problem import Problem
+from htjax.studies.settings import rules_out
 
 _State = TypeVar("_State")
 
@@ -46,6 +48,7 @@ class Blocks(Protocol[_State]):
 
 def stored(
     compute: Callable[[Checkpoint | None], Any],
+    problem: Problem,
     replay: Replay,
     settings: dict[str, Any],
     out: str | Path | None,
@@ -54,7 +57,11 @@ def stored(
     """The study's result: computed and saved in `out`, or reopened if it is already there."""
     if out is None:
         return compute(None)
-    with claim(Path(out), settings, force, replay) as checkpoint:
+
+    def agrees(state: dict[str, Any]) -> bool | None:
+        return not rules_out(problem, state["settings"]) and replay(state)
+
+    with claim(Path(out), settings, force, agrees) as checkpoint:
         if checkpoint.is_finished:
             return results.load(checkpoint.result)
         result = compute(checkpoint)

@@ -169,4 +169,4 @@ def _run(
             {name: Summary(name, problem.ts, record, x) for name, x in tallies.items()}, record
         )
 
-    return driver.stored(compute, agrees, record, out, force)
+    return driver.stored(compute, problem, agrees, record, out, force)

@@ -68,6 +68,14 @@ def record(problem: Problem, options: dict[str, Any], traced: str | None = None)
     }
 
 
+def rules_out(problem: Problem, stored: dict[str, Any]) -> bool:
+    """Whether the first release stored these settings, on any device, for other numbers."""
+    if "identity" in stored or _FOREIGN in _parts([problem.model, problem.tuners]):
+        return False
+    hashed = {key: x for key, x in stored.items() if key not in ("versions", "fingerprint")}
+    return _numbers(problem, [json.dumps(hashed)]) != [stored["fingerprint"]]
+
+
 def equations(problem: Problem, outputs: Callable[[str], Sequence[str]] = lambda _: ()) -> str:
     """A hash of what the problem's code computes. `outputs` gives those of each tuner, by name."""
     found: list[Any] = [sources.contents([type(steppers.resolve(problem.solver))])]

@@ -148,7 +148,7 @@ def sweep(
             state = driver.fold(work, problem.name, saved, client, progress)
         return _tabulate(work, state, record)
 
-    return driver.stored(compute, work.agrees, record, out, force)
+    return driver.stored(compute, problem, work.agrees, record, out, force)
 
 
 def _axes(

@@ -47,7 +47,7 @@ class Job:
         return [x[index] if varies else x for x, varies in zip(operands, self.batched, strict=True)]
 
     def place(self, operands: Sequence[Any]) -> list[Any]:
-        """The operands with the large shared ones on the device, so that calls need not copy them."""
+        """The operands with the large shared ones on the device, so that no call copies them."""
         pairs = zip(operands, self.batched, strict=True)
         return [x if varies or x.size < 1000 else jax.device_put(x) for x, varies in pairs]
 

@@ -53,7 +53,7 @@ def _compile(function: Any, static: tuple[Any, ...], tree: Any, kinds: Any, devi
 
 
 def each(work: Callable[[Any], None], parts: Iterable[Any], *, must_finish: bool = False) -> None:
-    """Do the work on each part. After Ctrl-C, parts under way are left behind unless they must finish."""
+    """Do the work on each part. Ctrl-C leaves those under way behind, unless they must finish."""
     futures = [_pool(core_count()).submit(carried(work), part) for part in parts]
     try:
         for future in futures:

@@ -114,7 +114,7 @@ class Field:
         """Whether the tangents stop being the derivative between these points."""
         if not (switches := self._switches):
             return jnp.asarray(False)
-        ends = [self._point(*point, known) for point in (start, end)]
+        ends = self._point(*start, known), self._point(*end, known)
         is_suspect = switches.may_matter(*ends, is_long)
         return only_if(some(is_suspect), lambda x: x & switches.matter(*ends, is_long), is_suspect)
 

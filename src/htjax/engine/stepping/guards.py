@@ -167,12 +167,12 @@ def is_rough(start: Margins, middle: Margins, end: Margins, share: float) -> Arr
     return functools.reduce(jnp.logical_or, map(judge, Margins._fields, start, middle, end))
 
 
-def larger(a: Array, b: Array) -> Array:
+def larger(a: Any, b: Any) -> Array:
     """`maximum` in one instruction. It gives `a` if either is NaN."""
     return jnp.where(b > a, b, a)
 
 
-def smaller(a: Array, b: Array) -> Array:
+def smaller(a: Any, b: Any) -> Array:
     """`minimum`, likewise."""
     return jnp.where(b < a, b, a)
 

@@ -2,19 +2,20 @@
 
 import functools
 import operator
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from htjax.engine.status import Ending
-from htjax.engine.stepping import budget, guards
+from htjax.engine.stepping import budget, guards, saving
 from htjax.engine.stepping.accuracy import Accuracy, Sizes
 from htjax.engine.stepping.budget import Spending
 from htjax.engine.stepping.clock import Clock, Stretch, resolution
 from htjax.engine.stepping.controller import Controller, Pace
 from htjax.engine.stepping.field import Field, Known, Slope, State
+from htjax.engine.stepping.saving import Layout, Saved
 from htjax.engine.stepping.steppers import Stepper, Tableau, Trial
 from htjax.engine.stepping.together import largest, only_if, some
 from htjax.engine.tolerances import SHARE_OF_SIZE, Limits
@@ -25,28 +26,6 @@ _MOST_RUNS = 12
 _FEWEST_BETWEEN_STOCKS, _MOST_BETWEEN_STOCKS = 3, 30
 #: A run has stalled if after this many steps, each has covered less than this share of it.
 _STEPS_TO_START, _CRAWL = 500, 1e-7
-
-
-class Layout(Protocol):
-    """A back end's part in the loop: it holds the save times, and keeps the outputs in a record."""
-
-    #: How many save times there are.
-    count: Any
-    #: Whether the draw takes its own steps, and whether they may pass over save times.
-    is_alone: bool
-    strides: bool
-
-    def time(self, index: Any) -> Array:
-        """A save time."""
-
-    def blank(self) -> Any:
-        """A record with nothing in it."""
-
-    def write(self, record: Any, index: Any, outputs: list[Array]) -> Any:
-        """The record with the outputs at one more save time."""
-
-    def once(self, compute: Any, spare: State, is_true: Array) -> State:
-        """`compute()`, which is then not repeated inside each use. It may overwrite `spare`."""
 
 
 class Side(NamedTuple):
@@ -61,14 +40,6 @@ class Stock(NamedTuple):
 
     sizes: Sizes
     pause: Array
-
-
-class Saved(NamedTuple):
-    """How many save times are done, the next one, and the outputs so far."""
-
-    count: Array
-    time: Array
-    record: Any
 
 
 class Progress(NamedTuple):
@@ -114,7 +85,8 @@ class Loop:
         self._span, self._precision = self._end - self._t0, jnp.finfo(self._t0.dtype)
         self._shortest = self._precision.tiny**0.5
         self._instant = self._precision.eps**1.5 * self._span
-        self._strides = field.may_stride and layout.strides and isinstance(stepper, Tableau)
+        may_stride = field.may_stride and layout.strides
+        self._strider = stepper if may_stride and isinstance(stepper, Tableau) else None
 
     def run(self) -> Progress:
         """Integrate to the last save time, again if the sizes that were assumed prove too large."""
@@ -123,7 +95,7 @@ class Loop:
             count, is_doubtful, ceiling, end = last
             ending = jnp.where(is_doubtful & (count == _MOST_RUNS), Ending.UNSIZED.value, 0)
             end = jax.lax.while_loop(
-                lambda now: now.saved.count < self._layout.count,
+                lambda now: now.saved.done < self._layout.count,
                 functools.partial(self._advance, ceiling),
                 start._replace(ending=ending, saved=start.saved._replace(record=end.saved.record)),
             )
@@ -157,7 +129,7 @@ class Loop:
             debts=jax.tree.map(jnp.zeros_like, self._y0),
             spending=Spending(zero, zero, zero),
             ending=zero,
-            saved=self._written(Saved(zero, self._t0, self._layout.blank()), outputs),
+            saved=saving.first(self._layout, outputs),
         )
 
     def _renewed(self, clock: Clock, y: State) -> tuple[Side, Slope]:
@@ -173,7 +145,7 @@ class Loop:
             now.is_stale, lambda _: self._renewed(now.clock, now.y), (now.side, now.slope)
         )
         now, accuracy = now._replace(side=side, slope=slope), self._accuracy
-        may_stride = self._strides and now.clock.t >= now.pace.wary_until
+        may_stride = bool(self._strider) and now.clock.t >= now.pace.wary_until
         stop = guards.smaller(side.stretch.jump, jnp.where(may_stride, self._end, now.saved.time))
         leg = self._controller.leg(now.pace, now.clock, stop)
         trial, h = self._try(ceiling, now, leg.length), leg.length
@@ -191,8 +163,8 @@ class Loop:
         pace = self._controller.adapted(now.pace, leg, worst, *margins)
         pace = pace._replace(step=guards.larger(pace.step, self._shortest))
         keep = (worst >= 0) & (worst <= 1)
-        if self._strides:
-            is_rough = some(self._stepper.is_rough(trial) & (error >= 0))
+        if self._strider:
+            is_rough = some(self._strider.is_rough(trial) & (error >= 0))
             keep &= ~(is_rough & (now.clock.until(now.saved.time) < h))
             until = jnp.where(is_rough, now.clock.t + 2 * h, self._t0)
             pace = pace._replace(wary_until=guards.larger(pace.wary_until, until))
@@ -230,6 +202,7 @@ class Loop:
             keep, (later, trial.y, trial.slopes[-1]), (now.clock, now.y, slope)
         )
         is_steady = keep & ~jumped & (pace.step < 2 * now.pace.step)
+        observe = functools.partial(self._observe, clock, h, trial)
         return Progress(
             clock=clock,
             y=y,
@@ -242,7 +215,7 @@ class Loop:
             debts=accuracy.debts(now.debts, jnp.where(keep, stock.sizes.loan, 0), ratios),
             spending=spending,
             ending=ending,
-            saved=self._save(now.saved, clock, h, trial, ending, worst < 0),
+            saved=saving.up_to(self._layout, now.saved, clock, observe, ending, worst < 0),
         )
 
     def _try(self, ceiling: State, now: Progress, h: Array) -> Trial:
@@ -301,27 +274,10 @@ class Loop:
         is_long = h > 4 * resolution(now.clock.t) + self._precision.eps**0.75 * self._span
         return self._field.loses_derivative(start, end, is_long, self._constants)
 
-    def _save(
-        self, saved: Saved, clock: Clock, h: Array, trial: Trial, ending: Array, is_over: Array
-    ) -> Saved:
-        """Save at each time up to the clock's, or at all that are left if the run is over."""
-        lost = jnp.where(ending == Ending.DIVERGED, jnp.inf, jnp.nan)
-
-        def is_due(saved: Saved) -> Array:
-            return (saved.count < self._layout.count) & (is_over | (clock.until(saved.time) <= 0))
-
-        def save(saved: Saved) -> Saved:
-            y = trial.y
-            if self._strides:
-                y = self._stepper.look_back(trial, h, -clock.until(saved.time))
-            outputs = self._field.observe(saved.time, y, self._constants)
-            return self._written(saved, [jnp.where(ending == Ending.OK, x, lost) for x in outputs])
-
-        return jax.lax.while_loop(is_due, save, saved)
-
-    def _written(self, saved: Saved, outputs: list[Array]) -> Saved:
-        record, count = self._layout.write(saved.record, saved.count, outputs), saved.count + 1
-        return Saved(count, self._layout.time(jnp.minimum(count, self._layout.count - 1)), record)
+    def _observe(self, clock: Clock, h: Array, trial: Trial, time: Array) -> list[Array]:
+        """The outputs at a time in the step that has just ended."""
+        y = self._strider.look_back(trial, h, -clock.until(time)) if self._strider else trial.y
+        return self._field.observe(time, y, self._constants)
 
     def _elapsed(self, now: Progress) -> Array:
         return -now.clock.until(self._t0)

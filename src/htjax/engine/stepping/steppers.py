@@ -68,7 +68,8 @@ class Tableau:
         """Whether a pulse could hide between the trial's stages."""
         shares = [0, *map(float, self.solver.tableau.c)]  # type: ignore[union-attr]
         middle = min(range(len(shares)), key=lambda i: abs(shares[i] - 0.5))
-        return guards.is_rough(*(trial.slopes[i].margins for i in (0, middle, -1)), shares[middle])
+        start, between, end = (trial.slopes[i].margins for i in (0, middle, -1))
+        return guards.is_rough(start, between, end, shares[middle])
 
     def look_back(self, trial: Trial, h: Array, time: Array) -> State:
         """The state this long before the end of a step, by the solver's own interpolation."""

@@ -1,5 +1,6 @@
 """A traced function as a flat list of operations, which the engine can analyse and re-run."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
@@ -38,13 +39,16 @@ class Node(NamedTuple):
         return differentiable.bind(self.primitive, self.params, *arrays)
 
     def split_loop(self, inputs: list[_T]) -> tuple[list[_T], list[_T], list[_T]]:
-        """Of a `while`'s inputs, those for its test, those for its body and those that it carries."""
+        """Of a `while`'s inputs, those for its test, those for its body and those carried."""
         first, second = self.params["cond_nconsts"], self.params["body_nconsts"]
         return inputs[:first], inputs[first : first + second], inputs[first + second :]
 
     def split_scan(self, inputs: list[_T]) -> tuple[list[_T], list[_T], list[_T]]:
         """Of a `scan`'s inputs, those that are fixed, those that it carries and those it scans."""
-        first, second = self.params["num_consts"], self.params["num_carry"]
+        if "ft_in" in self.params:  # As newer JAX has it.
+            first, second, _ = map(len, self.params["ft_in"].unpack())
+        else:
+            first, second = self.params["num_consts"], self.params["num_carry"]
         return inputs[:first], inputs[first : first + second], inputs[first + second :]
 
 
@@ -57,6 +61,9 @@ class Graph:
         types: The shape and dtype of each value.
         constants: The values that are fixed in the function.
     """
+
+    inputs: Any
+    outputs: Any
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -114,8 +121,8 @@ class Graph:
         self.constants: dict[int, Any] = {}
         self.nodes: list[Node] = []
         self._seen: dict[Any, tuple[int, ...]] = {}
-        self.inputs: Any = [self._new(x.aval) for x in getattr(closed, "jaxpr", closed).invars]
-        self.outputs: Any = self._add(closed, self.inputs)
+        self.inputs = [self._new(x.aval) for x in getattr(closed, "jaxpr", closed).invars]
+        self.outputs = self._add(closed, self.inputs)
 
     def _new(self, aval: Any) -> int:
         self.types.append(aval)
@@ -146,6 +153,9 @@ class Graph:
             if primitive.name in _CALLS:
                 inner = params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
                 results: Sequence[int] = self._add(inner, operands)
+            elif primitive.name == "call_hi_primitive":  # Newer JAX keeps `searchsorted` whole.
+                expanded = jax.make_jaxpr(functools.partial(primitive.to_lojax, **params))
+                results = self._add(expanded(*(x.aval for x in equation.invars)), operands)
             else:
                 key, acts = _key(equation, operands), bool(equation.effects)
                 if key not in self._seen:
@@ -183,6 +193,8 @@ def degree_of(node: Node, inputs: list[float]) -> float:
             return sum(inputs)
         case "div" if inputs[1] == 0:
             return inputs[0]
+        case "polynomial":  # Newer JAX keeps `polyval` whole.
+            return max(d + k * inputs[0] if k else d for k, d in enumerate(inputs[1:]))
         case "square":
             return 2 * inputs[0]
         case "integer_pow" if node.params["y"] > 0:

@@ -97,9 +97,9 @@ def _arrays(node: Node, inputs: list[Value]) -> list[Any]:
             start, limit = (*params["start_indices"], 0), (*params["limit_indices"], lanes)
             return [jax.lax.slice(first, start, limit)]
         case "dynamic_update_slice" if not any(value.varies for value in inputs[2:]):
-            start = [value.array for value in inputs[2:]]
+            place = [value.array for value in inputs[2:]]
             arrays = (value.spread(lanes) for value in inputs[:2])
-            return node.bind(*arrays, *start, jnp.zeros_like(start[0]))
+            return node.bind(*arrays, *place, jnp.zeros_like(place[0]))
         case _ if name in _ENTRY_BY_ENTRY:
             shape = jnp.broadcast_shapes(*(value.shape for value in inputs))
             return node.bind(*(value.spread(lanes, shape) for value in inputs))

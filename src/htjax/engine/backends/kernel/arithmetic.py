@@ -66,7 +66,7 @@ class Arithmetic:
     def bitcast(self, x: Term, dtype: Any) -> Term:
         """The same bits in another dtype of the same size."""
         if np.dtype(dtype).itemsize != x.dtype.itemsize:
-            raise UnsupportedError("it has a bitcast between types of unlike size")
+            raise UnsupportedError("the kernel has no bitcast between types of unlike size")
         return self.program.term("bitcast", np.dtype(dtype), x)
 
     def _wrapping(self, *x: Term, op: str) -> Term:

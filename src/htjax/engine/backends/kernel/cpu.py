@@ -1,4 +1,4 @@
-"""Run the kernel on a CPU: similar draws side by side on vector lanes, and a thread on each core."""
+"""Run the kernel on a CPU: similar draws side by side on vector lanes, on every core."""
 
 import math
 from collections.abc import Sequence
@@ -22,8 +22,8 @@ _WIDEST_VECTOR_BYTES, _MOST_DRAWS_PER_LAUNCH = 64, 128
 def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[Array]:
     """Each output and then the ending, of concrete draws."""
     results = [threads.aligned(*kind) for kind in job.result_types(len(ts), job.draws(operands))]
-    shared, own = _words(job, limits, operands)
-    _launch(job, results, ts, shared, own, job.varying(operands), job.is_brief(ts, limits))
+    kernel, (shared, own) = building.kernel(job, "cpu"), _words(job, limits, operands)
+    _launch(kernel, results, ts, shared, own, job.varying(operands), job.is_brief(ts, limits))
     return jax.device_put(results, may_alias=True)
 
 
@@ -32,15 +32,16 @@ def integrate_traced(job: Job, ts: Array, limits: Array, operands: Sequence[Arra
 
     def call(_: Any, results: Any, *arguments: Any) -> None:
         results, (ts, shared, own, varying) = jax.tree.map(np.asarray, (results, arguments))
-        _launch(job, results, ts, shared, own, varying, False, must_finish=True)
+        _launch(kernel, results, ts, shared, own, varying, False, must_finish=True)
 
+    kernel = building.kernel(job, "cpu")
     kinds = [jax.ShapeDtypeStruct(*x) for x in job.result_types(len(ts), job.draws(operands))]
     shared, own = generating.words(job, limits, operands)
     return buffer_callback(call, kinds)(ts, shared, own, job.varying(operands))
 
 
 def _launch(
-    job: Job,
+    kernel: Any,
     results: Sequence[Any],
     ts: Any,
     shared: Any,
@@ -49,7 +50,7 @@ def _launch(
     is_brief: bool,
     must_finish: bool = False,
 ) -> None:
-    kernel, wp, draws = building.kernel(job, "cpu"), building.warp(), own.shape[1]
+    wp, draws = building.warp(), own.shape[1]
     lanes = _WIDEST_VECTOR_BYTES // ts.itemsize
     order = like_with_like(varying, np) if draws > lanes else np.arange(draws)
     size = min(

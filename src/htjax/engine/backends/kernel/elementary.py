@@ -59,7 +59,7 @@ def _bits(x: Any) -> Array:
     return jax.lax.bitcast_convert_type(x, np.dtype(f"u{x.dtype.itemsize}"))
 
 
-def _reduced(x: Array, period: Fraction, parts: int) -> tuple[Array, Array]:
+def _reduced(x: Array, period: Any, parts: int) -> tuple[Array, Array]:
     """x - k · period for the nearest whole k, and a number whose last bits are those of k."""
     digits = jnp.finfo(x.dtype).nmant
     shifted = x * float(1 / period) + 1.5 * 2**digits
@@ -114,7 +114,7 @@ def log(x: Array, **_: Any) -> Array:
     return jnp.where(x < kind.tiny, jnp.where(x > -kind.tiny, -jnp.inf, jnp.nan), found)
 
 
-def power(x: Array, y: Array) -> Array:
+def power(x: Array, y: Array, **_: Any) -> Array:
     """xʸ."""
     y = y.astype(x.dtype)
     size = jnp.where((y == 0) | (jnp.abs(x) == 1), 1, exp(y * log(jnp.abs(x))))
@@ -142,7 +142,7 @@ def cos(x: Array, **_: Any) -> Array:
     return _wave(x, 1, jnp.cos)
 
 
-def atan(x: Array) -> Array:
+def atan(x: Array, **_: Any) -> Array:
     """The inverse tangent."""
     size = jnp.abs(x)
     is_small, is_large = size < math.tan(math.pi / 8), size > math.tan(3 * math.pi / 8)

@@ -32,20 +32,25 @@ def _log1p(x: Array, **_: Any) -> Array:
     return jnp.log(rounded) + lost
 
 
-def _asinh(x: Array) -> Array:
+def _sinpi(x: Array, **_: Any) -> Array:
+    turns = jnp.round(x)
+    return jnp.where(turns % 2 == 0, 1, -1) * jnp.sin(math.pi * (x - turns))
+
+
+def _asinh(x: Array, **_: Any) -> Array:
     size = jnp.abs(x)
     near = jnp.log1p(size + size * size / (1 + jnp.sqrt(1 + size * size)))
     return jnp.sign(x) * jnp.where(size > 1e8, jnp.log(size) + math.log(2), near)
 
 
-def _acosh(x: Array) -> Array:
+def _acosh(x: Array, **_: Any) -> Array:
     near = jnp.log1p((x - 1) + jnp.sqrt(x - 1) * jnp.sqrt(x + 1))
     return jnp.where(x > 1e8, jnp.log(x) + math.log(2), near)
 
 
-def _inverse_erf(x: Array) -> Array:
+def _inverse_erf(x: Array, **_: Any) -> Array:
     if x.dtype != jnp.float32:
-        raise UnsupportedError("it has the inverse error function only in float32")
+        raise UnsupportedError("the kernel has the inverse error function only in float32")
     w = -jnp.log1p(-x * x)
     z, found = jnp.where(w < 5, w - 2.5, jnp.sqrt(w) - 3), jnp.zeros_like(x)
     for centre, tail in zip(_INVERSE_ERF_CENTRE, _INVERSE_ERF_TAIL, strict=True):
@@ -104,7 +109,7 @@ def _swapped(rows: list[Array], i: int, other: Array) -> list[Array]:
 
 def _lu(a: Array) -> list[Array]:
     """Gaussian elimination with partial pivoting, in LAPACK's form."""
-    rows, order, pivots = list(a), list(np.arange(len(a), dtype=np.int32)), []
+    rows, order, pivots = list(a), list(jnp.arange(len(a), dtype=jnp.int32)), []
     columns = np.arange(a.shape[1])
     for k in range(min(a.shape)):
         pivots.append(k + jnp.argmax(jnp.abs(jnp.stack(rows[k:])[:, k])).astype(jnp.int32))
@@ -128,7 +133,7 @@ def _substitute(
 ) -> Array:
     if transpose_a == left_side:
         a, lower = a.T, not lower
-    rows, done = list(b if left_side else b.T), []
+    rows, done = list(b if left_side else b.T), list[int]()
     for i in range(len(a))[:: 1 if lower else -1]:
         for j in done:
             rows[i] = rows[i] - a[i, j] * rows[j]
@@ -147,13 +152,19 @@ def _cholesky(a: Array) -> Array:
 
 EVERYWHERE: dict[str, Callable[..., Any]] = {
     "dot_general": lambda a, b, **params: product(params, Value(a), Value(b)),
+    **dict.fromkeys(["fma", "fmuladd"], lambda a, b, c, **_: a * b + c),
+    "polynomial": lambda x, *terms, **_: functools.reduce(lambda y, c: y * x + c, terms[::-1]),
+    "one_minus_square": lambda x, **_: (1 - x) * (1 + x),
+    "sinpi": _sinpi,
+    "cospi": lambda x, **_: _sinpi(0.5 - jnp.abs(x - 2 * jnp.round(x / 2))),
+    "log2": lambda x, **_: jnp.log(x) / math.log(2),
     "log1p": _log1p,
     "expm1": elementary.expm1,
     "exp2": lambda x, **_: jnp.exp(x * math.log(2)),
     "logistic": lambda x, **_: 1 / (1 + jnp.exp(-x)),
     "asinh": _asinh,
     "acosh": _acosh,
-    "atanh": lambda x: (jnp.log1p(x) - jnp.log1p(-x)) / 2,
+    "atanh": lambda x, **_: (jnp.log1p(x) - jnp.log1p(-x)) / 2,
     "erf_inv": _inverse_erf,
     "argmax": _first_extreme(jnp.greater),
     "argmin": _first_extreme(jnp.less),

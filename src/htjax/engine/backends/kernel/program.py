@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 BOOL = np.dtype(bool)
+TOO_LARGE = "the equations are too large to write out number by number"
 #: What an operation on known numbers gives. Others are left to the compiler.
 _FOLDS: dict[str, Callable[..., Any]] = {
     **{
@@ -58,7 +59,7 @@ class Store:
 
 @dataclasses.dataclass(eq=False)
 class Carried:
-    """A `variable` that has `start` in a loop's first pass and `next` after each, and ends as `result`."""
+    """A loop's `variable` has `start` at first and `next` after each pass. It ends as `result`."""
 
     variable: Term
     start: Term
@@ -113,7 +114,7 @@ class Program:
         """Refuse a program that grows too long."""
         self._room -= terms
         if self._room < 0:
-            raise UnsupportedError("its equations are too large to write out number by number")
+            raise UnsupportedError(TOO_LARGE)
 
     def store(self, target: int, index: Term, values: Sequence[Term]) -> None:
         """As `Store`."""
@@ -210,7 +211,7 @@ def _in_order_of_use(block: list[Statement], live: set[Term]) -> list[Statement]
     for statement, _ in _walk(block, ()):
         if isinstance(statement, Store):
             uses.update(2 * [statement.index, *statement.values])
-        else:
+        elif isinstance(statement, Repeat):
             uses.update(2 * [statement.enters, statement.stays])
             needed = [x for x in statement.carried if x.variable in live or x.result in live]
             uses.update(2 * [term for x in needed for term in (x.start, x.next)])

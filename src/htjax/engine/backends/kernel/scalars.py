@@ -54,7 +54,7 @@ class Scalars:
         for node in graph.needed(results, act=True):
             kinds = [graph.types[number] for number in node.inputs + node.outputs]
             if strange := [x.dtype for x in kinds if x.dtype not in _DTYPES]:
-                raise UnsupportedError(f"it computes with numbers of the type {strange[0]}")
+                raise UnsupportedError(f"the kernel has no numbers of the type {strange[0]}")
             self._program.spend(max(x.size for x in kinds[len(node.inputs) :] or kinds) // 1000)
             found = self._apply(node, list(map(value, node.inputs)), kinds)
             values.update(zip(node.outputs, found, strict=True))
@@ -62,7 +62,7 @@ class Scalars:
 
     def _literals(self, array: Any) -> Any:
         if array.dtype not in _DTYPES:
-            raise UnsupportedError(f"it computes with numbers of the type {array.dtype}")
+            raise UnsupportedError(f"the kernel has no numbers of the type {array.dtype}")
         self._program.spend(array.size // 8)
         found = [self._program.literal(x, array.dtype) for x in np.ravel(array)]
         return boxed(found).reshape(array.shape)
@@ -134,7 +134,7 @@ class Scalars:
                 return each(lambda a, b: do.apply(name, a, do.convert(b, dtype)), *x)
             case _ if do.knows(name):
                 return self._on_entries(name)(*x)
-        raise UnsupportedError(f"it has no scalar form of JAX's operation {name}")
+        raise UnsupportedError(f"the kernel lacks JAX's operation {name}")
 
     def _on_entries(self, name: str) -> Callable[..., Any]:
         return functools.partial(each, functools.partial(self._do.apply, name))
@@ -199,7 +199,7 @@ class Scalars:
         def test(carry: list[Any]) -> Term:
             (found,) = self.evaluate(_graph(node.params["cond_jaxpr"]), for_test + carry)
             if found.shape:
-                raise UnsupportedError("it has a while_loop under vmap")
+                raise UnsupportedError("the kernel has no while_loop under vmap")
             return self.entries(found)[()]
 
         def body(carry: list[Any]) -> tuple[list[Any], Term]:

@@ -66,7 +66,7 @@ class _Arrays:
         return [jax.lax.dynamic_update_index_in_dim(rows, x, index, 0) for rows, x in pairs]
 
     def once(self, compute: Callable[[], State], spare: State, is_true: Array) -> State:
-        # Old XLA sees through a barrier, but not into a loop. A GPU's wide tile would wait for each.
+        # Old XLA sees through a barrier, but not into a loop. A GPU would wait for each loop.
         if _IGNORES_BARRIERS and 1 < self.lanes <= _WIDEST_CPU_TILE:
             return only_if(is_true, lambda _: compute(), spare)
         return jax.lax.optimization_barrier(compute())

@@ -23,10 +23,10 @@ def widened(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function` of one draw's arrays, applied to trees of `Value`."""
     values, tree = jax.tree.flatten(arguments, is_leaf=is_value)
     kinds = [jax.ShapeDtypeStruct(x.shape, x.array.dtype) for x in values]
-    graph = Graph(function, *tree.unflatten(kinds))
+    graph = Graph(function, *jax.tree.unflatten(tree, kinds))
     numbers, results = jax.tree.flatten(graph.outputs)
     given = dict(zip(jax.tree.leaves(graph.inputs), values, strict=True))
-    return results.unflatten(lanes.evaluate(graph, given, numbers, apply=_apply))
+    return jax.tree.unflatten(results, lanes.evaluate(graph, given, numbers, apply=_apply))
 
 
 def is_value(x: Any) -> bool:
