@@ -15,7 +15,7 @@ from benchmarks.kinked import BETA, GAMMA, PERIOD, REAL_PLANT
 from htjax.engine.backends.threads import core_count
 
 COMPILER = os.environ.get("CC", "cc")
-_FLAGS = "-O3", "-march=native", "-ffast-math", "-fsigned-zeros", "-fPIC"
+_FLAGS = "-O3", "-march=native", "-ffast-math", "-fPIC"
 
 
 def _header(plant):

@@ -19,7 +19,7 @@ enum { X, V, X_M, V_M, LAGGED, THETA, VARTHETA = THETA + 3, STATES = VARTHETA + 
 
 INLINE Real all(double x) { return x - (Real){0}; }
 INLINE Real pick(Mask is, Real a, Real b) { return (Real)((is & (Mask)a) | (~is & (Mask)b)); }
-INLINE Real size_of(Real x) { return (Real)((Mask)x & ~(Mask)all(-0.0)); }
+INLINE Real size_of(Real x) { return (Real)((Mask)x & __LONG_LONG_MAX__); }
 
 #if defined(__AVX512F__)
 #define larger _mm512_max_pd

@@ -46,9 +46,10 @@ def run(
     if (route := choose(job, platform, obstacle or _distrusted.get(platform))).engine == "kernel":
         try:
             return by_kernel(KERNELS[platform]), route
-        except gpu.DistrustError as error:
+        except (building.BuildError, gpu.DistrustError) as error:
             route = _without_kernel(job, str(error))
-            _distrusted[platform] = route.reason
+            if isinstance(error, gpu.DistrustError):
+                _distrusted[platform] = route.reason
             warn(f"XLA takes over from the kernel, because {error}. Please report this.")
     return by_xla(), route
 
@@ -75,13 +76,11 @@ def _without_kernel(job: Job, reason: str) -> Route:
 
 @functools.lru_cache(maxsize=256)
 def _obstacle(job: Job, platform: str) -> str | None:
-    """Why the kernel cannot run the job. If it can, it is then ready."""
+    """Why the kernel cannot run the job. A fault of Warp's shows when the kernel is called."""
     try:
-        building.kernel(job, platform)
-    except building.BuildError as error:
-        if job.engine == "auto":
-            warn(f"XLA takes over from the kernel, because {error}.")
-        return str(error)
+        building.begin(job, platform)
+    except building.BuildError:
+        return None
     except UnsupportedError as error:
         return str(error)
     return None

@@ -27,7 +27,7 @@ from htjax.engine.backends.xla.running import integrate_tiled
 from htjax.engine.stepping.field import field_of
 from htjax.engine.tolerances import Limits
 from htjax.engine.tracing.differentiable import is_float
-from htjax.engine.tracing.lanes import Value, evaluate
+from htjax.engine.tracing.lanes import Value, evaluate, evaluate_one
 from htjax.engine.tracing.system import Equations
 
 _BYTES_PER_CALL, _MOST_NODES = 2**22, 2000
@@ -39,9 +39,16 @@ _MOST_AMPLIFICATION = 100
 
 @dataclasses.dataclass(frozen=True)
 class _Plan:
-    """The states that the outputs read, their degrees, and a job that saves just those."""
+    """The values that the nodes save, their degrees, and the job that does so.
 
-    states: tuple[int, ...]
+    Attributes:
+        states: How many of the first values are the states that the outputs read.
+        used: The positions of the values from which the outputs are computed.
+    """
+
+    values: tuple[int, ...]
+    states: int
+    used: tuple[int, ...]
     degrees: tuple[int, ...]
     job: Job
 
@@ -51,7 +58,7 @@ def combine(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) -> list[A
     if (plan := _plan(job)) is None:
         return None
     varying, lanes = job.varying(operands), tiles.lanes_of(job)
-    points = np.concatenate([x.reshape(len(x), -1) for x in varying], axis=1)
+    points = np.asfortranarray(np.concatenate([x.reshape(len(x), -1) for x in varying], axis=1))
     (draws, dimension), degree = points.shape, max(plan.degrees, default=0)
     if math.comb(dimension + degree, degree) > min(max(draws // 4, lanes), _MOST_NODES):
         return None
@@ -69,13 +76,17 @@ def combine(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) -> list[A
 
     points = (points - center) / np.where(scale > 0, scale, 1)
     tables = [_coefficients(run, dimension, d) for run, d in zip(runs, plan.degrees, strict=True)]
-    rtol, blocks = Limits(*limits).rtol, np.array_split(points, draws * len(nodes) // 2**20 + 1)
-    dwarfed = [_is_dwarfed(job, plan, rtol, runs, tables, block) for block in blocks]
-    direct = np.flatnonzero(np.concatenate(dwarfed))
+    direct = np.arange(draws)
+    for count in 1, 6:  # A look at one time clears most draws.
+        judge = functools.partial(_is_dwarfed, job, plan, Limits(*limits).rtol, runs, tables, count)
+        blocks = np.array_split(direct, len(direct) * len(nodes) // 2**20 + 1)
+        direct = direct[np.concatenate([judge(points.T.take(block, 1)) for block in blocks])]
     if len(direct) > draws / 2:
         return None
     own = integrate_tiled(job, ts, limits, job.take(operands, direct)) if len(direct) else []
-    tables = jax.device_put([np.ascontiguousarray(np.moveaxis(table, 1, -1)) for table in tables])
+    tables = jax.device_put(
+        [np.ascontiguousarray(np.moveaxis(tables[i], 1, -1)) for i in plan.used]
+    )
     size = min(max(_BYTES_PER_CALL // max(job.system.bytes_per_draw(len(ts)), 1), 16), 1024)
 
     def arguments(part: Any) -> tuple[Any, ...]:
@@ -99,23 +110,23 @@ def _enclose(points: Any) -> tuple[Any, Any]:
 
 
 def _is_dwarfed(
-    job: Job, plan: _Plan, rtol: float, runs: list[Any], tables: list[Any], points: Any
+    job: Job, plan: _Plan, rtol: float, runs: list[Any], tables: list[Any], count: int, z: Any
 ) -> Any:
     """For each draw, whether one of its states is too small for the nodes' errors.
 
-    Its size is taken at a few times, which can only make it seem smaller.
+    Its size is taken at `count` times, which can only make it seem smaller.
     """
-    monomials = _monomials(points.T, max(plan.degrees, default=0), np)
-    is_dwarfed = np.zeros(len(points), bool)
-    for run, table, degree in zip(runs, tables, plan.degrees, strict=True):
-        times = np.unique(np.geomspace(1, run.shape[1], 6).round().astype(int) - 1)
+    monomials = _monomials(z, max(plan.degrees, default=0), np)
+    is_dwarfed = np.zeros(z.shape[1], bool)
+    for run, table, degree in zip(runs[: plan.states], tables, plan.degrees, strict=False):
+        times = np.unique(np.geomspace(run.shape[1], 1, count).round().astype(int) - 1)
         terms, sampled = (
             monomials[: len(table)],
             table[:, times].reshape(len(table), len(times), -1),
         )
-        sizes = np.abs(np.einsum("ktn,kd->tnd", sampled, terms, optimize=True)).max(0)
+        sizes = np.abs(np.einsum("ktn,kd->tnd", sampled, terms, optimize=len(terms) > 16)).max(0)
         if job.shares_steps:
-            rounding = np.finfo(points.dtype).eps * np.abs(terms).sum(0)
+            rounding = np.finfo(z.dtype).eps * np.abs(terms).sum(0)
             share = np.maximum(rounding / rtol, _LEAST_SHARE**degree)
         else:
             share = np.abs(terms).sum(0) / _MOST_AMPLIFICATION
@@ -141,18 +152,29 @@ def _plan(job: Job) -> _Plan | None:
     is_quadratic = all(degree[state] <= 2 for state in numbers)
     if not is_quadratic or degree[graph.outputs.next_jump]:
         return None
-    reads = {*outputs}.union(*(node.inputs for node in graph.needed(outputs)))
-    read = [i for i, state in enumerate(numbers) if state in reads]
+
+    def read_among(known: set[int]) -> list[int]:
+        nodes = graph.needed(outputs, known)
+        return sorted(known & {*outputs}.union(*(node.inputs for node in nodes)))
 
     def equations(t: Array, states: list[Array], operands: list[Array]) -> Equations:
-        return system.equations(t, states, operands)._replace(outputs=[states[i] for i in read])
+        given = dict(zip(jax.tree.leaves(graph.inputs), [t, *states, *operands], strict=True))
+        found = evaluate_one(graph, given, values)
+        return system.equations(t, states, operands)._replace(outputs=found)
 
+    # What is affine in the states, as an error is, may be less to interpolate than they are.
+    affine = {x for x in graph.reach(numbers) if degree[x] <= 1 and is_float(graph.types[x])}
+    cuts = read_among({*numbers}), read_among({*numbers, *affine})
+    used = min(cuts, key=lambda cut: sum(graph.types[x].size for x in cut))
+    values = list(dict.fromkeys([*cuts[0], *used]))
     # These few runs cost little, and landing on each time resolves errors below the tolerance.
-    saving_states = dataclasses.replace(system, equations=equations, may_stride=False)
+    saving = dataclasses.replace(system, equations=equations, may_stride=False)
     return _Plan(
-        states=tuple(numbers[i] for i in read),
-        degrees=tuple(int(degree[numbers[i]]) for i in read),
-        job=dataclasses.replace(job, system=saving_states),
+        values=tuple(values),
+        states=len(cuts[0]),
+        used=tuple(map(values.index, used)),
+        degrees=tuple(int(degree[x]) for x in values),
+        job=dataclasses.replace(job, system=saving),
     )
 
 
@@ -183,16 +205,16 @@ def _evaluate(
     def one_draw(z: Array, operands: list[Array]) -> list[Array]:
         monomials = _monomials(z, max(plan.degrees, default=0), jnp)
 
-        def state(table: Array) -> Value:
+        def value(table: Array) -> Value:
             if len(table) > 16:
                 total = jnp.tensordot(monomials[: len(table)], table, 1, precision="highest")
             else:
                 total = sum((monomials[k] * table[k] for k in range(1, len(table))), table[0])
             return Value(total, True)
 
-        states = dict(zip(plan.states, map(state, tables), strict=True))
+        found = {plan.values[i]: value(x) for i, x in zip(plan.used, tables, strict=True)}
         constants = {number: Value(x) for number, x in field.prepare(operands)[0].items()}
-        given = constants | states | {graph.inputs[0]: Value(ts, True)}
+        given = constants | found | {graph.inputs[0]: Value(ts, True)}
         outputs = [x.spread(len(ts)) for x in evaluate(graph, given, graph.outputs.outputs)]
         return [*(jnp.moveaxis(x, -1, 0) for x in outputs), jnp.zeros((), jnp.int32)]
 

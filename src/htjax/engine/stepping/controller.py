@@ -3,11 +3,10 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from htjax.engine.stepping import guards
+from htjax.engine.stepping import guards, rough
 from htjax.engine.stepping.clock import Clock
 from htjax.engine.stepping.guards import Margins, larger, smaller
 from htjax.engine.stepping.together import only_if
@@ -82,7 +81,7 @@ class Controller:
         """The pace after a trial with this mean square error."""
         h, is_good = leg.length, error <= 1
         safety = 0.8 if self.is_alone else 0.9
-        factor = safety * _rough_power(error, -0.5 / self.order)
+        factor = safety * rough.power(error, -0.5 / self.order)
         step = h * smaller(larger(factor, _MOST_SHRINKING), _MOST_GROWTH)
         # A step that was cut short says nothing against the longer one.
         was_cut = leg.is_last | (h == pace.aim)
@@ -99,7 +98,7 @@ class Controller:
             """Shrinking and growing again would take ten steps to pass a kink. This takes three."""
             is_caught = crossed & ~is_good & (error < jnp.inf)
             # The error at a kink grows as the square of the step.
-            crossing = jnp.where(is_caught, 0.7 * h * _rough_power(error, -0.25), pace.crossing)
+            crossing = jnp.where(is_caught, 0.7 * h * rough.power(error, -0.25), pace.crossing)
             distance = h * (guards.next_kink(start, end) - jnp.where(is_good, 1, 0))
             approach = distance - larger(crossing / 2, 0.03 * distance)
             aim = jnp.where(distance < 0.8 * crossing, crossing, approach)
@@ -113,13 +112,3 @@ class Controller:
             )
 
         return only_if((crossed & ~is_good) | (pace.crossing > 0), hunt, after)
-
-
-def _rough_power(x: Array, exponent: float) -> Array:
-    """xᵉˣᵖᵒⁿᵉⁿᵗ within 7%, and exact at 1. A float's bits are nearly its logarithm."""
-    one = 127 << 23
-    single = smaller(larger(x, 1e-30), 1e30).astype(jnp.float32)
-    bits = ((jax.lax.bitcast_convert_type(single, jnp.int32) - one) >> 10) * round(
-        1024 * exponent
-    ) + one
-    return jax.lax.bitcast_convert_type(bits, jnp.float32).astype(x.dtype)

@@ -1,7 +1,6 @@
 """The adaptive time loop for one draw. Every back end is generated from it."""
 
 import functools
-import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from htjax.engine.status import Ending
-from htjax.engine.stepping import budget, guards, saving
+from htjax.engine.stepping import budget, guards, rough, saving
 from htjax.engine.stepping.accuracy import Accuracy, Sizes
 from htjax.engine.stepping.budget import Spending
 from htjax.engine.stepping.clock import Clock, Stretch, resolution
@@ -153,7 +152,7 @@ class Loop:
         is_due = now.stock.pause <= 0
         stock = only_if(is_due, functools.partial(self._stock, ceiling, now, h, trial.y), now.stock)
         tolerance = accuracy.tolerance(stock.sizes, now.y, trial.y)
-        ratios = jax.tree.map(operator.truediv, trial.error, tolerance)
+        ratios = [x * rough.inverse(most) for x, most in zip(trial.error, tolerance, strict=True)]
         error, of_solution = accuracy.mean_squares(ratios)
         margins = slope.margins, trial.slopes[-1].margins
         error, is_lost, is_tiny = self._judge(

@@ -170,9 +170,12 @@ def _stepper(solver: Any) -> Stepper:
 
 def _increment(h: Array, weights: Sequence[float], slopes: list[Slope]) -> State:
     def combine(*parts: Array) -> Array:
-        terms = [float(w) * part for w, part in zip(weights, parts, strict=True) if w]
-        return h * functools.reduce(operator.add, terms)
+        first, *others = ((w / lead, x) for w, x in zip(weights, parts, strict=True) if w)
+        return length * sum((float(w) * x for w, x in others), first[1])
 
+    # With the first weight taken out, each term is one fused product and sum.
+    lead = float(next(w for w in weights if w))
+    length = lead * h
     return jax.tree.map(combine, *(slope.rate for slope in slopes))
 
 

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from htjax.engine.backends.interrupts import carried
 from htjax.engine.backends.job import Job
 from htjax.engine.backends.kernel import generating, store
 from htjax.engine.backends.kernel.program import TOO_LARGE, UnsupportedError
@@ -23,11 +22,14 @@ from htjax.engine.backends.kernel.program import TOO_LARGE, UnsupportedError
 _MOST_TERMS = {"auto": 32_000, "kernel": 250_000}
 _LEAST_TERMS_PER_STATE = 150
 _REFUSED = "#error "
-# Warp compiles its headers once for each thread, and cannot compile on two at once.
+# Warp cannot compile on two threads at once.
 _COMPILER = ThreadPoolExecutor(1, "htjax-warp")
-_ONE_AT_A_TIME = threading.RLock()
-# The terms are already in an order that suits the registers, and LLVM's scheduler would undo it.
-_CPU_FLAGS = "-march=native -mprefer-vector-width=512 -mllvm -enable-misched=false"
+_ONE_AT_A_TIME, _SETTINGS = threading.RLock(), threading.RLock()
+_CPU_FLAGS = (
+    "-march=native -mprefer-vector-width=512"
+    " -mllvm -enable-misched=false"  # It would undo an order of terms that suits the registers.
+    " -fdelayed-template-parsing"  # Little of Warp's headers is used.
+)
 _OPTIONS = {"cpu_compiler_flags": _CPU_FLAGS, "fast_math": False, "block_dim": 1}
 
 
@@ -35,9 +37,14 @@ class BuildError(UnsupportedError):
     """Warp is installed, but gave no kernel."""
 
 
-@functools.lru_cache(maxsize=256)
 def kernel(job: Job, platform: str) -> Any:
     """The job's Warp kernel. For a `"cpu"` it has lanes, and is loaded. For a `"gpu"` it is not."""
+    return begin(job, platform).result()
+
+
+@functools.lru_cache(maxsize=256)
+def begin(job: Job, platform: str) -> Future:
+    """Refuse the job, or start on its kernel. Meanwhile XLA can compile its constants."""
     if platform not in ("cpu", "gpu"):
         raise UnsupportedError("the kernel serves only CPUs and NVIDIA's GPUs")
     if not job.stepper.tiled:
@@ -52,16 +59,12 @@ def kernel(job: Job, platform: str) -> Any:
     with _ONE_AT_A_TIME:
         source = _source(job, folder, platform == "cpu")
         warp()
-    built = _COMPILER.submit(carried(_built), source, real, folder if platform == "cpu" else None)
-    return built.result()
+    return _COMPILER.submit(_built, source, real, folder if platform == "cpu" else None)
 
 
 def _source(job: Job, folder: Path, has_lanes: bool) -> str:
     most, path = _MOST_TERMS[job.engine], folder / f"source-for-{job.engine}"
     if (text := store.read(path)) is None:
-        if has_lanes:
-            warp()
-            _compile_headers()
         try:
             text = generating.source(job, has_lanes=has_lanes, most_terms=most)
         except UnsupportedError as error:
@@ -140,21 +143,18 @@ def _defined(source: str, real: np.dtype, *, has_lanes: bool) -> Any:
     return wp.kernel(lanes if has_lanes else thread, **options)
 
 
-@functools.cache
-def _compile_headers() -> Future:
-    """They take seconds, in which the solver can be traced."""
-    return _COMPILER.submit(_built, "", np.dtype("f8"), store.scratch() / "headers")
-
-
 @contextlib.contextmanager
 def quiet() -> Iterator[None]:
     """Silence Warp for a while. A user who has it for other work keeps its settings."""
-    wp = sys.modules["warp"]
-    before, wp.config.log_level = wp.config.log_level, wp.LOG_ERROR
-    try:
-        yield
-    finally:
-        wp.config.log_level = before
+    config = sys.modules["warp"].config
+    with _SETTINGS:
+        before = config.log_level, config.use_precompiled_headers
+        # Precompiling the headers pays only from a process's third kernel on.
+        config.log_level, config.use_precompiled_headers = sys.modules["warp"].LOG_ERROR, False
+        try:
+            yield
+        finally:
+            config.log_level, config.use_precompiled_headers = before
 
 
 @contextlib.contextmanager

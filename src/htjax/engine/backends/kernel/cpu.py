@@ -16,13 +16,13 @@ from htjax.engine.backends.kernel import building, generating
 
 #: XLA computes the constants of this many draws at a time, and of up to this many words in a call.
 _DRAWS_PER_PASS, _WORDS_PER_CALL = 32, 2**14
-_WIDEST_VECTOR_BYTES, _MOST_DRAWS_PER_LAUNCH = 64, 128
+_WIDEST_VECTOR_BYTES, _MOST_DRAWS_PER_LAUNCH = 64, 512
 
 
 def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[Array]:
     """Each output and then the ending, of concrete draws."""
     results = [threads.aligned(*kind) for kind in job.result_types(len(ts), job.draws(operands))]
-    kernel, (shared, own) = building.kernel(job, "cpu"), _words(job, limits, operands)
+    (shared, own), kernel = _words(job, limits, operands), building.kernel(job, "cpu")
     _launch(kernel, results, ts, shared, own, job.varying(operands), job.is_brief(ts, limits))
     return jax.device_put(results, may_alias=True)
 
@@ -53,10 +53,7 @@ def _launch(
     wp, draws = building.warp(), own.shape[1]
     lanes = _WIDEST_VECTOR_BYTES // ts.itemsize
     order = like_with_like(varying, np) if draws > lanes else np.arange(draws)
-    size = min(
-        lanes * math.ceil(draws / (8 * lanes * threads.core_count())), _MOST_DRAWS_PER_LAUNCH
-    )
-    parts = np.split(order.astype(np.int32), range(size, draws, size))
+    parts = np.split(order.astype(np.int32), _edges(draws, lanes))
     ts, shared, own = map(np.ascontiguousarray, (ts, shared, own))
 
     def work(rows: Any) -> None:
@@ -67,6 +64,15 @@ def _launch(
         work(parts[0])
     else:
         threads.each(work, parts, must_finish=must_finish)
+
+
+def _edges(draws: int, lanes: int) -> list[int]:
+    """Where launches begin. They shrink, so that there are few and yet the threads end together."""
+    edges, shares = [0], 3 * threads.core_count()
+    while edges[-1] < draws:
+        size = lanes * math.ceil((draws - edges[-1]) / (shares * lanes))
+        edges.append(edges[-1] + min(size, _MOST_DRAWS_PER_LAUNCH))
+    return edges[1:-1]
 
 
 def _words(job: Job, limits: Any, operands: Sequence[Any]) -> tuple[Any, Any]:

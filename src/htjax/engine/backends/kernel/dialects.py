@@ -241,6 +241,7 @@ class Lanes(_Dialect):
         yield "for (int l = 0; l < L; ++l) {"
         at = f"start + (row[l] * {length} + ({self._name(store.index)})[l]) * {width}"
         yield f"one_{kind} *to = active[l] ? {at} : spare;"  # A branch would be mispredicted.
+        yield f"__builtin_prefetch(to + {max(4 * width, 24)}, 1);"
         yield f"for (int i = 0; i < {width}; ++i) to[i] = values[i][l]; }}}}"
 
 

@@ -117,6 +117,7 @@ def words(job: Job, limits: Array, operands: Sequence[Array]) -> tuple[Array, Ar
     return jnp.concatenate(shared), jnp.concatenate([*own, jnp.zeros((1, draws), word)])
 
 
+@functools.lru_cache(maxsize=256)
 def own_words(job: Job) -> int:
     """How many rows `own` has. The last is spare, so that it is never empty."""
     return 1 + sum(x.size for x, varies in zip(_kinds(job), _varying(job), strict=True) if varies)

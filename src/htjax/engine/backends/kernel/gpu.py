@@ -66,9 +66,10 @@ def launch(job: Job, ts: Array, limits: Array, operands: Sequence[Array]) -> lis
     order = like_with_like(job.varying(operands), jnp) if shape else jnp.arange(1)
     edges = np.cumsum([math.prod(kind[len(shape) :]) for kind, _ in kinds])
     sizes = {"launch_dims": len(order), "output_dims": (int(edges[-1]), len(order))}
+    kernel = building.kernel(job, "gpu")
     try:
         with building.quiet():
-            (out,) = _callable(building.kernel(job, "gpu"))(ts, shared, own[:, order], **sizes)
+            (out,) = _callable(kernel)(ts, shared, own[:, order], **sizes)
     except Exception as error:  # Warp compiles it for the device here, and has no narrower class.
         raise DistrustError(f"Warp did not load it on the GPU ({error})") from error
     position = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
