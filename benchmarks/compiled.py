@@ -33,7 +33,7 @@ def _header(plant):
         **{"PLANT": plant.a[1], "GAIN": gain, "FEEDFORWARD": feedforward, "PB": pb},
         **{"GAMMA": GAMMA, "BETA": BETA, "MU": mu, "DEAD_ZONE": plant.dead_zone},
         **{"LIMIT": plant.limit, "LAG": plant.lag, "RADIUS": plant.radius},
-        **{"SPACING": plant.ts[1], "HALF_PERIOD": PERIOD / 2, "SAFETY": 0.8},
+        **{"SPACING": plant.ts[1], "HALF_PERIOD": PERIOD / 2, "SAFETY": 0.87},
     }
     lines = [f"enum {{ TIMES = {len(plant.ts)}, HALVES = {round(2 * plant.ts[-1] / PERIOD)} }};"]
     for name, x in numbers.items():

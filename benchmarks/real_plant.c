@@ -41,16 +41,21 @@ INLINE Real root(Real x) { UNROLLED(l, LANES) x[l] = __builtin_sqrt(x[l]); retur
 INLINE int some(Mask is) { return (is[0] | is[1] | is[2] | is[3]) != 0; }
 #endif
 
+INLINE Real control(const Real *y, const Real *phi, double command) {
+  Real u = FEEDFORWARD * command - GAIN[0] * y[X] - GAIN[1] * y[V];
+  UNROLLED(i, 3) u -= y[THETA + i] * phi[i];
+  return u;
+}
+
 INLINE void rates(const Real *y, const Real *star, double command, Real *rate) {
   const Real phi[] = {y[X], y[V], size_of(y[X]) * y[V]};
   const Real e[] = {y[X_M] - y[X], y[V_M] - y[V]};
   const Real beyond = 1 - DEAD_ZONE / larger(root(e[0] * e[0] + e[1] * e[1]), all(DEAD_ZONE));
   const Real push = -GAMMA * (PB[0] * e[0] + PB[1] * e[1]) * beyond;
 
-  Real u = FEEDFORWARD * command - GAIN[0] * y[X] - GAIN[1] * y[V], force = y[LAGGED];
+  Real u = control(y, phi, command), force = y[LAGGED];
   Real friction = all(BETA), square = all(0), outward = all(0);
   UNROLLED(i, 3) {
-    u -= y[THETA + i] * phi[i];
     force += star[i] * phi[i];
     friction += BETA * MU * phi[i] * phi[i];
     square += y[VARTHETA + i] * y[VARTHETA + i];
@@ -66,20 +71,28 @@ INLINE void rates(const Real *y, const Real *star, double command, Real *rate) {
   }
 
   const Real depth = (square / (RADIUS * RADIUS) - 0.81) / 0.19;
-  if (!some(depth > 0)) return;
   UNROLLED(i, 3) outward += rate[VARTHETA + i] * y[VARTHETA + i];
   const Real back = pick((depth > 0) & (outward > 0), depth * outward / larger(square, all(1e-30)), all(0));
   UNROLLED(i, 3) rate[VARTHETA + i] -= back * y[VARTHETA + i];
+}
+
+// Its sign changes at the kinks: those of |x|, of the dead zone and of the saturation.
+INLINE Real side(const Real *y, double command) {
+  const Real phi[] = {y[X], y[V], size_of(y[X]) * y[V]};
+  const Real e[] = {y[X_M] - y[X], y[V_M] - y[V]};
+  const Real outside = e[0] * e[0] + e[1] * e[1] - DEAD_ZONE * DEAD_ZONE;
+  return y[X] * outside * (size_of(control(y, phi, command)) - LIMIT);
 }
 
 // One trial step to `end`. It gives the mean square of error over tolerance.
 INLINE Real trial(const Real *y, Real k[7][STATES], Real h, const Real *star, double command,
                   double rtol, Real *end) {
   UNROLLED(stage, 6) {
+    const Real first = h * STAGES[stage][0];
     UNROLLED(i, STATES) {
-      Real slope = STAGES[stage][0] * k[0][i];
-      UNROLLED(j, stage) slope += STAGES[stage][j + 1] * k[j + 1][i];
-      end[i] = y[i] + h * slope;
+      Real slope = k[0][i];
+      UNROLLED(j, stage) slope += STAGES[stage][j + 1] / STAGES[stage][0] * k[j + 1][i];
+      end[i] = y[i] + first * slope;
     }
     rates(end, star, command, k[stage + 1]);
   }
@@ -90,7 +103,9 @@ INLINE Real trial(const Real *y, Real k[7][STATES], Real h, const Real *star, do
     error *= roughly_inverse(0.01 + larger(size_of(y[i]), size_of(end[i])));
     total += error * error;
   }
-  return total * h * h / (STATES * rtol * rtol);
+  // The estimate misses most of the error at a kink.
+  const Mask is_kinked = side(y, command) * side(end, command) < 0;
+  return pick(is_kinked, 1000 * total, total) * h * h / (STATES * rtol * rtol);
 }
 
 // The norm of e at the save times in a step. A lane's `next` counts its save times.

@@ -80,7 +80,7 @@ class Controller:
     def adapted(self, pace: Pace, leg: Leg, error: Array, start: Margins, end: Margins) -> Pace:
         """The pace after a trial with this mean square error."""
         h, is_good = leg.length, error <= 1
-        safety = 0.8 if self.is_alone else 0.9
+        safety = 0.75 if self.is_alone else 0.9  # In a tile, most draws have room to spare.
         factor = safety * rough.power(error, -0.5 / self.order)
         step = h * smaller(larger(factor, _MOST_SHRINKING), _MOST_GROWTH)
         # A step that was cut short says nothing against the longer one.

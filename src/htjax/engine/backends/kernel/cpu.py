@@ -1,5 +1,6 @@
 """Run the kernel on a CPU: similar draws side by side on vector lanes, on every core."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -13,9 +14,10 @@ from jaxtyping import Array
 from htjax.engine.backends import threads
 from htjax.engine.backends.job import Job, like_with_like
 from htjax.engine.backends.kernel import building, generating
+from htjax.engine.backends.xla.tiles import as_one_kernel
 
 #: XLA computes the constants of this many draws at a time, and of up to this many words in a call.
-_DRAWS_PER_PASS, _WORDS_PER_CALL = 32, 2**14
+_DRAWS_PER_PASS, _WORDS_PER_CALL = 32, 2**13
 _WIDEST_VECTOR_BYTES, _MOST_DRAWS_PER_LAUNCH = 64, 512
 
 
@@ -78,12 +80,15 @@ def _edges(draws: int, lanes: int) -> list[int]:
 def _words(job: Job, limits: Any, operands: Sequence[Any]) -> tuple[Any, Any]:
     """`generating.words`, by code that does not depend on the number of draws."""
     (draws,), placed = job.draws(operands) or (1,), job.place(operands)
-    rows = generating.own_words(job)
-    size = _DRAWS_PER_PASS * max(_WORDS_PER_CALL // (rows * _DRAWS_PER_PASS), 1)
+    size = _DRAWS_PER_PASS * max(
+        _WORDS_PER_CALL // (generating.own_words(job) * _DRAWS_PER_PASS), 1
+    )
 
     def arguments(first: int) -> tuple[Any, ...]:
         passes = np.int32(math.ceil(min(draws - first, size) / _DRAWS_PER_PASS))
-        return limits, job.take(placed, np.minimum(first + np.arange(size), draws - 1)), passes
+        pairs = zip(placed, job.batched, strict=True)
+        part = [x.take(first + np.arange(size), 0, mode="clip") if own else x for x, own in pairs]
+        return limits, part, passes
 
     compiled = threads.compiled(_words_in_passes, (job,), *(given := arguments(0)))
     found = [compiled(*given), *(compiled(*arguments(first)) for first in range(size, draws, size))]
@@ -91,13 +96,17 @@ def _words(job: Job, limits: Any, operands: Sequence[Any]) -> tuple[Any, Any]:
 
 
 def _words_in_passes(job: Job, limits: Array, operands: list[Array], passes: Array) -> Any:
-    shared, blank = generating.words(job, limits, operands)
-    if not any(job.batched):
-        return shared, blank
-
-    def add(i: Array, own: Array) -> Array:
+    def add(i: Array, own: Array, limits: Array, operands: list[Array]) -> Array:
         some = job.take(operands, i * _DRAWS_PER_PASS + jnp.arange(_DRAWS_PER_PASS))
         part = generating.words(job, limits, some)[1]
         return jax.lax.dynamic_update_slice_in_dim(own, part, i * _DRAWS_PER_PASS, 1)
 
-    return shared, jax.lax.fori_loop(0, passes, add, jnp.zeros_like(blank))
+    def compute(limits: Array, operands: list[Array]) -> list[Array]:
+        shared, own = generating.words(job, limits, operands)
+        if any(job.batched):
+            step = functools.partial(add, limits=limits, operands=operands)
+            own = jax.lax.fori_loop(0, passes, step, jnp.zeros_like(own))
+        return [shared, own]
+
+    kinds = [(x.shape, x.dtype) for x in jax.eval_shape(compute, limits, operands)]
+    return as_one_kernel(compute, kinds, limits, operands)

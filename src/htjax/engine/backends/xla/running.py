@@ -41,7 +41,7 @@ def _one_packed(job: Job, floats: Array, others: list[Array]) -> list[Array]:
         operands = [x.reshape(k.shape) if k.dtype == x.dtype else next(supply) for x, k in pairs]
         return tiles.results_of(tiles.run_one(job, ts, limits, operands))
 
-    return tiles.as_one_kernel(compute, job, len(floats) - edges[-1], floats)
+    return tiles.as_one_kernel(compute, job.result_types(len(floats) - edges[-1], ()), floats)
 
 
 def integrate_tiled(

@@ -91,9 +91,9 @@ def _run(
 
 
 def as_one_kernel(
-    function: Callable[..., list[Array]], job: Job, times: int, *arguments: Any
+    function: Callable[..., list[Array]], kinds: Sequence[Any], *arguments: Any
 ) -> list[Array]:
-    """`function(*arguments)` for one draw, as a loop that runs once.
+    """`function(*arguments)`, whose results have these shapes and dtypes, as a loop that runs once.
 
     XLA compiles a loop into one kernel. It would hand the many small operations before the time
     loop to its threads, and waking those takes longer than the draw does. The first argument has
@@ -107,7 +107,7 @@ def as_one_kernel(
 
         return function(*jax.tree.map(tie, arguments))
 
-    blank = [jnp.zeros(*kind) for kind in job.result_types(times, ())]
+    blank = [jnp.zeros(*kind) for kind in kinds]
     return jax.lax.fori_loop(0, (arguments[0][0] > 0).astype(jnp.int32), once, blank)
 
 
@@ -169,7 +169,7 @@ def integrate_batch(
         def compute(limits: Array, ts: Array, operands: Sequence[Array]) -> list[Array]:
             return results_of(run_one(job, ts, limits, operands))
 
-        return as_one_kernel(compute, job, len(ts), limits, ts, operands)
+        return as_one_kernel(compute, job.result_types(len(ts), ()), limits, ts, operands)
     (draws,), lanes = job.draws(operands), lanes_of(job)
     if (wide and not job.system.is_solitary) or draws <= lanes:
         return integrate_tiles(job, draws, ts, limits, operands, 1)
