@@ -243,8 +243,8 @@ class Loop:
             (failures > 0) & (steps > _STEPS_TO_START) & (covered < _CRAWL * count.astype(float))
         )
         ahead = jnp.where(is_stalled, 1 / (covered * SHARE_OF_SIZE), 1)
-        # Rounding is worth measuring only when a shorter step has not helped.
-        rounding = only_if(failures > 1, measure_rounding, last.sizes.rounding)
+        # Rounding is worth measuring only when shorter steps have not helped.
+        rounding = only_if(failures > 2, measure_rounding, last.sizes.rounding)
         sizes = self._accuracy.foreseen(last.sizes._replace(rounding=rounding), now.y, ahead)
         pause = jnp.clip(now.trials >> 2, _FEWEST_BETWEEN_STOCKS, _MOST_BETWEEN_STOCKS)
         return Stock(self._accuracy.taken(sizes, ceiling, h, now.y, end), pause + 1)

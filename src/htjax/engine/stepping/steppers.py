@@ -83,7 +83,7 @@ class Tableau:
 
         # Run as a graph, its small products do not become calls to a library.
         graph = Graph(weights, jax.ShapeDtypeStruct((), h.dtype))
-        (found,) = evaluate_one(graph, {graph.inputs[0]: 1 - time / h}, [graph.outputs])
+        (found,) = evaluate_one(graph, {graph.inputs[0]: 1 - time * (1 / h)}, [graph.outputs])
         shares = jax.lax.optimization_barrier(jnp.where(time > 0, h, 0) * found)
 
         def combine(end: Array, *parts: Array) -> Array:
