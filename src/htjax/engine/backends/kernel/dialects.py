@@ -126,7 +126,26 @@ class Thread(_Dialect):
         yield from (f"typedef one_{short} {short};" for short in _TYPES)
         yield "typedef bool b1;"
         yield "const size_t draws = out.shape[1], times = ts.shape[0];"
+        # Kept in registers, the numbers that all threads share would crowd out a draw's own.
+        kind, register = ("f32", "f") if self.real.itemsize == 4 else ("f64", "d")
+        load = f'asm volatile("ld.global.nc.{kind} %0, [%1];" : "={register}"(r) : "l"(&x));'
+        yield f"#ifdef __CUDA_ARCH__\n#define AFRESH(x) [&] {{ real r; {load} return r; }}()"
+        yield "#else\n#define AFRESH(x) __builtin_bit_cast(real, x)\n#endif"
         yield body
+
+    def _block(self, statements: list[Statement]) -> Iterator[str]:
+        return super()._block([x for x in statements if not self._is_shared(x)])
+
+    def _name(self, term: Term) -> str:
+        if self._is_shared(term):
+            return f"AFRESH(shared.data[{term.arguments[0].arguments[0].value}])"
+        return super()._name(term)
+
+    def _is_shared(self, x: Statement) -> bool:
+        """Whether it is a float at a known place among the shared constants."""
+        if not (isinstance(x, Term) and x.op == "bitcast" and x.dtype == self.real):
+            return False
+        return x.arguments[0].op == "shared" and x.arguments[0].arguments[0].is_literal
 
     def _special(self, term: Term, x: list[str]) -> str:
         match term.op:
