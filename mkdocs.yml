@@ -37,6 +37,7 @@ nav:
       - study-files.md
       - monte-carlo.md
       - gains.md
+      - engines.md
       - scaling.md
       - data.md
   - The paper:

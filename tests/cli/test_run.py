@@ -97,3 +97,15 @@ def test_after_kill_9_the_same_command_gives_the_unbroken_result(htjax, tmp_path
     assert process.returncode == -signal.SIGKILL
     assert not (tmp_path / "killed/result.nc").exists()
     assert htjax(line, "killed").json == htjax(line.removesuffix("--out")).json
+
+
+def test_a_command_takes_an_engine_and_says_which_ran_and_why(htjax):
+    line = "run f16 --draws 16 --horizon 10 --tuner high-order --json"
+    printed = {name: htjax(line, "--engine", name) for name in ("auto", "kernel", "xla")}
+    assert "Engine: kernel, because it is faster for a batch.\n" in printed["auto"].err
+    assert "Engine: xla, because it was asked for.\n" in printed["xla"].err
+    means = [x.json["tuners"]["high-order"]["metrics"]["regret"]["mean"] for x in printed.values()]
+    assert means[0] == means[1] == pytest.approx(means[2], rel=1e-6)
+    refused = htjax(line, "--engine", "kernel", "--solver", "Kvaerno5")
+    assert refused.code == 2
+    assert "only explicit solvers" in refused.err

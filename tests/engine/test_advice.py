@@ -21,7 +21,7 @@ def coulomb(t, x):
     return jnp.sign(x[1])
 
 
-def test_sticking_friction_is_called_chattering_and_smoothing_mends_it():
+def test_sticking_friction_is_called_chattering_and_smoothing_mends_it(engine):
     message = with_friction(coulomb).message
     assert "chattering" in message
     assert "implicit" not in message

@@ -87,3 +87,11 @@ def test_draws_that_are_tiny_beside_the_rest_keep_their_own_accuracy():
     draws[::40] *= 1e-9
     run = ht.simulate(EXCITING, HIGH_ORDER, draws, TS, **TIGHT)
     assert_matches_direct_runs(run, HIGH_ORDER, draws, 0 * draws)
+
+
+@pytest.mark.parametrize("save", ["error", "error_norm", "prediction"])
+def test_an_output_that_is_smaller_than_the_states_agrees_too(used, save):
+    run = ht.simulate(EXCITING, HIGH_ORDER, DRAWS, TS, save=save, **TIGHT)
+    wanted = ht.simulate(EXCITING, HIGH_ORDER, DRAWS[7], TS, save=save, **TIGHT).outputs[save]
+    assert used == [True]
+    assert_allclose(run.outputs[save][7], wanted, atol=1e-8 * np.abs(wanted).max())

@@ -155,3 +155,15 @@ def counting(t, x):
 def test_what_cannot_be_honoured_is_refused_by_name(features, message):
     with pytest.raises(ht.InputError, match=message):
         regret(features)
+
+
+def test_operations_that_differ_only_in_an_option_are_told_apart():
+    def pushed(side):
+        def features(t, x):  # At rest x is on the knot, and only the right side counts that.
+            return jnp.searchsorted(jnp.zeros(1), x, side=side).astype(float)
+
+        model = ht.MRAC(-1, 1, features=features)
+        return ht.simulate(model, ht.Gradient(1e-12), [[1], [2]], [0, 1], save="state").state
+
+    assert not pushed("left").any()
+    assert pushed("right")[1, 1, 0] == pytest.approx(2 * (1 - np.exp(-1)), rel=1e-6)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from htjax import checks
-from htjax.engine.tracing import trace
+from htjax.engine.tracing import inspection, trace
 from htjax.engine.tracing.closed_loop import ClosedLoop
 from htjax.engine.tracing.structure import Structure
 from htjax.seam import Condition
@@ -29,8 +29,9 @@ def unmet(structure: Structure, operands: Sequence[Any]) -> list[str]:
     """A message for each condition that some draw breaks, with the worst draw's numbers."""
     if not (texts := trace.inspect(structure, _texts)):
         return []
-    # θ*, θ₀ and the first time come last, and no condition involves them.
-    operands = [*operands[:-3], *(np.zeros(x.shape, x.dtype) for x in structure.types[-3:])]
+    operands, places = list(operands), inspection.positions(structure)
+    for i in (places[name] for name in ("theta_star", "theta0", "t0")):  # No condition has these.
+        operands[i] = np.zeros(structure.types[i].shape, structure.types[i].dtype)
     if checks.is_traced(operands):
         return []
     with jax.ensure_compile_time_eval():

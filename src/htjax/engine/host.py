@@ -22,10 +22,10 @@ def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> tuple[
     ts, limits, *operands = map(np.asarray, (ts, limits, *operands))
     results, route = _first_run(job, ts, limits, operands)
     route.announce(job)
-    if not np.asarray(results[-1]).any():
+    if not (endings := _endings(results)).any():
         return results, route
     if job.system.original is not None:
-        _check_tangents(job, ts, limits, operands, np.atleast_1d(results[-1]))
+        _check_tangents(job, ts, limits, operands, endings)
     return _with_second_opinions(job, ts, limits, operands, results), route
 
 
@@ -53,7 +53,7 @@ def _with_second_opinions(
 
     It may have paid for its neighbours' steps. Alone, it either finishes or shows why it cannot.
     """
-    spent = np.flatnonzero(np.asarray(results[-1]) == Ending.OUT_OF_STEPS)
+    spent = np.flatnonzero(_endings(results) == Ending.OUT_OF_STEPS)
     if not spent.size:
         return results
 
@@ -74,8 +74,8 @@ def _check_tangents(job: Job, ts: Any, limits: Any, operands: Sequence[Any], end
     assert job.system.original is not None
     count, failed = len(job.system.original.operands), np.flatnonzero(endings)
     plain = dataclasses.replace(job, system=job.system.original, batched=job.batched[:count])
-    found = integrate(plain, ts, limits, plain.take(operands[:count], failed))[0][-1]
-    unexplained = endings[failed][np.broadcast_to(np.asarray(found) == Ending.OK, failed.shape)]
+    found, _ = integrate(plain, ts, limits, plain.take(operands[:count], failed))
+    unexplained = endings[failed][np.broadcast_to(_endings(found) == Ending.OK, failed.shape)]
     if unexplained.size and (unexplained == Ending.OUT_OF_STEPS).all():
         raise DerivativeError(
             "simulate cannot be differentiated here: the run finishes, but its derivatives run out "
@@ -83,3 +83,8 @@ def _check_tangents(job: Job, ts: Any, limits: Any, operands: Sequence[Any], end
         )
     if unexplained.size:
         raise DerivativeError(f"simulate cannot be differentiated here: {NO_DERIVATIVE}.")
+
+
+def _endings(results: list[Array]) -> Any:
+    *_, endings = results
+    return np.atleast_1d(endings)

@@ -78,7 +78,7 @@ def simulate(
     system, captured = trace.system_of(structure, names)
     check_memory(system, batch.draws, len(ts))
 
-    operands = [*batch.operands()[:-1], ts[0]]
+    operands = batch.operands(t0=ts[0])
     timing.check(structure, operands, ts)
     for message in conditions.unmet(structure, operands):
         warnings.warn(message, ProofWarning, stacklevel=2)

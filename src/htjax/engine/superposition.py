@@ -145,7 +145,7 @@ def _monomials(z: Any, degree: int, xp: Any) -> Any:
 @functools.lru_cache(maxsize=256)
 def _plan(job: Job) -> _Plan | None:
     system, graph, degree = job.system, job.system.graph, job.system.degrees(job.batched)
-    (_, numbers, _), outputs = graph.inputs, graph.outputs.outputs
+    numbers, outputs = graph.inputs.states, graph.outputs.outputs
     if system.is_solitary or not all(map(is_float, job.varying(system.operands))):
         return None
     # Even a state that no output reads must be a polynomial: it could fail for some draws only.
@@ -214,7 +214,7 @@ def _evaluate(
 
         found = {plan.values[i]: value(x) for i, x in zip(plan.used, tables, strict=True)}
         constants = {number: Value(x) for number, x in field.prepare(operands)[0].items()}
-        given = constants | found | {graph.inputs[0]: Value(ts, True)}
+        given = constants | found | {graph.inputs.t: Value(ts, True)}
         outputs = [x.spread(len(ts)) for x in evaluate(graph, given, graph.outputs.outputs)]
         return [*(jnp.moveaxis(x, -1, 0) for x in outputs), jnp.zeros((), jnp.int32)]
 

@@ -114,7 +114,7 @@ class Switches:
 def hides_switches(system: System) -> bool:
     """Whether a loop or a branch that follows the state compares floats, unseen by `Switches`."""
     graph = system.graph
-    moving = graph.reach(graph.inputs[1])
+    moving = graph.reach(graph.inputs.states)
     nodes = [x for x in graph.needed(graph.outputs.rates) if moving.intersection(x.inputs)]
     # A loop's own test only ends an iteration that has converged.
     bodies = [{k: x for k, x in node.params.items() if k != "cond_jaxpr"} for node in nodes]

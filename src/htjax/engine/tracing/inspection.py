@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from htjax import checks
-from htjax.engine.tracing import trace
+from htjax.engine.tracing import naming, trace
 from htjax.engine.tracing.closed_loop import ClosedLoop
 from htjax.engine.tracing.structure import Structure
 from htjax.engine.tracing.system import System
@@ -17,7 +17,7 @@ from htjax.tuners.base import AbstractTuner
 
 
 def take_apart(model: AbstractModel, tuner: AbstractTuner) -> tuple[Structure, list[Any]]:
-    """The closed loop's structure and numbers. The last are zeros for θ*, θ₀ and the first time."""
+    """The closed loop's structure and numbers. θ*, θ₀ and the first time are zeros."""
     checks.instance(
         "model", model, AbstractModel, "a model, such as Regression(...) or loop.mrac()"
     )
@@ -44,7 +44,13 @@ def earliest_time(structure: Structure) -> float:
 
 def parameter_shape(model: AbstractModel, tuner: AbstractTuner) -> tuple[int, ...]:
     """The shape of θ."""
-    return take_apart(model, tuner)[1][-2].shape
+    structure, _ = take_apart(model, tuner)
+    return structure.types[positions(structure)["theta0"]].shape
+
+
+def positions(structure: Structure) -> dict[str, int]:
+    """Where each of a loop's numbers is among its operands, by its path."""
+    return trace.inspect(structure, _positions)
 
 
 def describe(model: AbstractModel, tuner: AbstractTuner, save: Sequence[str]) -> System:
@@ -60,8 +66,8 @@ def _closed(parts: Structure) -> tuple[Structure, list[Any]]:
 
 def _close_loop(parts: tuple[AbstractModel, AbstractTuner]) -> tuple[Structure, list[Any]]:
     zeros: Any = np.zeros(parts[0].parameter_shape)
-    structure, numbers = Structure.of(ClosedLoop(*parts, zeros, zeros, zeros.sum()))
-    return structure, numbers[-3:]
+    added = zeros, zeros, zeros.sum()
+    return Structure.of(ClosedLoop(*parts, *added))[0], Structure.of(added)[1]
 
 
 def _output_names(loop: ClosedLoop) -> tuple[str, ...]:
@@ -70,3 +76,8 @@ def _output_names(loop: ClosedLoop) -> tuple[str, ...]:
 
 def _earliest_time(loop: ClosedLoop) -> float:
     return loop.tuner.earliest_time()
+
+
+def _positions(loop: ClosedLoop) -> dict[str, int]:
+    paths = [path for path, x in naming.numbers(loop).items() if x is not None]
+    return {path: position for position, path in enumerate(paths)}

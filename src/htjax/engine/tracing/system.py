@@ -16,6 +16,14 @@ from htjax.engine.tracing.graph import Graph, operations
 _SOLITARY = re.compile("callback|^debug_|^unvmap_|^nonbatchable")
 
 
+class Inputs(NamedTuple):
+    """The arguments of a system's equations. In its graph, they are the numbers of values."""
+
+    t: Any
+    states: list[Any]
+    operands: list[Any]
+
+
 class Equations(NamedTuple):
     """A system at one time and state.
 
@@ -67,7 +75,9 @@ class System:
     @functools.cached_property
     def graph(self) -> Graph:
         """The equations as operations."""
-        return Graph(self.equations, self.time, self.states, self.operands)
+        graph = Graph(self.equations, self.time, self.states, self.operands)
+        graph.inputs = Inputs(*graph.inputs)
+        return graph
 
     @functools.cached_property
     def output_shapes(self) -> list[tuple[int, ...]]:

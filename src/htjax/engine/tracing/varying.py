@@ -7,10 +7,9 @@ import jax
 import numpy as np
 
 from htjax import checks
-from htjax.engine.tracing import naming, trace
-from htjax.engine.tracing.closed_loop import ClosedLoop
+from htjax.engine.tracing import naming
 from htjax.engine.tracing.differentiable import is_float
-from htjax.engine.tracing.inspection import take_apart
+from htjax.engine.tracing.inspection import positions, take_apart
 from htjax.engine.tracing.structure import in_working_precision
 from htjax.errors import InputError
 from htjax.models.base import AbstractModel
@@ -40,13 +39,15 @@ class Batch:
             self.structure, self._nominal = take_apart(**_make_room(parts, varied))
             _keep_gains_positive(parts, varied)
             given |= varied
-        self._positions = trace.inspect(self.structure, _positions)
+        self._positions = positions(self.structure)
         self._given = {path: _numbers(path, x) for path, x in given.items() if x is not None}
         self.draws = self._count()
 
-    def operands(self) -> list[Any]:
+    def operands(self, t0: Any = None) -> list[Any]:
         """The loop's numbers, with the draws on a leading axis of those that vary."""
         operands = list(self._nominal)
+        if t0 is not None:
+            operands[self._positions["t0"]] = t0
         for path, x in self._given.items():
             position = self._positions[path]
             operands[position] = _cast(path, x, operands[position].dtype)
@@ -79,11 +80,6 @@ def _numbers(path: str, value: Any) -> Any:
     ):
         return in_working_precision(value)
     return checks.real(path, value)
-
-
-def _positions(loop: ClosedLoop) -> dict[str, int]:
-    paths = [path for path, x in naming.numbers(loop).items() if x is not None]
-    return {path: position for position, path in enumerate(paths)}
 
 
 def _make_room(parts: dict[str, Any], varied: Mapping[str, Any]) -> dict[str, Any]:

@@ -85,7 +85,8 @@ def source(job: Job, *, has_lanes: bool, most_terms: int) -> str:
         return do.bitcast(do.convert(word, f"u{dtype.itemsize}"), dtype)
 
     kinds = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in _kinds(job)]
-    graph = Graph(solve, jax.ShapeDtypeStruct((), whole), kinds[0], kinds[1:-1], kinds[-1])
+    limits, *constants, y0 = kinds
+    graph = Graph(solve, jax.ShapeDtypeStruct((), whole), limits, constants, y0)
     tables, used = [], {"shared": 0, "own": 0}
     for kind, varies in zip(kinds, _varying(job), strict=True):
         buffer = "own" if varies else "shared"
@@ -136,6 +137,6 @@ def _kinds(job: Job) -> list[Any]:
 def _varying(job: Job) -> list[bool]:
     """Which of those differ by draw."""
     graph = job.system.graph
-    reached = graph.reach(job.varying(graph.inputs[2]))
+    reached = graph.reach(job.varying(graph.inputs.operands))
     constants = [number in reached for number in field_of(job.system).constants]
     return [False, *constants, not reached.isdisjoint(graph.outputs.initial)]
