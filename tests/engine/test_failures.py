@@ -25,7 +25,12 @@ class Escape(ht.AbstractModel):
         return ht.Response(ht.Feedback(jnp.ones(1), state, jnp.zeros(1)), theta_star[0] * state**2)
 
 
-@pytest.mark.parametrize("solver", [None, diffrax.Kvaerno3()], ids=["tiled", "implicit"])
+@pytest.mark.parametrize(
+    ("engine", "solver"),
+    [("kernel", None), ("xla", None), ("xla", diffrax.Kvaerno3())],
+    ids=["kernel", "tiled", "implicit"],
+    indirect=["engine"],
+)
 def test_a_draw_that_escapes_is_infinite_from_then_on_and_leaves_the_others_exact(solver):
     rates = np.array([-1, 0.9, 0.3, 3, 1e200, 0])[:, None]
     run = ht.simulate(Escape(), ht.Gradient(1), rates, TIMES, solver=solver, rtol=1e-9)

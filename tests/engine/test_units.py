@@ -79,6 +79,7 @@ def test_noise_does_not_repeat_after_2_to_the_32_samples():
     assert_allclose(np.cov(samples), np.eye(4), atol=0.1)
 
 
+@pytest.mark.parametrize("engine", ["xla"], indirect=True)
 def test_steps_shorter_than_the_clock_resolves_are_still_controlled():
     # The pole at -1e9 needs steps a hundred times shorter than the spacing of floats at this time.
     run = ht.simulate(
@@ -100,3 +101,11 @@ def test_float32_is_right_at_late_times_or_says_that_it_cannot_be():
         with pytest.warns(UserWarning, match="float32 cannot tell times apart"):
             run = ht.simulate(pulses, ht.Gradient(1 / 0.512), [1.0], times[[0, -1]])
         assert run.theta[-1, 0] == pytest.approx(1 - 1 / np.e, rel=0.01)
+
+
+def test_a_ramp_that_a_late_clock_makes_a_staircase_does_not_keep_the_steps_short():
+    start, ramp = 1.7e9, ht.signals.Sampled([1.7e9, 1.7e9 + 8], [0, 8])
+    model, ts = ht.MRAC(-1, 1, b_command=1, command=ramp), np.arange(9.0)
+    options = {"save": "state", "rtol": 1e-12, "max_steps": 2000}
+    run = ht.simulate(model, ht.Gradient(1e-12), [[0], [1e-9]], start + ts, **options)
+    assert_allclose(run.state[1, :, 0], ts - 1 + np.exp(-ts), atol=1e-6)

@@ -91,6 +91,12 @@ class Accuracy:
 
         return each(allowed, sizes.floor, y, end)
 
+    def is_blurred(self, sizes: Sizes, h: Array, y: State) -> Array:
+        """Whether most of some state's tolerance is for rounding."""
+        pairs = zip(sizes.rounding, self.tolerance(sizes, y, y), strict=True)
+        flags = [(h * rounding > _FADING / 2 * whole).any() for rounding, whole in pairs]
+        return functools.reduce(operator.or_, flags)
+
     def mean_squares(self, ratios: State) -> tuple[Array, Array]:
         """The weighted mean square of error over tolerance, and the solution's part of it."""
         squares = each(jnp.square, ratios)

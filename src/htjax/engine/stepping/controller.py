@@ -80,7 +80,8 @@ class Controller:
     def adapted(self, pace: Pace, leg: Leg, error: Array, start: Margins, end: Margins) -> Pace:
         """The pace after a trial with this mean square error."""
         h, is_good = leg.length, error <= 1
-        safety = 0.75 if self.is_alone else 0.9  # In a tile, most draws have room to spare.
+        # In a tile most draws have room to spare, and in chatter errors do not add up.
+        safety = jnp.where(self.is_alone & (pace.crowding <= _CROWDED), 0.75, 0.9)
         factor = safety * rough.power(error, -0.5 / self.order)
         step = h * smaller(larger(factor, _MOST_SHRINKING), _MOST_GROWTH)
         # A step that was cut short says nothing against the longer one.

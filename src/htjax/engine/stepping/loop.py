@@ -1,7 +1,7 @@
 """The adaptive time loop for one draw. Every back end is generated from it."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,11 @@ from htjax.engine.status import Ending
 from htjax.engine.stepping import budget, guards, rough, saving
 from htjax.engine.stepping.accuracy import Accuracy, Sizes
 from htjax.engine.stepping.budget import Spending
-from htjax.engine.stepping.clock import Clock, Stretch, resolution
-from htjax.engine.stepping.controller import Controller, Pace
+from htjax.engine.stepping.clock import Clock, resolution
+from htjax.engine.stepping.controller import Controller, Leg, Pace
 from htjax.engine.stepping.field import Field, Known, Slope, State
-from htjax.engine.stepping.saving import Layout, Saved
+from htjax.engine.stepping.progress import Progress, Side, Stock, Verdict
+from htjax.engine.stepping.saving import Layout
 from htjax.engine.stepping.steppers import Stepper, Tableau, Trial
 from htjax.engine.stepping.together import largest, only_if, some
 from htjax.engine.tolerances import SHARE_OF_SIZE, Limits
@@ -25,43 +26,6 @@ _MOST_RUNS = 12
 _FEWEST_BETWEEN_STOCKS, _MOST_BETWEEN_STOCKS = 3, 30
 #: A run has stalled if after this many steps, each has covered less than this share of it.
 _STEPS_TO_START, _CRAWL = 500, 1e-7
-
-
-class Side(NamedTuple):
-    """What holds until the next jump: the times, and the signals that keep their values."""
-
-    stretch: Stretch
-    held: Known
-
-
-class Stock(NamedTuple):
-    """The sizes, and how many steps may pass before they are taken again."""
-
-    sizes: Sizes
-    pause: Array
-
-
-class Progress(NamedTuple):
-    """Where a run stands.
-
-    Attributes:
-        is_stale: `side` and `slope` belong to the time before a jump.
-        trials: How many steps have been tried.
-        debts: As `Accuracy.debts` gives them.
-    """
-
-    clock: Clock
-    y: State
-    side: Side
-    slope: Slope
-    is_stale: Array
-    pace: Pace
-    trials: Array
-    stock: Stock
-    debts: State
-    spending: Spending
-    ending: Array
-    saved: Saved
 
 
 class Loop:
@@ -143,64 +107,29 @@ class Loop:
         side, slope = only_if(
             now.is_stale, lambda _: self._renewed(now.clock, now.y), (now.side, now.slope)
         )
-        now, accuracy = now._replace(side=side, slope=slope), self._accuracy
+        now = now._replace(side=side, slope=slope)
         may_stride = bool(self._strider) and now.clock.t >= now.pace.wary_until
         stop = guards.smaller(side.stretch.jump, jnp.where(may_stride, self._end, now.saved.time))
         leg = self._controller.leg(now.pace, now.clock, stop)
         trial, h = self._try(ceiling, now, leg.length), leg.length
 
-        is_due = now.stock.pause <= 0
+        is_due = (now.stock.pause <= 0) | _is_round(now)
         stock = only_if(is_due, functools.partial(self._stock, ceiling, now, h, trial.y), now.stock)
-        tolerance = accuracy.tolerance(stock.sizes, now.y, trial.y)
-        ratios = [x * rough.inverse(most) for x, most in zip(trial.error, tolerance, strict=True)]
-        error, of_solution = accuracy.mean_squares(ratios)
-        margins = slope.margins, trial.slopes[-1].margins
-        error, is_lost, is_tiny = self._judge(
-            now, h, self._controller.weighed(now.pace, error, *margins)
-        )
-        worst = largest(error)
-        pace = self._controller.adapted(now.pace, leg, worst, *margins)
-        pace = pace._replace(step=guards.larger(pace.step, self._shortest))
-        keep = (worst >= 0) & (worst <= 1)
-        if self._strider:
-            is_rough = some(self._strider.is_rough(trial) & (error >= 0))
-            keep &= ~(is_rough & (now.clock.until(now.saved.time) < h))
-            until = jnp.where(is_rough, now.clock.t + 2 * h, self._t0)
-            pace = pace._replace(wary_until=guards.larger(pace.wary_until, until))
+        verdict = self._judge(now, h, trial, stock.sizes)
+        pace, keep = self._decide(now, leg, trial, verdict)
 
-        elapsed, landed = self._elapsed(now), keep & leg.is_last
+        landed = keep & leg.is_last
         later = _choose(landed, now.clock.at(leg.stop), now.clock.after(h))
-        jumped = keep & (later.until(side.stretch.jump) <= resolution(elapsed + h))
+        jumped = keep & (later.until(side.stretch.jump) <= resolution(self._elapsed(now) + h))
         later = later._replace(since=jnp.where(jumped, side.stretch.jump, later.since))
         is_free = landed | (keep & (later.until(now.saved.time) <= 0))
-        is_own = error >= worst / 4**self._stepper.order
-        spending = now.spending.charged(is_free, is_own, jumped)
+        now = now._replace(spending=now.spending.charged(is_free, verdict.is_own, jumped))
+        spending, ending = self._audit(now, leg, trial.y, verdict, keep)
 
-        def audit(_: tuple[Spending, Array]) -> tuple[Spending, Array]:
-            spent, is_spent = budget.audit(
-                spending, self._limits, self._span, elapsed, now.pace.step, is_own
-            )
-            ending = jnp.where(is_spent, Ending.OUT_OF_STEPS.value, now.ending)
-            has_diverged = is_lost | (keep & accuracy.overflows(trial.y))
-            ending = jnp.where(has_diverged, Ending.DIVERGED.value, ending)
-            return spent, jnp.where(now.ending == Ending.OK, ending, now.ending)
-
-        is_eventful = ((now.trials & 15) == 0) | is_tiny | (landed & (leg.stop == self._end))
-        spending, ending = only_if(is_eventful, audit, (spending, now.ending))
-        if self._field.system.original:
-            # Tangents that overflow ahead of the solution are part of its divergence.
-            motion = now.stock.sizes.motion
-            is_tame = (of_solution <= 1) | (jnp.isfinite(of_solution) & (motion == 0))
-            broke = is_lost & is_tame & (motion < self._precision.max**0.3)
-            broke |= keep & self._loses_derivative(now, h, trial.y)
-            ending = jnp.where(
-                (now.ending == Ending.OK) & broke, Ending.NO_DERIVATIVE.value, ending
-            )
-
-        clock, y, slope = _choose(
-            keep, (later, trial.y, trial.slopes[-1]), (now.clock, now.y, slope)
-        )
-        is_steady = keep & ~jumped & (pace.step < 2 * now.pace.step)
+        moved = later, trial.y, trial.slopes[-1]
+        clock, y, slope = _choose(keep, moved, (now.clock, now.y, slope))
+        is_steady, is_over = keep & ~jumped & (pace.step < 2 * now.pace.step), verdict.worst < 0
+        loan = jnp.where(keep, stock.sizes.loan, 0)
         observe = functools.partial(self._observe, clock, h, trial)
         return Progress(
             clock=clock,
@@ -208,13 +137,13 @@ class Loop:
             side=side,
             slope=slope,
             is_stale=jumped,
-            pace=_choose(worst >= 0, pace, now.pace),
+            pace=_choose(is_over, now.pace, pace),
             trials=now.trials + 1,
             stock=stock._replace(pause=jnp.where(is_steady, stock.pause - 1, 0)),
-            debts=accuracy.debts(now.debts, jnp.where(keep, stock.sizes.loan, 0), ratios),
+            debts=self._accuracy.debts(now.debts, loan, verdict.ratios),
             spending=spending,
             ending=ending,
-            saved=saving.up_to(self._layout, now.saved, clock, observe, ending, worst < 0),
+            saved=saving.up_to(self._layout, now.saved, clock, observe, ending, is_over),
         )
 
     def _try(self, ceiling: State, now: Progress, h: Array) -> Trial:
@@ -243,15 +172,20 @@ class Loop:
             (failures > 0) & (steps > _STEPS_TO_START) & (covered < _CRAWL * count.astype(float))
         )
         ahead = jnp.where(is_stalled, 1 / (covered * SHARE_OF_SIZE), 1)
-        # Rounding is worth measuring only when shorter steps have not helped.
-        rounding = only_if(failures > 2, measure_rounding, last.sizes.rounding)
+        # Rounding is worth measuring when shorter steps have not helped, or while it sets them.
+        is_wanted = (
+            (failures > 2) | _is_round(now) | self._accuracy.is_blurred(last.sizes, h, now.y)
+        )
+        rounding = only_if(some(is_wanted), measure_rounding, last.sizes.rounding)
         sizes = self._accuracy.foreseen(last.sizes._replace(rounding=rounding), now.y, ahead)
         pause = jnp.clip(now.trials >> 2, _FEWEST_BETWEEN_STOCKS, _MOST_BETWEEN_STOCKS)
         return Stock(self._accuracy.taken(sizes, ceiling, h, now.y, end), pause + 1)
 
-    def _judge(self, now: Progress, h: Array, error: Array) -> tuple[Array, Array, Array]:
-        """The error that counts, whether the draw is lost, and whether the step is very short."""
-        # A draw that has ended counts as -1.
+    def _judge(self, now: Progress, h: Array, trial: Trial, sizes: Sizes) -> Verdict:
+        tolerance = self._accuracy.tolerance(sizes, now.y, trial.y)
+        ratios = [x * rough.inverse(most) for x, most in zip(trial.error, tolerance, strict=True)]
+        error, of_solution = self._accuracy.mean_squares(ratios)
+        error = self._controller.weighed(now.pace, error, *trial.ends)
         error = jnp.where(now.ending == Ending.OK, guards.smaller(jnp.inf, error), -1)
         grain, shortest = 4 * resolution(self._elapsed(now)), 2 * self._shortest
 
@@ -265,10 +199,54 @@ class Loop:
             return jnp.where(is_lost | is_excused, jnp.minimum(error, 0), error), is_lost
 
         is_tiny = h <= self._instant + grain + shortest
-        return *only_if(is_tiny, excuse, (error, jnp.asarray(False))), is_tiny
+        error, is_lost = only_if(is_tiny, excuse, (error, jnp.asarray(False)))
+        is_own = error >= (worst := largest(error)) / 4**self._stepper.order
+        return Verdict(ratios, error, worst, of_solution, is_own, is_tiny, is_lost)
 
-    def _loses_derivative(self, now: Progress, h: Array, y: State) -> Array:
-        read = functools.partial(now.clock.reading, stretch=now.side.stretch)
+    def _decide(
+        self, now: Progress, leg: Leg, trial: Trial, verdict: Verdict
+    ) -> tuple[Pace, Array]:
+        """The next pace, and whether the step is kept. One that may hide a pulse cannot stride."""
+        pace = self._controller.adapted(now.pace, leg, verdict.worst, *trial.ends)
+        pace = pace._replace(step=guards.larger(pace.step, self._shortest))
+        keep = (verdict.worst >= 0) & (verdict.worst <= 1)
+        if not self._strider:
+            return pace, keep
+        is_rough = some(self._strider.is_rough(trial) & (verdict.error >= 0))
+        until = jnp.where(is_rough, now.clock.t + 2 * leg.length, self._t0)
+        keep &= ~(is_rough & (now.clock.until(now.saved.time) < leg.length))
+        return pace._replace(wary_until=guards.larger(pace.wary_until, until)), keep
+
+    def _audit(
+        self, now: Progress, leg: Leg, y: State, verdict: Verdict, keep: Array
+    ) -> tuple[Spending, Array]:
+        """The spending and the ending after a step to `y`. Most steps need no look at them."""
+
+        def look(_: tuple[Spending, Array]) -> tuple[Spending, Array]:
+            run = self._span, self._elapsed(now), now.pace.step
+            spent, is_spent = budget.audit(now.spending, self._limits, *run, verdict.is_own)
+            ending = jnp.where(is_spent, Ending.OUT_OF_STEPS.value, now.ending)
+            has_diverged = verdict.is_lost | (keep & self._accuracy.overflows(y))
+            ending = jnp.where(has_diverged, Ending.DIVERGED.value, ending)
+            return spent, jnp.where(now.ending == Ending.OK, ending, now.ending)
+
+        is_last = keep & leg.is_last & (leg.stop == self._end)
+        is_due = ((now.trials & 15) == 0) | verdict.is_tiny | is_last
+        spending, ending = only_if(is_due, look, (now.spending, now.ending))
+        if not self._field.system.original:
+            return spending, ending
+        broke = self._tangents_overflow(now, verdict) | (keep & self._passes_switch(now, leg, y))
+        broke &= now.ending == Ending.OK
+        return spending, jnp.where(broke, Ending.NO_DERIVATIVE.value, ending)
+
+    def _tangents_overflow(self, now: Progress, verdict: Verdict) -> Array:
+        """Whether they do so alone. Ahead of a solution that escapes, that is its divergence."""
+        motion, error = now.stock.sizes.motion, verdict.of_solution
+        is_tame = (error <= 1) | (jnp.isfinite(error) & (motion == 0))
+        return verdict.is_lost & is_tame & (motion < self._precision.max**0.3)
+
+    def _passes_switch(self, now: Progress, leg: Leg, y: State) -> Array:
+        h, read = leg.length, functools.partial(now.clock.reading, stretch=now.side.stretch)
         start, end = (read(jnp.zeros_like(h)), now.y), (read(h), y)
         is_long = h > 4 * resolution(now.clock.t) + self._precision.eps**0.75 * self._span
         return self._field.loses_derivative(start, end, is_long, self._constants)
@@ -280,6 +258,11 @@ class Loop:
 
     def _elapsed(self, now: Progress) -> Array:
         return -now.clock.until(self._t0)
+
+
+def _is_round(now: Progress) -> Array:
+    """True now and then. Steps that rounding keeps short need never fail."""
+    return (now.trials & 63) == 63
 
 
 def _choose(condition: Array, first: Any, second: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Quick stand-ins for the choice of a step. They rest on a float's bits being nearly its logarithm."""
+"""Quick arithmetic for the choice of a step. A float's bits are nearly its logarithm."""
 
 import jax
 import jax.numpy as jnp

@@ -37,6 +37,11 @@ class Trial(NamedTuple):
     error: State
     slopes: list[Slope]
 
+    @property
+    def ends(self) -> tuple[guards.Margins, guards.Margins]:
+        """The margins at the start and at the end."""
+        return self.slopes[0].margins, self.slopes[-1].margins
+
 
 @dataclasses.dataclass(frozen=True)
 class Tableau:

@@ -1,6 +1,7 @@
 """Have Warp compile a job's kernel."""
 
 import contextlib
+import contextvars
 import functools
 import importlib.util
 import os
@@ -14,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from htjax.engine.backends.interrupts import carried
 from htjax.engine.backends.job import Job
 from htjax.engine.backends.kernel import generating, store
 from htjax.engine.backends.kernel.program import TOO_LARGE, UnsupportedError
@@ -59,7 +61,8 @@ def begin(job: Job, platform: str) -> Future:
     with _ONE_AT_A_TIME:
         source = _source(job, folder, platform == "cpu")
         warp()
-    return _COMPILER.submit(_built, source, real, folder if platform == "cpu" else None)
+    build = contextvars.Context().run(carried, _built)  # It serves later callers too.
+    return _COMPILER.submit(build, source, real, folder if platform == "cpu" else None)
 
 
 def _source(job: Job, folder: Path, has_lanes: bool) -> str:

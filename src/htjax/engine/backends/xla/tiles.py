@@ -16,7 +16,8 @@ from jaxtyping import Array
 from htjax.engine.backends.job import Job, like_with_like
 from htjax.engine.backends.xla.widening import is_value, widened
 from htjax.engine.stepping.field import Field, Known, State, field_of
-from htjax.engine.stepping.loop import Loop, Progress
+from htjax.engine.stepping.loop import Loop
+from htjax.engine.stepping.progress import Progress
 from htjax.engine.stepping.together import only_if
 from htjax.engine.tolerances import Limits
 from htjax.engine.tracing.lanes import Value
