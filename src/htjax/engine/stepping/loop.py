@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from htjax.engine.status import Ending
-from htjax.engine.stepping import budget, guards, rough, saving
+from htjax.engine.stepping import budget, guards, saving
 from htjax.engine.stepping.accuracy import Accuracy, Sizes
 from htjax.engine.stepping.budget import Spending
 from htjax.engine.stepping.clock import Clock, resolution
@@ -183,7 +183,7 @@ class Loop:
 
     def _judge(self, now: Progress, h: Array, trial: Trial, sizes: Sizes) -> Verdict:
         tolerance = self._accuracy.tolerance(sizes, now.y, trial.y)
-        ratios = [x * rough.inverse(most) for x, most in zip(trial.error, tolerance, strict=True)]
+        ratios = jax.tree.map(self._layout.ratio, trial.error, tolerance)
         error, of_solution = self._accuracy.mean_squares(ratios)
         error = self._controller.weighed(now.pace, error, *trial.ends)
         error = jnp.where(now.ending == Ending.OK, guards.smaller(jnp.inf, error), -1)

@@ -33,6 +33,9 @@ class Layout(Protocol):
     def once(self, compute: Any, spare: State, is_true: Array) -> State:
         """`compute()`, which is then not repeated inside each use. It may overwrite `spare`."""
 
+    def ratio(self, error: Array, tolerance: Array) -> Array:
+        """One over the other, or a little more where that is quicker."""
+
 
 class Saved(NamedTuple):
     """How many save times are done, the next one, and the outputs so far."""

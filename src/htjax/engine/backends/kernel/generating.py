@@ -20,6 +20,7 @@ from htjax.engine.backends.kernel.dialects import Lanes, Thread
 from htjax.engine.backends.kernel.program import BOOL, Program, Term
 from htjax.engine.backends.kernel.scalars import Scalars
 from htjax.engine.backends.xla.tiles import prepare
+from htjax.engine.stepping import rough
 from htjax.engine.stepping.field import State, field_of
 from htjax.engine.stepping.loop import Loop
 from htjax.engine.tolerances import Limits
@@ -52,6 +53,9 @@ class _Memory:
 
     def once(self, compute: Callable[[], State], spare: State, is_true: Array) -> State:
         return compute()
+
+    def ratio(self, error: Array, tolerance: Array) -> Array:
+        return error * rough.inverse(tolerance)
 
 
 def source(job: Job, *, has_lanes: bool, most_terms: int) -> str:

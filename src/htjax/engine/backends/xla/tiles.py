@@ -72,6 +72,10 @@ class _Arrays:
             return only_if(is_true, lambda _: compute(), spare)
         return jax.lax.optimization_barrier(compute())
 
+    def ratio(self, error: Array, tolerance: Array) -> Array:
+        # XLA keeps a quotient. It would repeat anything cheaper in each use, at half the speed.
+        return error / tolerance
+
 
 def run_one(job: Job, ts: Array, limits: Array, operands: Sequence[Array]) -> Progress:
     """Where one draw's run ends."""
