@@ -200,3 +200,13 @@ def test_the_lanes_elementary_functions_are_within_a_few_last_digits(dtype, monk
             values = np.r_[found[name][0, 1, :-1], found[name][:, 1, -1]]
             assert_allclose(values, wanted, rtol=4 * digit, err_msg=name)
         assert_allclose(found["power"][0, 1], special[:, None] ** special[::2], rtol=40 * digit)
+
+
+def test_the_compiler_keeps_its_remarks_to_itself(layout, capfd):
+    def features(t, x):
+        is_odd = jnp.isnan(whole(x) * 1.0) | (jax.lax.ne(whole(x), whole(x)))
+        return jnp.where(is_odd | (whole(x).astype(jnp.uint8) < 0), 0, x)
+
+    model = ht.MRAC(-1, 1, x0=1, features=features)
+    assert ht.simulate(model, ht.Gradient(1), [[0.1], [0.2]], [0, 1]).engine == "kernel"
+    assert capfd.readouterr() == ("", "")

@@ -18,6 +18,8 @@ _INFIX = {
     **{"add": "+", "sub": "-", "mul": "*", "div": "/", "rem": "%", "left": "<<", "right": ">>"},
     **{"and": "&", "or": "|", "xor": "^", "lt": "<", "le": "<=", "eq": "==", "ne": "!="},
 }
+#: Clang would print its remarks, as on `x != x`, in the middle of the user's output.
+_NO_WARNINGS = '#ifdef __clang__\n#pragma clang diagnostic ignored "-Weverything"\n#endif'
 _WHOLE = {1: "char", 2: "short", 4: "int", 8: "long long"}
 _TYPES = {
     "f4": "float",
@@ -39,7 +41,7 @@ class _Dialect:
 
     def source(self, statements: list[Statement]) -> str:
         """The body of a Warp function."""
-        return "\n".join(self._frame("\n".join(self._block(statements))))
+        return "\n".join([_NO_WARNINGS, *self._frame("\n".join(self._block(statements)))])
 
     def _block(self, statements: list[Statement]) -> Iterator[str]:
         for x in statements:
