@@ -53,14 +53,14 @@ def against_revision(options, environment):
             limit = 1e-5 if name == "Gradient" else measure.LIMIT
             errors = [functools.partial(error, ask, name) for ask in (new, old)]
             ours, theirs = (measure.loosest(x, limit)[0] for x in errors)
-            turns = range(3 * options.rounds)
+            turns = range(9 * options.rounds)
             times = np.array([(new(name, "time", ours), old(name, "time", theirs)) for _ in turns])
-            ratios = times[:, 1] / times[:, 0]
+            low, middle, high = np.percentile(times[:, 1] / times[:, 0], [25, 50, 75])
             rows.append(
                 {
                     "Work": name,
-                    "Ratio": f"{np.median(ratios):.2f}",
-                    "Range": f"{ratios.min():.2f} to {ratios.max():.2f}",
+                    "Ratio": f"{middle:.2f}",
+                    "Quartiles": f"{low:.2f} to {high:.2f}",
                     "Tolerances": f"{ours:.1e}, {theirs:.1e}",
                     "Errors by default": ", ".join(f"{x(None):.1e}" for x in errors),
                 }
@@ -74,7 +74,7 @@ def few_draws(options):
         draws = F16.draws(count)
         batch = calibrate("batch", F16, solve, draws)
         singly = calibrate("singly", F16, lambda x, rtol: [solve(y, rtol) for y in x], draws)
-        together, apart = (np.median(x.seconds) for x in race([batch, singly], options.rounds))
+        together, apart = (np.median(x.seconds) for x in race([batch, singly], 3 * options.rounds))
         times = {"As a batch (ms)": together, "One by one (ms)": apart}
         row = {name: f"{1000 * x:.2f}" for name, x in times.items()}
         rows.append({"Draws": count} | row | {"Ratio": f"{apart / together:.2f}"})

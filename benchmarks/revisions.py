@@ -1,6 +1,7 @@
 """Time two revisions of htjax in turns. Each runs in a process of its own, and waits for orders."""
 
 import contextlib
+import functools
 import io
 import json
 import os
@@ -61,7 +62,7 @@ if __name__ == "__main__":
         name, order, rtol = json.loads(line)
         work = works[name] = works.get(name) or _work(name)
         if order == "time":
-            answer = np.median([measure.seconds(lambda w=work, x=rtol: w(x)) for _ in range(3)])
+            answer = measure.seconds(functools.partial(work, rtol))
         else:
             answer = work(rtol).tolist()
         print(json.dumps(answer), flush=True)

@@ -93,7 +93,7 @@ def test_under_jit_the_kernel_runs_on_several_threads_and_the_log_says_so(monkey
         if threading.get_ident() not in met:
             met.add(threading.get_ident())
             meeting.wait()
-        launch(*arguments, **options)
+        return launch(*arguments, **options)
 
     monkeypatch.setattr(wp, "launch", launch)
     with journal.listening() as said:

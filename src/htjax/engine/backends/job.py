@@ -78,7 +78,9 @@ def like_with_like(operands: Sequence[Any], xp: Any) -> Any:
     floats = [x.reshape(len(x), -1) for x in operands if is_float(x)]
     if not floats:
         return xp.arange(len(operands[0]))
-    points = xp.concatenate([x[:, :10].T for x in sorted(floats, key=lambda x: x.shape[1])])[:10]
+    points = xp.stack(
+        [row for x in sorted(floats, key=lambda x: x.shape[1]) for row in x[:, :10].T][:10]
+    )
     low, high = points.min(1, keepdims=True) / 2, points.max(1, keepdims=True) / 2
     bits = min(30 // len(points), 10)
     unit = (points / 2 - low) / xp.where(high > low, high - low, 1)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -54,25 +55,33 @@ def _launch(
 ) -> None:
     wp, draws = building.warp(), own.shape[1]
     lanes = _WIDEST_VECTOR_BYTES // ts.itemsize
-    order = like_with_like(varying, np) if draws > lanes else np.arange(draws)
-    parts = np.split(order.astype(np.int32), _edges(draws, lanes))
     ts, shared, own = map(np.ascontiguousarray, (ts, shared, own))
 
-    def work(rows: Any) -> None:
+    def launch(rows: Any, **options: Any) -> Any:
         places = np.array([x.ctypes.data for x in results], np.uint64)
-        wp.launch(kernel, 1, [ts, shared, own, rows, places], device="cpu")
+        return wp.launch(kernel, 1, [ts, shared, own, rows, places], device="cpu", **options)
 
-    if is_brief and len(parts) == 1:
-        work(parts[0])
-    else:
-        threads.each(work, parts, must_finish=must_finish)
+    if is_brief and draws <= lanes:
+        launch(np.arange(draws, dtype=np.int32))
+        return
+    # Packing the arguments takes as long as a few draws, so each thread does it once.
+    command_of = functools.cache(lambda thread: launch(None, record_cmd=True))
+
+    def work(rows: Any) -> None:
+        command = command_of(threading.get_ident())
+        command.set_param_by_name("rows", rows)
+        command.launch()
+
+    order = like_with_like(varying, np) if draws > lanes else np.arange(draws)
+    parts = np.split(order.astype(np.int32), _edges(draws, lanes))
+    threads.each(work, parts, must_finish=must_finish)
 
 
 def _edges(draws: int, lanes: int) -> list[int]:
     """Where launches begin. They shrink, so that there are few and yet the threads end together."""
     edges, shares = [0], 3 * threads.core_count()
     while edges[-1] < draws:
-        size = lanes * math.ceil((draws - edges[-1]) / (shares * lanes))
+        size = lanes * math.ceil(max(draws - edges[-1], draws / 16) / (shares * lanes))
         edges.append(edges[-1] + min(size, _MOST_DRAWS_PER_LAUNCH))
     return edges[1:-1]
 
