@@ -107,4 +107,4 @@ def gpu_registers(options):
                 for architecture in registers.ARCHITECTURES:
                     row = {"Work": workload.name, "Type": precision, "GPU": f"sm_{architecture}"}
                     rows.append(row | registers.usage(job, architecture))
-    table("The GPU's kernel, by ptxas", rows)
+    table("The GPU's kernel", rows)
