@@ -81,7 +81,8 @@ class Controller:
         """The pace after a trial with this mean square error."""
         h, is_good = leg.length, error <= 1
         # In a tile most draws have room to spare, and in chatter errors do not add up.
-        safety = jnp.where(self.is_alone & (pace.crowding <= _CROWDED), 0.75, 0.9)
+        # The rough power adds up to 7% to each of these.
+        safety = jnp.where(pace.crowding <= _CROWDED, 0.75, 0.9) if self.is_alone else 0.84
         factor = safety * rough.power(error, -0.5 / self.order)
         step = h * smaller(larger(factor, _MOST_SHRINKING), _MOST_GROWTH)
         # A step that was cut short says nothing against the longer one.
