@@ -1,4 +1,4 @@
-"""The real plant in hand-written C, compiled for this CPU and run on every core."""
+"""The real plant in C of its own, compiled for this CPU and run on every core."""
 
 import ctypes
 import os

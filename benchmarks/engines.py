@@ -19,7 +19,7 @@ def real_plant(options):
     draws, solve = REAL_PLANT.draws(4096), contenders.with_htjax(REAL_PLANT)
     ways = {"htjax": solve, "htjax, engine xla": contenders.on_engine("xla", solve)}
     if shutil.which(compiled.COMPILER):
-        ways["C by hand"] = compiled.with_c()
+        ways["C for this plant"] = compiled.with_c()
     entries = [calibrate(name, REAL_PLANT, way, draws) for name, way in ways.items()]
     report(REAL_PLANT.name, race(entries, 3 * options.rounds))
 

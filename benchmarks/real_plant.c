@@ -1,4 +1,4 @@
-// The real plant by hand: Tsit5 on vector lanes, where each lane has its own time and step.
+// The real plant in C: Tsit5 on vector lanes, where each lane has its own time and step.
 // compiled.py writes the plant's numbers and the solver's weights into numbers.h.
 #include "numbers.h"
 

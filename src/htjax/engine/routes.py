@@ -14,7 +14,7 @@ from htjax.journal import LOG
 
 _T = TypeVar("_T")
 KERNELS = {"cpu": cpu, "gpu": gpu}
-#: Why the kernel is no longer used on a platform.
+#: For each platform whose kernel has failed in this process, the reason. XLA runs there instead.
 _distrusted: dict[str, str] = {}
 
 

@@ -74,7 +74,7 @@ def source(job: Job, *, has_lanes: bool, most_terms: int) -> str:
         return [record]
 
     def time(_: Any, index: Any) -> list[Any]:
-        # A lane that is no longer active may ask for any time.
+        # An inactive lane computes on, so its index may lie outside `ts`.
         last = do.apply("sub", count, do.like(count, 1))
         return [
             boxed(program.term("ts", real, do.apply("clamp", do.like(last, 0), index[()], last)))
