@@ -81,7 +81,7 @@ def _run(job: Job, ts: Array, limits: Array, operands: list[Array]) -> tuple[lis
     def rate(y: Array) -> Array:
         return field.slope(end.clock.t, [y], constants).rate[0]
 
-    if job.system.is_solitary:  # A callback has no derivative. Differences stand in for it.
+    if not field.has_jacobian:
         nudges = jnp.finfo(y.dtype).eps ** 0.5 * jnp.where(y == 0, sizes.motion, y)
         jacobian = (jax.lax.map(rate, y + jnp.diag(nudges)) - rate(y)[None]).T / nudges[None]
     else:

@@ -4,14 +4,14 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
-from htjax.engine import diagnosis, routes, superposition
+from htjax.engine import routes, superposition
 from htjax.engine.backends import threads
 from htjax.engine.backends.job import Job
 from htjax.engine.backends.xla import running
+from htjax.engine.recovery import Recovery
 from htjax.engine.routes import Route
 from htjax.engine.status import NO_DERIVATIVE, Ending
 from htjax.errors import DerivativeError
@@ -22,11 +22,21 @@ def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> tuple[
     ts, limits, *operands = map(np.asarray, (ts, limits, *operands))
     results, route = _first_run(job, ts, limits, operands)
     route.announce(job)
-    if not (endings := _endings(results)).any():
+    if not _endings(results).any():
         return results, route
-    if job.system.original is not None:
-        _check_tangents(job, ts, limits, operands, endings)
-    return _with_second_opinions(job, ts, limits, operands, results), route
+    recovery = Recovery(_run_again, job, ts, limits, operands, list(results))
+    recovery.finish_stiff(otherwise=Ending.OUT_OF_STEPS)
+    if job.system.original is not None and (recovery.endings > 0).any():
+        _check_tangents(job, ts, limits, operands, recovery.endings)
+    recovery.ask_second_opinions()
+    recovery.finish_stiff(otherwise=Ending.LONG)
+    return recovery.results, route
+
+
+def _run_again(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[Array]:
+    results, route = _first_run(job, ts, limits, operands)
+    route.announce(job)
+    return results
 
 
 def _first_run(
@@ -46,36 +56,13 @@ def _first_run(
     )
 
 
-def _with_second_opinions(
-    job: Job, ts: Any, limits: Any, operands: Sequence[Any], results: list[Array]
-) -> list[Array]:
-    """The results, with each draw that ran out of steps run again on its own.
-
-    It may have paid for its neighbours' steps. Alone, it either finishes or shows why it cannot.
-    """
-    spent = np.flatnonzero(_endings(results) == Ending.OUT_OF_STEPS)
-    if not spent.size:
-        return results
-
-    def alone(part: Any) -> list[Any]:
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            own = job.take(operands, spent[part[0]])
-            return [x[None] for x in diagnosis.second_opinion(job.alone(), ts, limits, own)]
-
-    kinds = job.result_types(len(ts), spent.shape)
-    again = threads.fill(kinds, np.arange(len(spent))[:, None], alone)
-    if not any(job.batched):
-        return [jax.device_put(np.asarray(x)[0]) for x in again]
-    return threads.patch(results, spent, again)
-
-
 def _check_tangents(job: Job, ts: Any, limits: Any, operands: Sequence[Any], endings: Any) -> None:
     """Refuse a derivative that fails where the run itself does not."""
     assert job.system.original is not None
-    count, failed = len(job.system.original.operands), np.flatnonzero(endings)
+    count, failed = len(job.system.original.operands), np.flatnonzero(endings > 0)
     plain = dataclasses.replace(job, system=job.system.original, batched=job.batched[:count])
     found, _ = integrate(plain, ts, limits, plain.take(operands[:count], failed))
-    unexplained = endings[failed][np.broadcast_to(_endings(found) == Ending.OK, failed.shape)]
+    unexplained = endings[failed][np.broadcast_to(_endings(found) <= Ending.OK, failed.shape)]
     if unexplained.size and (unexplained == Ending.OUT_OF_STEPS).all():
         raise DerivativeError(
             "simulate cannot be differentiated here: the run finishes, but its derivatives run out "

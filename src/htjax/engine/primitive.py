@@ -21,7 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from htjax import checks
-from htjax.engine import host, routes
+from htjax.engine import host, routes, tolerances
 from htjax.engine.backends.job import Job
 from htjax.engine.backends.threads import current_device
 from htjax.engine.backends.xla.tiles import integrate_batch
@@ -62,6 +62,7 @@ def _describe(ts: Any, limits: Any, *operands: Any, job: Job) -> list[Any]:
 
 def _lower(context: Any, *arguments: Any, job: Job, platform: str) -> Any:
     def compute(ts: Array, limits: Array, *operands: Array) -> list[Array]:
+        limits = tolerances.patient(limits)  # Only the host can give a draw to another solver.
         results, route = routes.run(
             job,
             platform,
@@ -166,7 +167,7 @@ def _multiply(
     def apply(jacobian: Array) -> Array:
         trailing = tuple(range(direction.ndim - jacobian.ndim, 0))
         is_refused = jnp.expand_dims(status == Ending.NO_DERIVATIVE, trailing)
-        ok = jnp.expand_dims(status == Ending.OK, trailing) | is_refused
+        ok = jnp.expand_dims(status <= Ending.OK, trailing) | is_refused
         jacobian = jnp.where(is_refused[None], jnp.nan, jacobian)
         # The inner mask keeps a failed draw's Jacobian out, and the outer one its cotangent.
         product = jnp.where(ok[None], jacobian, 0) * jnp.expand_dims(direction, trailing)
@@ -194,7 +195,8 @@ def _jacobians(
         *results, status = run(int(edges[-1]), *(x[d] for d in range(edges[-1]) for x in seeds))
         return results[:n], [jnp.stack(results[n + i :: n]) for i in range(n)], status
     *results, statuses = jax.vmap(functools.partial(run, 1))(*seeds)
-    return [x[0] for x in results[:n]], results[n:], statuses.max(0)
+    worst = statuses.max(0)
+    return [x[0] for x in results[:n]], results[n:], jnp.where(worst > 0, worst, statuses.min(0))
 
 
 for _name, _platform in {None: "other", "cpu": "cpu", "cuda": "gpu"}.items():

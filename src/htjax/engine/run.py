@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from htjax import checks
 from htjax.engine.routes import UNKNOWN, Route
-from htjax.engine.status import Status, count, explain
+from htjax.engine.status import Ending, Status, count, explain
 from htjax.errors import unknown
 
 if TYPE_CHECKING:
@@ -53,6 +53,11 @@ class Run:
         if checks.is_traced(self.status):
             return self.status == Status.OK
         return jax.device_put(np.asarray(self.status) == Status.OK)
+
+    @property
+    def stiff(self) -> Bool[Array, "*draws"]:
+        """Whether each draw turned out stiff under the default solver, and Kvaerno5 finished it."""
+        return (self.status if self.endings is None else self.endings) == Ending.IMPLICIT.value
 
     @property
     def message(self) -> str:

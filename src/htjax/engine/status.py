@@ -23,6 +23,8 @@ class Status(enum.IntEnum):
 class Ending(enum.IntEnum):
     """A status with its cause. All from `OUT_OF_STEPS` on have that status."""
 
+    #: It turned out stiff, and the solver `FOR_STIFFNESS` finished it.
+    IMPLICIT = -1
     OK = 0
     DIVERGED = 1
     OUT_OF_STEPS = 2
@@ -34,6 +36,7 @@ class Ending(enum.IntEnum):
     NO_DERIVATIVE = 8
 
 
+FOR_STIFFNESS = "Kvaerno5"
 NO_DERIVATIVE = (
     "the run has no derivative that the variational equations can give. Either a rate jumps with "
     "the state, as with sign or where, or the state rests on a kink, or a slope is infinite. For a "
@@ -69,20 +72,23 @@ _ADVICE = {
 def status_of(endings: Any) -> Any:
     """Each draw's `Status`."""
     if isinstance(endings, jax.core.Tracer):
-        return jax.numpy.minimum(endings, Status.OUT_OF_STEPS.value)
+        return jax.numpy.clip(endings, 0, Status.OUT_OF_STEPS.value)
     if not (known := np.asarray(endings)).any():
         return endings
-    return jax.device_put(np.minimum(known, Status.OUT_OF_STEPS.value))
+    return jax.device_put(np.clip(known, 0, Status.OUT_OF_STEPS.value))
 
 
 def count(endings: Any) -> dict[Ending, int]:
     """How many draws ended in each way."""
-    return dict(zip(Ending, np.bincount(np.ravel(endings)).tolist(), strict=False))
+    return dict(zip(Ending, np.bincount(np.ravel(endings) - min(Ending)).tolist(), strict=False))
 
 
 def explain(counts: Mapping[Ending, int]) -> str:
-    """A sentence on the failed draws, with the remedies."""
-    failures = {ending: n for ending, n in counts.items() if ending and n}
+    """The failed draws in words, with the remedies, and then the stiff ones."""
+    failures = {ending: n for ending, n in counts.items() if ending > 0 and n}
     failed = f"{sum(failures.values()):,} of {sum(counts.values()):,} draws failed"
     causes = [f"{n:,} {_ADVICE[ending]}" for ending, n in failures.items()]
-    return f"{failed}: {' and '.join(causes)}." if causes else f"{failed}."
+    text = f"{failed}: {' and '.join(causes)}." if causes else f"{failed}."
+    if stiff := counts.get(Ending.IMPLICIT):
+        text += f" {FOR_STIFFNESS} finished {stiff:,} that turned out stiff."
+    return text

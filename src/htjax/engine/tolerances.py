@@ -18,12 +18,35 @@ MOST_LATER_STEPS, _MOST_STEPS = 10**8, 2 * 10**9
 
 
 class Limits(NamedTuple):
-    """The tolerances and a draw's budget of steps. An `atol` of 0 follows each state's size."""
+    """The tolerances and a draw's budget of steps. An `atol` of 0 follows each state's size.
+
+    Attributes:
+        patience: A stiff draw stops, for an implicit solver to take it, if it would need more
+            steps than this. At 0 it never does.
+    """
 
     rtol: Any
     atol: Any
     steps: Any
     steps_per_time: Any
+    patience: Any
+
+
+_IS_PATIENCE = np.array(Limits._fields) == "patience"
+#: This many explicit steps take a few times as long as an implicit run, which has to be compiled.
+_PATIENCE, _PATIENCE_PER_TIME = 20_000, 20
+
+
+def impatient(limits: Any, times: int, states: int) -> Any:
+    """The vector of limits for a run that leaves its stiff draws to an implicit solver."""
+    # That solver lands on every save time, and its steps grow dear with the size of the Jacobian.
+    steps = (_PATIENCE + _PATIENCE_PER_TIME * times) * max(states / 32, 1) ** 2
+    return patient(limits) + (steps * _IS_PATIENCE).astype(limits.dtype)
+
+
+def patient(limits: Any) -> Any:
+    """That for a run that keeps them."""
+    return limits * ~_IS_PATIENCE
 
 
 def later_steps(limits: Limits, span: Any, xp: Any = np) -> Any:
@@ -51,7 +74,7 @@ def _limits(rtol: float | None, atol: float | None, max_steps: int | None, dtype
     if max_steps is not None:
         budget = [min(checks.count("max_steps", max_steps), _MOST_STEPS), 0]
     xp: Any = jnp if checks.is_traced(relative, absolute) else np
-    return xp.asarray([relative, absolute, *budget], dtype)
+    return xp.asarray([relative, absolute, *budget, 0], dtype)
 
 
 _remembered = functools.lru_cache(_limits)

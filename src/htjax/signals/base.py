@@ -138,8 +138,7 @@ def next_jump(tree: Any, t: Scalar) -> Scalar:
 
 def reached(times: Array, t: Scalar) -> Array:
     """How many of the increasing `times` are at or before `t`."""
-    method = "compare_all" if len(times) <= 16 else "scan"
-    return jnp.searchsorted(times, t, side="right", method=method)
+    return (times <= t).sum() if len(times) <= 16 else jnp.searchsorted(times, t, side="right")
 
 
 def first_after(times: Array, t: Scalar) -> Scalar:

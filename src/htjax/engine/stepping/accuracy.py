@@ -91,6 +91,11 @@ class Accuracy:
 
         return each(allowed, sizes.floor, y, end)
 
+    def scale(self, sizes: Sizes, h: Array) -> State:
+        """For each rate, a factor that frees it of units. A mere integral gets 0."""
+        pairs = zip(sizes.floor, self._field.is_driving, strict=True)
+        return [jnp.where(drives > 0, h / floor, 0) for floor, drives in pairs]
+
     def is_blurred(self, sizes: Sizes, h: Array, y: State) -> Array:
         """Whether most of some state's tolerance is for rounding."""
         pairs = zip(sizes.rounding, self.tolerance(sizes, y, y), strict=True)

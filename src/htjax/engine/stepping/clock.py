@@ -64,11 +64,11 @@ class Clock(NamedTuple):
         jump = smallest(jnp.where(jump > lookout, jump, jnp.where(is_repeat, again, jnp.inf)))
 
         def margin(t: Array) -> Array:
-            return jnp.clip((jump - self.since) / 8, resolution(t), 4 * resolution(t))
+            return smaller(larger((jump - self.since) / 8, resolution(t)), 4 * resolution(t))
 
-        earliest = self.since + jnp.minimum(margin(self.since), (jump - self.since) / 4)
-        latest = jump - margin(jnp.maximum(jnp.abs(jump), jump - self.since))
-        return Stretch(jump, jnp.maximum(earliest, lookout), latest)
+        earliest = self.since + smaller(margin(self.since), (jump - self.since) / 4)
+        latest = jump - margin(larger(jnp.abs(jump), jump - self.since))
+        return Stretch(jump, larger(earliest, lookout), latest)
 
 
 def resolution(t: Array) -> Array:

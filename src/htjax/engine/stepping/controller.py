@@ -12,6 +12,8 @@ from htjax.engine.stepping.guards import Margins, larger, smaller
 from htjax.engine.stepping.together import only_if
 
 _MOST_SHRINKING, _MOST_GROWTH = 0.2, 10.0
+#: The share by which a stop may be taken for nearer than it is. The safety factor has room for it.
+_MOST_STRETCH = 0.15
 #: Across a kink, a step's true error is about this many times its estimate.
 _KINK_FACTOR = 30
 #: A run chatters once it is this many steps short of four for each kink. It then ignores its kinks
@@ -66,7 +68,11 @@ class Controller:
 
     def leg(self, pace: Pace, clock: Clock, stop: Array) -> Leg:
         """The first of the equal steps that reach the stop."""
-        pieces = larger(jnp.ceil(clock.until(stop) / pace.step), jnp.ones_like(stop))
+        needed = clock.until(stop) / pace.step
+        if self.is_alone:  # Between close stops, rounding up would add a third more steps.
+            spared = smaller(_MOST_STRETCH * needed, 0.5)
+            needed -= jnp.where((pace.failures == 0) & (pace.crowding <= _CROWDED), spared, 0)
+        pieces = larger(jnp.ceil(needed), jnp.ones_like(stop))
         length = clock.until(stop) / pieces
         return Leg(smaller(length, pace.aim), stop, (pieces == 1) & (length <= pace.aim))
 

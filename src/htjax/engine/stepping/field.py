@@ -1,5 +1,6 @@
 """One draw's equations, in the form that the time loop needs."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
@@ -81,6 +82,20 @@ class Field:
         self.is_driving = self._by_entry(dict.fromkeys(by_rates, 1))
         self.is_tangent = self._by_entry(dict.fromkeys(self.states[system.solved :], 1))
         self.slope = jax.jit(self._slope)  # Traced once for all the stages.
+
+    @functools.cached_property
+    def has_jacobian(self) -> bool:
+        """Whether JAX can differentiate the rates. It cannot through a callback, for one."""
+
+        def jacobian(t: Array, operands: list[Array]) -> State:
+            constants, y = self.prepare(operands)
+            return jax.jacfwd(lambda y: self.slope(t, y, constants).rate)(y)
+
+        with contextlib.suppress(NotImplementedError, TypeError, ValueError):
+            return not self.system.is_solitary and bool(
+                jax.eval_shape(jacobian, self.system.time, self.system.operands)
+            )
+        return False
 
     def prepare(self, operands: Sequence[Array]) -> tuple[Known, State]:
         """The constants and the first state."""

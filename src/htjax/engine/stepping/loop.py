@@ -14,16 +14,17 @@ from htjax.engine.stepping.budget import Spending
 from htjax.engine.stepping.clock import Clock, resolution
 from htjax.engine.stepping.controller import Controller, Leg, Pace
 from htjax.engine.stepping.field import Field, Known, Slope, State
+from htjax.engine.stepping.layout import Layout
 from htjax.engine.stepping.progress import Progress, Side, Stock, Verdict
-from htjax.engine.stepping.saving import Layout
-from htjax.engine.stepping.steppers import Stepper, Tableau, Trial
+from htjax.engine.stepping.steppers import General, Stepper, Tableau
 from htjax.engine.stepping.together import largest, only_if, some
+from htjax.engine.stepping.trial import Trial
 from htjax.engine.tolerances import SHARE_OF_SIZE, Limits
 
 #: Each run can find sizes that are smaller by a factor of the tolerance.
 _MOST_RUNS = 12
 #: Taking the sizes at every step would cost a third of the time. Early on, they grow fastest.
-_FEWEST_BETWEEN_STOCKS, _MOST_BETWEEN_STOCKS = 3, 30
+_FEWEST_BETWEEN_STOCKS, _MOST_BETWEEN_STOCKS, _YOUTH = 3, 30, 64
 #: A run has stalled if after this many steps, each has covered less than this share of it.
 _STEPS_TO_START, _CRAWL = 500, 1e-7
 
@@ -43,7 +44,8 @@ class Loop:
         self._field, self._stepper, self._layout = field, stepper, layout
         self._limits, self._constants, self._y0 = limits, constants, y0
         self._accuracy = Accuracy(field, limits, y0)
-        self._controller = Controller(stepper.order, layout.is_alone and stepper.tiled)
+        finds_kinks = layout.is_alone and not isinstance(stepper, General)
+        self._controller = Controller(stepper.order, finds_kinks)
         self._t0, self._end = layout.time(0), layout.time(layout.count - 1)
         self._span, self._precision = self._end - self._t0, jnp.finfo(self._t0.dtype)
         self._shortest = self._precision.tiny**0.5
@@ -90,7 +92,7 @@ class Loop:
             trials=zero,
             stock=Stock(self._accuracy.unknown(), zero),
             debts=jax.tree.map(jnp.zeros_like, self._y0),
-            spending=Spending(zero, zero, zero),
+            spending=Spending(zero, zero, zero, zero),
             ending=zero,
             saved=saving.first(self._layout, outputs),
         )
@@ -124,11 +126,13 @@ class Loop:
         later = later._replace(since=jnp.where(jumped, side.stretch.jump, later.since))
         is_free = landed | (keep & (later.until(now.saved.time) <= 0))
         now = now._replace(spending=now.spending.charged(is_free, verdict.is_own, jumped))
-        spending, ending = self._audit(now, leg, trial.y, verdict, keep)
+        spending, ending = self._audit(now, leg, trial, verdict, keep)
 
         moved = later, trial.y, trial.slopes[-1]
         clock, y, slope = _choose(keep, moved, (now.clock, now.y, slope))
-        is_steady, is_over = keep & ~jumped & (pace.step < 2 * now.pace.step), verdict.worst < 0
+        # Later on, sizes seldom change at a jump or a failure, and a second failure shows if so.
+        is_calm = jnp.where(now.trials < _YOUTH, keep & ~jumped, pace.failures < 2)
+        is_steady, is_over = is_calm & (pace.step < 2 * now.pace.step), verdict.worst < 0
         loan = jnp.where(keep, stock.sizes.loan, 0)
         observe = functools.partial(self._observe, clock, h, trial)
         return Progress(
@@ -156,7 +160,7 @@ class Loop:
             sizes = accuracy.taken(now.stock.sizes, ceiling, h, now.y, end)
             return accuracy.tolerance(sizes, now.y, end)
 
-        return self._stepper.step(slope, h, now.y, now.slope, guess_tolerance, self._layout.once)
+        return self._stepper.step(slope, h, now.y, now.slope, guess_tolerance, self._layout)
 
     def _stock(self, ceiling: State, now: Progress, h: Array, end: State, last: Stock) -> Stock:
         """The sizes, brought up to date for a step to `end`."""
@@ -218,14 +222,20 @@ class Loop:
         return pace._replace(wary_until=guards.larger(pace.wary_until, until)), keep
 
     def _audit(
-        self, now: Progress, leg: Leg, y: State, verdict: Verdict, keep: Array
+        self, now: Progress, leg: Leg, trial: Trial, verdict: Verdict, keep: Array
     ) -> tuple[Spending, Array]:
-        """The spending and the ending after a step to `y`. Most steps need no look at them."""
+        """The spending and the ending after a step. Most steps need no look at them."""
+        y = trial.y
 
         def look(_: tuple[Spending, Array]) -> tuple[Spending, Array]:
             run = self._span, self._elapsed(now), now.pace.step
             spent, is_spent = budget.audit(now.spending, self._limits, *run, verdict.is_own)
             ending = jnp.where(is_spent, Ending.OUT_OF_STEPS.value, now.ending)
+            if isinstance(self._stepper, Tableau):
+                scale = self._accuracy.scale(now.stock.sizes, leg.length)
+                spent = spent.strained(self._stepper.stiffness(trial, scale))
+                is_stiff = budget.is_too_stiff(spent, self._limits, *run)
+                ending = jnp.where(is_stiff, Ending.STIFF.value, ending)
             has_diverged = verdict.is_lost | (keep & self._accuracy.overflows(y))
             ending = jnp.where(has_diverged, Ending.DIVERGED.value, ending)
             return spent, jnp.where(now.ending == Ending.OK, ending, now.ending)
@@ -253,7 +263,11 @@ class Loop:
 
     def _observe(self, clock: Clock, h: Array, trial: Trial, time: Array) -> list[Array]:
         """The outputs at a time in the step that has just ended."""
-        y = self._strider.look_back(trial, h, -clock.until(time)) if self._strider else trial.y
+        y, back = trial.y, -clock.until(time)
+        if (strider := self._strider) and self._layout.is_alone:
+            y = only_if(back > 0, lambda _: strider.look_back(trial, h, back), y)
+        elif strider:
+            y = strider.look_back(trial, h, back)
         return self._field.observe(time, y, self._constants)
 
     def _elapsed(self, now: Progress) -> Array:

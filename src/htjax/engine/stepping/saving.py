@@ -1,7 +1,7 @@
 """Keep the outputs at the save times that a step has reached."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,32 +9,7 @@ from jaxtyping import Array
 
 from htjax.engine.status import Ending
 from htjax.engine.stepping.clock import Clock
-from htjax.engine.stepping.field import State
-
-
-class Layout(Protocol):
-    """A back end's part in the loop: it holds the save times, and keeps the outputs in a record."""
-
-    #: How many save times there are.
-    count: Any
-    #: Whether the draw takes its own steps, and whether they may pass over save times.
-    is_alone: bool
-    strides: bool
-
-    def time(self, index: Any) -> Array:
-        """A save time."""
-
-    def blank(self) -> Any:
-        """A record with nothing in it."""
-
-    def write(self, record: Any, index: Any, outputs: list[Array]) -> Any:
-        """The record with the outputs at one more save time."""
-
-    def once(self, compute: Any, spare: State, is_true: Array) -> State:
-        """`compute()`, which is then not repeated inside each use. It may overwrite `spare`."""
-
-    def ratio(self, error: Array, tolerance: Array) -> Array:
-        """One over the other, or a little more where that is quicker."""
+from htjax.engine.stepping.layout import Layout
 
 
 class Saved(NamedTuple):

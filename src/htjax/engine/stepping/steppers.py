@@ -4,18 +4,22 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from htjax import checks
 from htjax.engine.stepping import guards
 from htjax.engine.stepping.field import Slope, State
+from htjax.engine.stepping.implicit import Diagonal
+from htjax.engine.stepping.layout import Layout
+from htjax.engine.stepping.trial import Rate, Tolerance, Trial, increment
 from htjax.engine.tracing.graph import Graph
 from htjax.engine.tracing.lanes import evaluate_one
 from htjax.errors import InputError, unknown
@@ -25,22 +29,8 @@ _SOLVERS = (
     *("Kvaerno3", "Kvaerno4", "Kvaerno5", "KenCarp3", "KenCarp4", "KenCarp5", "ImplicitEuler"),
 )
 _NEWTON_MARGIN = 10
-Rate: TypeAlias = Callable[[Array, State], Slope]
-#: From a guess at the end of a step, the error that each state is allowed in it.
-Tolerance: TypeAlias = Callable[[State], State]
-
-
-class Trial(NamedTuple):
-    """The end of a step, its estimated error, and the slope at each stage, the last at the end."""
-
-    y: State
-    error: State
-    slopes: list[Slope]
-
-    @property
-    def ends(self) -> tuple[guards.Margins, guards.Margins]:
-        """The margins at the start and at the end."""
-        return self.slopes[0].margins, self.slopes[-1].margins
+#: These run by their tableaus, unless they are given options.
+_DIAGONAL = tuple(getattr(diffrax, name) for name in _SOLVERS if name.startswith("K"))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,21 +43,21 @@ class Tableau:
     is_implicit: ClassVar[bool] = False
 
     def step(
-        self, rate: Rate, h: Array, y: State, slope: Slope, tolerance: Tolerance, once: Any
+        self, rate: Rate, h: Array, y: State, slope: Slope, tolerance: Tolerance, layout: Layout
     ) -> Trial:
         """Step from the time 0 of `rate` to `h`, given the first `slope`."""
         tableau: Any = self.solver.tableau
         slopes, stage = [slope], y
 
         def advanced(weights: Sequence[float]) -> State:
-            return jax.tree.map(operator.add, y, _increment(h, weights, slopes))
+            return jax.tree.map(operator.add, y, increment(h, weights, slopes))
 
         for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
             # Without the barriers XLA recomputes earlier stages inside each later one.
-            stage = once(functools.partial(advanced, weights), stage, ~(h < 0))
+            stage = layout.once(functools.partial(advanced, weights), stage, ~(h < 0))
             found = rate(float(fraction) * h, stage)
             slopes.append(found._replace(rate=list(map(jax.lax.optimization_barrier, found.rate))))
-        return Trial(stage, _increment(h, tableau.b_error, slopes), slopes)
+        return Trial(stage, increment(h, tableau.b_error, slopes), slopes)
 
     def is_rough(self, trial: Trial) -> Array:
         """Whether a pulse could hide between the trial's stages."""
@@ -75,6 +65,21 @@ class Tableau:
         middle = min(range(len(shares)), key=lambda i: abs(shares[i] - 0.5))
         start, between, end = (trial.slopes[i].margins for i in (0, middle, -1))
         return guards.is_rough(start, between, end, shares[middle])
+
+    def stiffness(self, trial: Trial, scale: State) -> Array:
+        """The step's length times the fastest rate of decay, squared. 0 if it cannot be told.
+
+        It comes from two stages at one time, whose states are measured in units of `scale`.
+        """
+        tableau: Any = self.solver.tableau
+        if len(tableau.c) < 2 or tableau.c[-2] != 1:
+            return jnp.zeros((), scale[0].dtype)
+
+        def size(weights: Sequence[float]) -> Array:
+            pairs = zip(increment(1, weights, trial.slopes[-len(weights) :]), scale, strict=True)
+            return sum(jnp.square(x * unit).sum() for x, unit in pairs)  # type: ignore[return-value]
+
+        return size([-1, 1]) / size(tableau.b_sol - np.pad(tableau.a_lower[-2], (0, 2)))
 
     def look_back(self, trial: Trial, h: Array, time: Array) -> State:
         """The state this long before the end of a step, by the solver's own interpolation."""
@@ -106,7 +111,7 @@ class General:
     tiled: ClassVar[bool] = False
 
     def step(
-        self, rate: Rate, h: Array, y: State, slope: Slope, tolerance: Tolerance, once: Any
+        self, rate: Rate, h: Array, y: State, slope: Slope, tolerance: Tolerance, layout: Layout
     ) -> Trial:
         """Step from the time 0 of `rate` to `h`. The solver evaluates the first rate itself."""
         (start, unflatten), zero = ravel_pytree(y), jnp.zeros_like(h)
@@ -136,7 +141,7 @@ class General:
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
 
-Stepper: TypeAlias = Tableau | General
+Stepper: TypeAlias = Tableau | Diagonal | General
 
 
 def stepper(solver: diffrax.AbstractSolver | str | None) -> Stepper:
@@ -168,20 +173,11 @@ def _stepper(solver: Any) -> Stepper:
     is_explicit = issubclass(type(solver), diffrax.AbstractERK)
     if is_explicit and solver.tableau.fsal and solver.tableau.ssal:
         return Tableau(type(solver), solver.error_order(terms))
+    if type(solver) in _DIAGONAL and eqx.tree_equal(solver, type(solver)()):
+        return Diagonal(type(solver), solver.error_order(terms))
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         solver = diffrax.HalfSolver(solver)
     return General(solver, solver.error_order(terms))
-
-
-def _increment(h: Array, weights: Sequence[float], slopes: list[Slope]) -> State:
-    def combine(*parts: Array) -> Array:
-        first, *others = ((w / lead, x) for w, x in zip(weights, parts, strict=True) if w)
-        return length * sum((float(w) * x for w, x in others), first[1])
-
-    # With the first weight taken out, each term is one fused product and sum.
-    lead = float(next(w for w in weights if w))
-    length = lead * h
-    return jax.tree.map(combine, *(slope.rate for slope in slopes))
 
 
 def _terms(solver: Any, function: Callable[..., Array]) -> Any:

@@ -19,6 +19,7 @@ from htjax.engine.backends.interrupts import carried
 from htjax.engine.backends.job import Job
 from htjax.engine.backends.kernel import generating, store
 from htjax.engine.backends.kernel.program import TOO_LARGE, UnsupportedError
+from htjax.engine.stepping.steppers import General
 
 #: By engine. The first compiles in about twice the time that XLA takes, and the second in minutes.
 _MOST_TERMS = {"auto": 32_000, "kernel": 250_000}
@@ -49,8 +50,8 @@ def begin(job: Job, platform: str) -> Future:
     """Refuse the job, or start on its kernel. Meanwhile XLA can compile its constants."""
     if platform not in ("cpu", "gpu"):
         raise UnsupportedError("the kernel serves only CPUs and NVIDIA's GPUs")
-    if not job.stepper.tiled:
-        raise UnsupportedError("the kernel has only explicit solvers, such as Tsit5 and Dopri8")
+    if isinstance(job.stepper, General):
+        raise UnsupportedError("the kernel has only some solvers, such as Tsit5 and Kvaerno5")
     if job.system.is_solitary:
         raise UnsupportedError("the equations call Python, or a solver of their own")
     if job.system.state_size * _LEAST_TERMS_PER_STATE > _MOST_TERMS[job.engine]:

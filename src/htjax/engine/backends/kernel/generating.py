@@ -13,9 +13,9 @@ from jax.extend.core import Primitive
 from jaxtyping import Array
 
 from htjax.engine.backends.job import Job
-from htjax.engine.backends.kernel import elementary, expansions
+from htjax.engine.backends.kernel import elementary, elimination, expansions
 from htjax.engine.backends.kernel.arithmetic import Arithmetic
-from htjax.engine.backends.kernel.arrays import Table, boxed
+from htjax.engine.backends.kernel.arrays import Table, boxed, each
 from htjax.engine.backends.kernel.dialects import Lanes, Thread
 from htjax.engine.backends.kernel.program import BOOL, Program, Term
 from htjax.engine.backends.kernel.scalars import Scalars
@@ -30,6 +30,8 @@ from htjax.engine.tracing.lanes import Value
 _TIME, _WRITE = Primitive("htjax_time"), Primitive("htjax_write")
 _TIME.def_abstract_eval(lambda index, dtype: jax.core.ShapedArray((), dtype))
 _WRITE.def_abstract_eval(lambda record, index, row, target: record)
+_SPARSE = Primitive("htjax_sparse")
+_SPARSE.def_abstract_eval(lambda matrix: matrix)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +58,12 @@ class _Memory:
 
     def ratio(self, error: Array, tolerance: Array) -> Array:
         return error * rough.inverse(tolerance)
+
+    def sparse(self, matrix: Array) -> Array:
+        return _SPARSE.bind(matrix)
+
+    def solver(self, matrix: Array) -> Callable[[Array], Array]:
+        return elimination.solver(matrix)
 
 
 def source(job: Job, *, has_lanes: bool, most_terms: int) -> str:
@@ -97,7 +105,9 @@ def source(job: Job, *, has_lanes: bool, most_terms: int) -> str:
         tables.append(Table(kind.shape, functools.partial(read, buffer, used[buffer], kind.dtype)))
         used[buffer] += kind.size
     known = expansions.EVERYWHERE | (elementary.ON_LANES if has_lanes else {})
-    scalars = Scalars(program, whole, known, {_TIME.name: time, _WRITE.name: write})
+    rules: Any = {_TIME.name: time, _WRITE.name: write}
+    rules[_SPARSE.name] = lambda _, matrix: [each(program.absent_if_zero, matrix)]
+    scalars = Scalars(program, whole, known, rules)
     count, widths = program.term("count", whole), list(map(math.prod, job.system.output_shapes))
     ending, _ = scalars.evaluate(graph, [boxed(count), *tables])
     program.store(len(widths), do.like(count, 0), [ending[()]])

@@ -96,7 +96,7 @@ def _check(job: Job, ts: Any, limits: Any, operands: Sequence[Any], results: lis
                     for x in (limits, looser)
                 ]
             )
-        if not (one or other or ending == Ending.OUT_OF_STEPS):  # The last gets a second opinion.
+        if not (one or other or ending in (Ending.OUT_OF_STEPS, Ending.STIFF)):  # These run again.
             verdicts.append(not ending and _is_close(given, found, wanted, rough))
     # One draw may sit on a switch, and fall either way.
     if verdicts and verdicts.count(False) >= min(len(verdicts), 2):

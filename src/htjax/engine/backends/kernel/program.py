@@ -87,12 +87,17 @@ class Program:
         self._blocks: list[list[Statement]] = [[]]
         self._known: list[dict[Any, Term]] = [{}]
         self._room = most_terms
+        self._absent: dict[np.dtype, Term] = {}
 
     def literal(self, value: Any, dtype: Any) -> Term:
         """A known number."""
         number = np.asarray(value).astype(dtype)[()]
         key = number.dtype, number.tobytes()
         return self._known[0].setdefault(key, Term("literal", number.dtype, (), number))
+
+    def absent_if_zero(self, x: Term) -> Term:
+        """In place of a known zero, one whose product with anything, even NaN, is left out."""
+        return self._absent.setdefault(x.dtype, dataclasses.replace(x)) if _is_zero(x) else x
 
     def term(self, op: str, dtype: np.dtype, *arguments: Term, is_fixed: bool = False) -> Term:
         """An operation. One that `is_fixed` for the draw is computed before every loop."""
@@ -163,6 +168,12 @@ class Program:
         if not arguments:
             return None
         first, last = arguments[0], arguments[-1]
+        if (absent := self._absent.get(dtype)) in arguments:
+            is_nothing = all(map(_is_zero, arguments[op == "select" :]))
+            if op == "mul" or (op == "div" and first is absent):
+                return absent
+            if op in ("add", "sub", "neg", "select") and is_nothing:
+                return absent
         if op == "select" and (first.is_literal or arguments[1] is last):
             return arguments[1] if first.is_literal and first.value else last
         if op in ("convert", "bitcast") and first.dtype == dtype:
@@ -178,6 +189,10 @@ class Program:
         if last.is_literal and dtype == BOOL and op in ("and", "or"):
             return first if last.value == (op == "and") else last
         return first if last.is_literal and op in _NEUTRAL and last.value == _NEUTRAL[op] else None
+
+
+def _is_zero(x: Term) -> bool:
+    return x.is_literal and x.value == 0
 
 
 def _walk(block: list[Statement], around: tuple[Repeat, ...]) -> Iterator[tuple[Statement, Any]]:

@@ -5,17 +5,20 @@ out of that choice from then on. The loop holds no callback, so XLA compiles it 
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 from jaxtyping import Array
 
 from htjax.engine.backends.job import Job, like_with_like
 from htjax.engine.backends.xla.widening import is_value, widened
 from htjax.engine.stepping.field import Field, Known, State, field_of
+from htjax.engine.stepping.implicit import Diagonal
 from htjax.engine.stepping.loop import Loop
 from htjax.engine.stepping.progress import Progress
 from htjax.engine.stepping.together import only_if
@@ -28,7 +31,7 @@ _IGNORES_BARRIERS = jax.__version_info__ < (0, 12)
 
 def lanes_of(job: Job) -> int:
     """The width of a tile on a CPU: enough for the vector units, and little for the cache."""
-    if job.system.is_solitary:
+    if job.system.is_solitary or isinstance(job.stepper, Diagonal):
         return 1
     if not job.stepper.tiled:
         return 4
@@ -75,6 +78,12 @@ class _Arrays:
     def ratio(self, error: Array, tolerance: Array) -> Array:
         # XLA keeps a quotient. It would repeat anything cheaper in each use, at half the speed.
         return error / tolerance
+
+    def sparse(self, matrix: Array) -> Array:
+        return matrix
+
+    def solver(self, matrix: Array) -> Callable[[Array], Array]:
+        return functools.partial(jax.scipy.linalg.lu_solve, jax.scipy.linalg.lu_factor(matrix))
 
 
 def run_one(job: Job, ts: Array, limits: Array, operands: Sequence[Array]) -> Progress:

@@ -1,0 +1,89 @@
+"""Give the draws that an explicit solver did not finish another way to the end."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from htjax.engine import diagnosis, routes, tolerances
+from htjax.engine.backends import threads
+from htjax.engine.backends.job import Job
+from htjax.engine.status import FOR_STIFFNESS, Ending
+from htjax.engine.stepping.field import field_of
+from htjax.engine.stepping.steppers import stepper
+from htjax.engine.tolerances import Limits
+from htjax.errors import InputError
+
+
+@dataclasses.dataclass
+class Recovery:
+    """The `results` of concrete draws, as far as they are mended.
+
+    Attributes:
+        run: From a job, the times, the limits and the operands, the results of a first run.
+    """
+
+    run: Callable[[Job, Any, Any, Sequence[Any]], list[Array]]
+    job: Job
+    ts: Any
+    limits: Any
+    operands: Sequence[Any]
+    results: list[Array]
+    _tried_implicitly: Any = False
+
+    @property
+    def endings(self) -> Any:
+        """Each draw's `Ending`, also for a single one."""
+        return np.atleast_1d(self.results[-1])
+
+    def finish_stiff(self, otherwise: Ending) -> None:
+        """Run the stiff draws again implicitly. Those that this does not finish end `otherwise`."""
+        is_stiff = self.endings == Ending.STIFF
+        if not (is_stiff.any() and Limits(*self.limits).patience):
+            return
+        endings = np.where(is_stiff, otherwise, self.endings).astype(np.int32)
+        index = np.flatnonzero(is_stiff & np.logical_not(self._tried_implicitly))
+        self._tried_implicitly = self._tried_implicitly | is_stiff
+        if index.size and field_of(self.job.system).has_jacobian:
+            job, limits = self._implicit_job(), tolerances.patient(self.limits)
+            found = self.run(job, self.ts, limits, job.take(self.operands, index))
+            *outputs, own = (np.asarray(x) if any(job.batched) else x[None] for x in found)
+            is_over = np.asarray(own) != Ending.OUT_OF_STEPS
+            endings[index[is_over]] = np.where(own, own, Ending.IMPLICIT)[is_over]
+            self._patch(index[is_over], [np.asarray(x)[is_over] for x in (*outputs, own)])
+        self.results[-1] = jax.device_put(endings.reshape(self.results[-1].shape))
+
+    def ask_second_opinions(self) -> None:
+        """Run each draw that ran out of steps again on its own.
+
+        It may have paid for its neighbours' steps. Alone, it finishes or shows why it cannot.
+        """
+        if not (spent := np.flatnonzero(self.endings == Ending.OUT_OF_STEPS)).size:
+            return
+        job, limits = self.job.alone(), tolerances.patient(self.limits)
+
+        def alone(part: Any) -> list[Any]:
+            with jax.default_device(jax.local_devices(backend="cpu")[0]):
+                own = self.job.take(self.operands, spent[part[0]])
+                return [x[None] for x in diagnosis.second_opinion(job, self.ts, limits, own)]
+
+        kinds = job.result_types(len(self.ts), spent.shape)
+        self._patch(spent, threads.fill(kinds, np.arange(len(spent))[:, None], alone))
+
+    def _implicit_job(self) -> Job:
+        """Its equations are larger, so the kernel may refuse them although it took the first."""
+        job = dataclasses.replace(self.job, stepper=stepper(FOR_STIFFNESS))
+        with contextlib.suppress(InputError):
+            routes.choose(job, threads.current_device().platform)
+            return job
+        return dataclasses.replace(job, engine="auto")
+
+    def _patch(self, index: Any, rows: Sequence[Any]) -> None:
+        if any(self.job.batched):
+            self.results = threads.patch(self.results, index, rows)
+        elif index.size:
+            self.results = [jax.device_put(np.asarray(x)[0]) for x in rows]

@@ -1,0 +1,121 @@
+"""One trial step by the tableau of an implicit diffrax solver.
+
+Each stage solves k = f(known + hγ k) for its rate k. All share γ, so one Jacobian and one
+factoring of I - hγJ serve the whole step. They only steer Newton's method: a poor one costs a
+shorter step, and no accuracy.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from htjax.engine.stepping.field import Slope, State
+from htjax.engine.stepping.layout import Layout
+from htjax.engine.stepping.together import only_if
+from htjax.engine.stepping.trial import Rate, Tolerance, Trial, increment
+
+#: The share of the tolerance that Newton's method may leave. Rounding can keep it from the first,
+#: and so its last iterations settle for the second.
+_CLOSE, _CLOSE_ENOUGH = 0.01, 0.5
+_STRICT_ITERATIONS, _MOST_ITERATIONS = 5, 8
+
+
+class _Search(NamedTuple):
+    """Newton's method on one stage. `move` is its last change of the state, over the tolerance."""
+
+    slope: Slope
+    move: Array
+    count: Array
+    is_solved: Array
+    goes_on: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Diagonal:
+    """A Runge-Kutta solver whose first stage is explicit, and whose last is the step's end."""
+
+    solver: type
+    order: int
+    tiled: ClassVar[bool] = False
+    is_implicit: ClassVar[bool] = True
+
+    def step(
+        self, rate: Rate, h: Array, y: State, slope: Slope, tolerance: Tolerance, layout: Layout
+    ) -> Trial:
+        """Step from the time 0 of `rate` to `h`, given the first `slope`."""
+        tableau: Any = self.solver.tableau  # type: ignore[attr-defined]
+        tableau = getattr(tableau, "tableaus", [tableau])[-1]  # All of the equations are stiff.
+        (start,), reach = y, float(tableau.a_diagonal[-1]) * h
+
+        midway, jacobian = _linearised(lambda x: rate(h / 2, [x]).rate[0], start, layout)
+        solve = layout.solver(_identity(start, layout) - reach * jacobian)
+        scale = 1 / tolerance([start + h * solve(midway)])[0]
+
+        slopes, is_solved = [slope], jnp.asarray(True)
+        stages = zip(tableau.a_lower, tableau.a_predictor, tableau.c, strict=True)
+        for weights, predictor, fraction in stages:
+            known = start + increment(h, weights, slopes)[0]
+            guess = slope._replace(rate=increment(1, predictor, slopes))
+            at_stage = functools.partial(rate, float(fraction) * h)
+            found, is_solved = _stage(at_stage, known, reach, guess, solve, scale, is_solved)
+            slopes.append(found)
+
+        def by_euler(_: Trial) -> Trial:
+            """Across a switch the stages may have no solution. A short enough step still passes."""
+            last = rate(h, end := [start + h * slope.rate[0]])
+            return Trial(end, increment(h, [-0.5, 0.5], [slope, last]), [slope, last])
+
+        end, error = known + reach * found.rate[0], increment(h, tableau.b_error, slopes)
+        return only_if(~is_solved, by_euler, Trial([end], error, [slope, found]))
+
+
+def _identity(like: Array, layout: Layout) -> Array:
+    return layout.sparse(jnp.asarray(np.eye(len(like), dtype=like.dtype)))
+
+
+def _linearised(rate: Callable[[Array], Array], y: Array, layout: Layout) -> tuple[Array, Array]:
+    """The rate and its Jacobian, with 0 where there is no slope, as for a root at rest."""
+    along = jax.vmap(lambda direction: jax.jvp(rate, (y,), (direction,)), out_axes=(None, 1))
+    value, jacobian = along(_identity(y, layout))
+    return value, layout.sparse(jnp.where(jnp.isfinite(jacobian), jacobian, 0))
+
+
+def _stage(
+    rate: Callable[[State], Slope],
+    known: Array,
+    reach: Array,
+    guess: Slope,
+    solve: Callable[[Array], Array],
+    scale: Array,
+    is_wanted: Array,
+) -> tuple[Slope, Array]:
+    """The slope at `known + reach * slope`, and whether it was found."""
+    grain = 4 * jnp.finfo(known.dtype).eps
+
+    def improve(last: _Search) -> _Search:
+        (k,) = last.slope.rate
+        found = rate([point := known + reach * k])
+        change = solve(found.rate[0] - k)
+        move = reach * change * scale
+        size, share = (
+            jnp.abs(move),
+            jnp.where(last.count < _STRICT_ITERATIONS, _CLOSE, _CLOSE_ENOUGH),
+        )
+        # Moves that shrink geometrically have move² / |last - move| to go. Each state is judged
+        # alone: one that a stale Jacobian holds back makes tiny moves, but they do not shrink.
+        is_near = (size <= 1) & (size * size <= share * jnp.abs(last.move - move))
+        is_rounding = size <= grain * jnp.abs(point) * scale
+        is_solved = (is_rounding | (is_near & (last.count > 0))).all()
+        is_tame = size.sum() < jnp.where(last.count > 0, 2 * jnp.abs(last.move).sum() + 1, jnp.inf)
+        goes_on = ~is_solved & is_tame & (last.count + 1 < _MOST_ITERATIONS)
+        return _Search(found._replace(rate=[k + change]), move, last.count + 1, is_solved, goes_on)
+
+    first = _Search(guess, jnp.zeros_like(known), jnp.zeros((), int), jnp.asarray(False), is_wanted)
+    end = jax.lax.while_loop(lambda search: search.goes_on, improve, first)
+    return end.slope, end.is_solved

@@ -1,0 +1,39 @@
+"""What the time loop leaves to a back end."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from jaxtyping import Array
+
+from htjax.engine.stepping.field import State
+
+
+class Layout(Protocol):
+    """It holds the save times, keeps the outputs in a record, and does a few things its own way."""
+
+    #: How many save times there are.
+    count: Any
+    #: Whether the draw takes its own steps, and whether they may pass over save times.
+    is_alone: bool
+    strides: bool
+
+    def time(self, index: Any) -> Array:
+        """A save time."""
+
+    def blank(self) -> Any:
+        """A record with nothing in it."""
+
+    def write(self, record: Any, index: Any, outputs: list[Array]) -> Any:
+        """The record with the outputs at one more save time."""
+
+    def once(self, compute: Any, spare: State, is_true: Array) -> State:
+        """`compute()`, which is then not repeated inside each use. It may overwrite `spare`."""
+
+    def ratio(self, error: Array, tolerance: Array) -> Array:
+        """One over the other, or a little more where that is quicker."""
+
+    def sparse(self, matrix: Array) -> Array:
+        """The matrix. Products with its known zeros may be left out, even those with NaN."""
+
+    def solver(self, matrix: Array) -> Callable[[Array], Array]:
+        """A function from b to the x of `matrix @ x = b`. It may be poor far from the identity."""
