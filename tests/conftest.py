@@ -29,7 +29,9 @@ def _private_compilation_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _one_device(monkeypatch):
     """The second device is for the test of devices. Elsewhere it would double the compilation."""
-    monkeypatch.setattr("htjax.studies.dispatch.local_devices", lambda: jax.local_devices()[:1])
+    monkeypatch.setattr(
+        "htjax.studies.execution.dispatch.local_devices", lambda: jax.local_devices()[:1]
+    )
 
 
 @pytest.fixture(autouse=True)
@@ -62,5 +64,6 @@ def compilations():
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Treat a few hundred draws as a large study: several blocks, and histograms."""
-    monkeypatch.setattr("htjax.studies.blocks._CPU_BLOCK_BYTES", 1)
-    monkeypatch.setattr("htjax.studies.blocks._MOST_EXACT_DRAWS", 0)
+    monkeypatch.setattr("htjax.studies.execution.work._CPU_BATCH_BYTES", 1)
+    monkeypatch.setattr("htjax.studies.questions.tallying._LEAST_SPAN", 1)
+    monkeypatch.setattr("htjax.studies.questions.tallying._MOST_EXACT_DRAWS", 0)

@@ -6,7 +6,7 @@ import scipy.stats
 
 import htjax as ht
 from htjax.analysis import intervals, tails
-from htjax.studies import tuning
+from htjax.studies.questions import tuning
 
 #: Three standard errors below 95%, for this many trials.
 TRIALS, LEAST = 2000, 0.935

@@ -63,8 +63,8 @@ def test_a_device_compiles_nothing_for_other_data_however_many_bins_they_fill(co
     compilations.clear()
     host, device = (Statistics.of(x, exact=False) for x in (wide, jax.device_put(wide)))
     assert compilations == []
-    assert host.histogram[[1]].nnz > 8192
-    assert (host.histogram != device.histogram).nnz == 0
+    assert len(host.histogram.pages) > 500
+    jax.tree.map(assert_array_equal, host.histogram.to_sparse(), device.histogram.to_sparse())
 
 
 def test_a_devices_reduction_has_no_matrix_product():

@@ -86,8 +86,10 @@ def test_bad_input_exits_with_two_and_names_the_cause(htjax, line, message):
 def test_after_kill_9_the_same_command_gives_the_unbroken_result(htjax, tmp_path, small_blocks):
     line = "run one-step --tuner gradient --draws 1500 --horizon 2 --json --out"
     code = (
-        "import sys, htjax.cli.main, htjax.storage.checkpoint as c, htjax.studies.blocks as b; "
-        "c.Checkpoint.is_due = lambda _: True; b._CPU_BLOCK_BYTES = 1; b._MOST_EXACT_DRAWS = 0; "
+        "import sys, htjax.cli.main, htjax.storage.checkpoint as c; "
+        "from htjax.studies.execution import work; from htjax.studies.questions import tallying; "
+        "c.Checkpoint.is_due = lambda _: True; tallying._MOST_EXACT_DRAWS = 0; "
+        "work._CPU_BATCH_BYTES = tallying._LEAST_SPAN = 1; "
         "htjax.cli.main.main(sys.argv[1:])"
     )
     with subprocess.Popen([sys.executable, "-c", code, *line.split(), "killed"]) as process:
@@ -106,6 +108,6 @@ def test_a_command_takes_an_engine_and_says_which_ran_and_why(htjax):
     assert "Engine: xla, because it was asked for.\n" in printed["xla"].err
     means = [x.json["tuners"]["high-order"]["metrics"]["regret"]["mean"] for x in printed.values()]
     assert means[0] == means[1] == pytest.approx(means[2], rel=1e-6)
-    refused = htjax(line, "--engine", "kernel", "--solver", "Kvaerno5")
+    refused = htjax(line, "--engine", "kernel", "--solver", "ImplicitEuler")
     assert refused.code == 2
-    assert "only explicit solvers" in refused.err
+    assert "only some solvers" in refused.err

@@ -101,19 +101,21 @@ def test_too_many_jumps_are_refused(htjax, tmp_path, kind):
 def test_ctrl_c_leaves_a_kernel_behind_and_the_same_command_goes_on(htjax, tmp_path, small_blocks):
     # The third block enters a kernel that would take minutes.
     code = """if True:
-        import pathlib, signal, sys, htjax as ht, htjax.cli.main, htjax.studies.blocks as b
+        import pathlib, signal, sys, htjax as ht, htjax.cli.main
+        import htjax.studies.execution.work as w, htjax.studies.questions.tallying as b
         signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
-        b._CPU_BLOCK_BYTES, b._MOST_EXACT_DRAWS, call, merge = 1, 0, b.Plan.__call__, b.Plan.merge
+        w._CPU_BATCH_BYTES, b._LEAST_SPAN, b._MOST_EXACT_DRAWS = 1, 1, 0
+        call, merge = b.Tallying.__call__, b.Tallying.merge
 
         def slow(plan, block):
-            for horizon in (1, 9e7) * (block == 2):
+            for horizon in (1, 9e7) * (block.start == 128):
                 pathlib.Path("entered").touch() if horizon > 1 else None
                 noisy = ht.Regression(ht.signals.Noise([1] * 9, 1))
                 ht.simulate(noisy, ht.Gradient(1e-6), [1] * 9, [0, horizon], solver="Dopri8")
             return call(plan, block)
 
-        b.Plan.__call__ = slow
-        b.Plan.merge = lambda *x: (merge(*x), pathlib.Path("merged").touch())[0]
+        b.Tallying.__call__ = slow
+        b.Tallying.merge = lambda *x: (merge(*x), pathlib.Path("merged").touch())[0]
         sys.exit(htjax.cli.main.main(sys.argv[1:]))
     """
     line = f"run {study(tmp_path)} --draws 256 --json"

@@ -40,7 +40,9 @@ def test_an_unstable_plant_behind_a_weak_actuator_is_called_diverging():
 
 def test_stiffness_is_called_that_and_an_implicit_solver_mends_it():
     arguments = ht.Regression([1.0]), ht.Gradient(1e7), [1.0], TS
-    assert "stiff equations (use an implicit solver" in ht.simulate(*arguments).message
+    assert (
+        "stiff equations (use an implicit solver" in ht.simulate(*arguments, solver="Tsit5").message
+    )
     assert ht.simulate(*arguments, solver="Kvaerno5").regret[-1] == pytest.approx(5e-8, rel=1e-5)
 
 
@@ -52,7 +54,9 @@ def test_fast_motion_that_crosses_a_switch_is_neither_and_more_steps_mend_it():
 
 
 def test_a_study_and_a_sweep_count_each_cause():
-    problem = ht.Problem(ht.Regression([1.0]), ht.Gradient(1e7), ht.Normal([1], 0.1), TS, draws=3)
+    problem = ht.Problem(
+        ht.Regression([1.0]), ht.Gradient(1e7), ht.Normal([1], 0.1), TS, draws=3, solver="Tsit5"
+    )
     assert "3 ran out of steps on stiff" in ht.compare(problem)["gradient"].message
     message = ht.sweep(problem, {"gamma": [1, 1e7]}).attrs["message"]
     assert message.startswith("3 of 6 draws failed: 3 ran out of steps on stiff")

@@ -42,7 +42,7 @@ def test_a_draw_that_escapes_is_infinite_from_then_on_and_leaves_the_others_exac
 
 def test_a_stiff_draw_runs_out_of_steps_alone_and_the_message_names_the_remedy():
     vary = {"beta": [1, 1e7, 1, 1e9]}
-    run = ht.simulate(F16, HIGH_ORDER, F16_GAIN, TS, vary=vary, max_steps=3000)
+    run = ht.simulate(F16, HIGH_ORDER, F16_GAIN, TS, vary=vary, max_steps=3000, solver="Tsit5")
     assert run.status.tolist() == [0, ht.Status.OUT_OF_STEPS, 0, ht.Status.OUT_OF_STEPS]
     assert np.isnan(run.regret[1, -1])
     assert_allclose(run.error_norm[2], f16_error_by_scipy(F16_GAIN, TS), atol=1e-5)
@@ -52,7 +52,7 @@ def test_a_stiff_draw_runs_out_of_steps_alone_and_the_message_names_the_remedy()
 def test_a_tile_of_stiff_draws_does_not_spend_a_budget_on_each_nor_fail_a_calm_one():
     ts, vary = 5 + TS / 10, {"beta": [1e5] * 59 + [1]}
     draws = np.geomspace(1e-3, 1, 60)[:, None] * F16_GAIN
-    run = ht.simulate(F16, HIGH_ORDER, draws, ts, vary=vary, max_steps=10_000)
+    run = ht.simulate(F16, HIGH_ORDER, draws, ts, vary=vary, max_steps=10_000, solver="Tsit5")
     assert run.status.tolist() == [ht.Status.OUT_OF_STEPS] * 59 + [ht.Status.OK]
     # 30,000 steps cover a second, so a budget for each lane in turn would carry most to the end.
     assert np.isnan(run.regret[:59, 30]).all()

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import htjax as ht
 from htjax.engine.backends.kernel import generating
-from htjax.studies import dispatch
+from htjax.studies.execution import dispatch
 from tests.support import F16, F16_GAIN, F16_PRIOR, HIGH_ORDER, TS, f16_error_by_scipy
 
 pytestmark = pytest.mark.usefixtures("engine")

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import htjax as ht
 from htjax.io.expressions import Expression
-from htjax.studies.settings import record
+from htjax.studies.execution.settings import record
 from tests.support import F16, F16_GAIN, TS
 
 TEMPLATE = importlib.resources.files("htjax.io").joinpath("template.toml").read_text()

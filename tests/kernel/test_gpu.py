@@ -12,7 +12,7 @@ from benchmarks.workloads import F16 as WORKLOAD
 from htjax.engine import tolerances
 from htjax.engine.backends.kernel import building, gpu
 from htjax.engine.tracing.graph import operations
-from htjax.studies import blocks
+from htjax.studies.questions import tallying
 from tests.support import F16, F16_GAIN, F16_PRIOR, HIGH_ORDER, TS, f16_error_by_scipy
 
 DRAWS = np.outer([0.3, 2, 1, -0.5, 0.7], F16_GAIN)
@@ -124,7 +124,7 @@ def test_a_devices_summary_is_the_hosts_and_later_blocks_compile_nothing(
         )
 
     wanted = study("host")
-    monkeypatch.setattr(blocks, "_is_on_host", lambda: False)
+    monkeypatch.setattr(tallying, "_is_on_host", lambda: False)
     study("first", seed=1)
     compilations.clear()
     found = study("device")

@@ -37,7 +37,7 @@ def with_features(features):
 @pytest.mark.parametrize(
     ("model", "size", "options", "reason"),
     [
-        (F16, 3, {"solver": "Kvaerno3"}, "only explicit solvers"),
+        (F16, 3, {"solver": "ImplicitEuler"}, "only some solvers"),
         (with_features(lambda t, x: jax.lax.lgamma(2 + x * x)), 1, {}, "operation lgamma"),
         (with_features(lambda t, x: jnp.abs(1j + x)), 1, {}, "type complex128"),
         (with_features(lambda t, x: jnp.resize(x, 2000) / 2000), 2000, {}, "too large"),

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import htjax as ht
-from htjax.studies.blocks import Plan
+from htjax.studies.questions.tallying import Tallying
 from tests.support import EXCITING, F16, F16_PRIOR, GRADIENT, HIGH_ORDER, TS
 
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
@@ -44,9 +44,9 @@ def test_a_checkpoint_of_format_one_goes_on_where_it_stopped(small_blocks, monke
     shutil.copy(FIXTURES / "progress-v1.nc", tmp_path / "progress.nc")
     with pytest.raises(ht.InputError, match="unfinished study"):
         ht.load(tmp_path)
-    ran, call = [], Plan.__call__
+    ran, call = [], Tallying.__call__
     monkeypatch.setattr(
-        Plan, "__call__", lambda plan, block: ran.append(block) or call(plan, block)
+        Tallying, "__call__", lambda plan, block: ran.append(block.start // 64) or call(plan, block)
     )
     summary = ht.compare(PROBLEM, out=tmp_path)["gradient"]
     assert sorted(ran) == [2, 3]

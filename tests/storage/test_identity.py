@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 import htjax as ht
 from htjax import versions
 from htjax.analysis.metrics import METRICS, Metric
-from htjax.studies.blocks import Plan
-from htjax.studies.settings import record
+from htjax.studies.execution.settings import record
+from htjax.studies.questions.tallying import Tallying
 from tests.storage.test_format_one import FIXTURES, PROBLEM, own_problem
 
 GAIN = 1.0
@@ -70,8 +70,8 @@ def test_a_changed_global_is_another_study_and_force_always_computes(monkeypatch
     def regret(**options):
         return ht.compare(study, out=tmp_path, **options)["gradient"].mean("regret")[-1]
 
-    study, ran, call = problem(lambda t: GAIN), [], Plan.__call__
-    monkeypatch.setattr(Plan, "__call__", lambda plan, i: ran.append(i) or call(plan, i))
+    study, ran, call = problem(lambda t: GAIN), [], Tallying.__call__
+    monkeypatch.setattr(Tallying, "__call__", lambda plan, i: ran.append(i) or call(plan, i))
     first = regret()
     assert (regret(), len(ran)) == (first, 1)
     assert (regret(force=True), len(ran)) == (first, 2)
@@ -93,11 +93,11 @@ def test_another_htjax_reopens_a_result_and_says_if_its_numbers_have_changed(mon
     with warnings.catch_warnings(action="error", category=UserWarning):
         ht.compare(problem([1.0]), out=tmp_path)
     monkeypatch.setitem(
-        METRICS, "parameter_error", Metric("parameter_error", lambda ts, x: x[:, 0])
+        METRICS, "parameter_error", Metric("parameter_error", lambda over, x: over.largest(x))
     )
     with pytest.warns(UserWarning, match="could not all be confirmed"):
         ht.compare(problem([1.0]), out=tmp_path)
-    monkeypatch.setitem(METRICS, "regret", Metric("regret", lambda ts, x: 2 * x[:, -1]))
+    monkeypatch.setitem(METRICS, "regret", Metric("regret", lambda over, x: 2 * x))
     with pytest.warns(UserWarning, match=r"other code \(source .* now come out otherwise"):
         ht.compare(problem([1.0]), out=tmp_path)
 
@@ -128,8 +128,8 @@ def test_the_first_releases_checkpoint_of_a_users_function_goes_on_only_with_tha
     shutil.copy(FIXTURES / fixture, tmp_path / name)
     with pytest.raises(ht.InputError, match="differs in its equations"):
         study(own_problem(other_features), tmp_path)
-    unbroken, ran, run = study(own_problem(), None), [], Plan.run
-    monkeypatch.setattr(Plan, "run", lambda *arguments: ran.append(1) or run(*arguments))
+    unbroken, ran, run = study(own_problem(), None), [], Tallying.run
+    monkeypatch.setattr(Tallying, "run", lambda *arguments: ran.append(1) or run(*arguments))
     resumed = study(own_problem(), tmp_path)
     assert len(ran) == left
     found, wanted = (

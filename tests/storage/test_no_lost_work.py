@@ -14,7 +14,7 @@ import xarray
 
 import htjax as ht
 from htjax.storage import locks, results
-from htjax.studies.blocks import Plan
+from htjax.studies.questions.tallying import Tallying
 from tests.support import EXCITING, GRADIENT, TS
 
 PROBLEM = ht.Problem(EXCITING, GRADIENT, ht.Normal([1, -2, 5], 3), TS, draws=8)
@@ -23,8 +23,8 @@ NAMES = ["state", "time", "quantile", "tuner", "failed", "x", "x_mean", "x_1", "
 
 @pytest.fixture
 def blocks(monkeypatch):
-    ran, run = [], Plan.run
-    monkeypatch.setattr(Plan, "run", lambda *arguments: ran.append(1) or run(*arguments))
+    ran, run = [], Tallying.run
+    monkeypatch.setattr(Tallying, "run", lambda *arguments: ran.append(1) or run(*arguments))
     return ran
 
 

@@ -8,15 +8,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import htjax as ht
-from htjax.studies import settings
-from htjax.studies.blocks import Plan
+from htjax.studies.execution import settings
+from htjax.studies.questions.tallying import Tallying
 from tests.storage.test_format_one import FIXTURES, PROBLEM
 
 
 @pytest.fixture
 def on(small_blocks, monkeypatch):
     """Moves to a device. It gives the draws that then run, and stops after `most` batches."""
-    batch = Plan._run_batch
+    batch = Tallying.run
 
     def move(platform, size, most=np.inf):
         ran = []
@@ -29,8 +29,8 @@ def on(small_blocks, monkeypatch):
 
         monkeypatch.setenv("HTJAX_THREADS", "1")
         monkeypatch.setattr(settings, "current_device", lambda: SimpleNamespace(platform=platform))
-        monkeypatch.setattr(Plan, "size", size)
-        monkeypatch.setattr(Plan, "_run_batch", spy)
+        monkeypatch.setattr(Tallying, "size", size)
+        monkeypatch.setattr(Tallying, "run", spy)
         return ran
 
     return move

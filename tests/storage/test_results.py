@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import htjax as ht
 from htjax.storage import checkpoint
-from htjax.studies.blocks import Plan
-from htjax.studies.settings import record
+from htjax.studies.execution.settings import record
+from htjax.studies.questions.tallying import Tallying
 from tests.support import EXCITING, GRADIENT, HIGH_ORDER, TS
 
 PROBLEM = ht.Problem(EXCITING, [GRADIENT, HIGH_ORDER], ht.Normal([1, -2, 5], 3), TS, draws=400)
@@ -94,14 +94,14 @@ def test_a_forced_study_that_stops_leaves_the_other_ones_files_whole(
         return [(tmp_path / name).read_bytes() for name in ("result.nc", "draws.csv")]
 
     def interrupted(plan, block):
-        if block == 3:
+        if block.start == 3 * 64:
             raise KeyboardInterrupt
         return call(plan, block)
 
     ht.compare(PROBLEM, out=tmp_path, per_draw=True)
-    before, other, call = files(), PROBLEM.replace(seed=1), Plan.__call__
+    before, other, call = files(), PROBLEM.replace(seed=1), Tallying.__call__
     with monkeypatch.context() as patch:
-        patch.setattr(Plan, "__call__", interrupted)
+        patch.setattr(Tallying, "__call__", interrupted)
         with pytest.raises(KeyboardInterrupt):
             ht.compare(other, out=tmp_path, per_draw=True, force=True)
     assert files() == before
@@ -147,10 +147,10 @@ def test_a_stopped_study_goes_on_to_the_result_of_an_unbroken_one(
     small_blocks, monkeypatch, tmp_path, fault
 ):
     unbroken = ht.compare(PROBLEM, out=tmp_path / "whole", per_draw=True)
-    ran, call, sync, syncs = [], Plan.__call__, os.fsync, []
+    ran, call, sync, syncs = [], Tallying.__call__, os.fsync, []
 
     def interrupted(plan, block):
-        if block == 4:
+        if block.start == 4 * 64:
             raise KeyboardInterrupt
         return call(plan, block)
 
@@ -164,7 +164,7 @@ def test_a_stopped_study_goes_on_to_the_result_of_an_unbroken_one(
 
     with monkeypatch.context() as patch:
         if fault == "interrupt":
-            patch.setattr(Plan, "__call__", interrupted)
+            patch.setattr(Tallying, "__call__", interrupted)
         else:
             patch.setattr(checkpoint.Checkpoint, "is_due", lambda _: True)
             patch.setattr(os, "fsync", filling)
@@ -174,7 +174,7 @@ def test_a_stopped_study_goes_on_to_the_result_of_an_unbroken_one(
         ht.compare(PROBLEM.replace(seed=9), out=tmp_path, per_draw=True)
 
     monkeypatch.setattr(
-        Plan, "__call__", lambda plan, block: ran.append(block) or call(plan, block)
+        Tallying, "__call__", lambda plan, block: ran.append(block.start // 64) or call(plan, block)
     )
     resumed = ht.compare(PROBLEM, out=tmp_path, per_draw=True)
     assert sorted(ran) == [4, 5, 6]

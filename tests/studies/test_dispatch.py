@@ -14,8 +14,8 @@ import htjax as ht
 from htjax import caching, journal
 from htjax.cli import cluster
 from htjax.cli.options import Cluster
-from htjax.studies import dispatch, workers
-from htjax.studies.blocks import Plan
+from htjax.studies.execution import dispatch, workers
+from htjax.studies.questions.tallying import Tallying
 from tests.support import EXCITING, GRADIENT, TS
 
 
@@ -34,7 +34,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_summary(small_blocks, mon
         arguments = ht.Regression(features), GRADIENT, ht.Normal([0, 0], 1), TS
         return ht.monte_carlo(*arguments, draws=64 * 40, **options).to_xarray()
 
-    local, merge, merges = study(), Plan.merge, []
+    local, merge, merges = study(), Tallying.merge, []
     with cluster.connect(Cluster(workers=2)) as client:
         victim = next(iter(client.run(os.getpid).values()))
 
@@ -44,7 +44,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_summary(small_blocks, mon
                 os.kill(victim, signal.SIGKILL)
             return merge(plan, earlier, later)
 
-        monkeypatch.setattr(Plan, "merge", merge_and_kill)
+        monkeypatch.setattr(Tallying, "merge", merge_and_kill)
         assert study(client=client).identical(local)
         assert victim not in client.run(os.getpid).values()
     assert max(merges) <= 6  # The blocks in flight are bounded.
@@ -55,8 +55,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_summary(small_blocks, mon
 
 def test_blocks_are_started_only_a_little_ahead_of_their_use():
     started = []
-    for block in dispatch.in_order(lambda block: started.append(block) or block, range(200), None):
-        assert len(started) <= block + 17
+    with dispatch.pool(lambda block: started.append(block) or block, None) as pool:
+        for block in pool.in_order(zip(range(200))):
+            assert len(started) <= block + 17
 
 
 def test_an_unreachable_scheduler_gives_a_clear_error(monkeypatch):

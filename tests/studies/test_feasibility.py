@@ -11,7 +11,7 @@ def problem(features, gamma, draws, **options):
     model = ht.Regression(ht.signals.Constant(np.ones(features)))
     tuners = {"slow": ht.Gradient(1), "fast": ht.Gradient(gamma)}
     prior = ht.Normal(np.ones(features), 1)
-    return ht.Problem(model, tuners, prior, [0, 1], draws=draws, **options)
+    return ht.Problem(model, tuners, prior, [0, 1], draws=draws, solver="Tsit5", **options)
 
 
 @pytest.mark.parametrize(("features", "draws", "tried"), [(1, 10**9, 16), (70, 300, 3)])
@@ -30,7 +30,7 @@ def test_max_steps_skips_the_trial():
 
 
 def test_one_draw_that_finishes_lets_the_study_run(monkeypatch):
-    monkeypatch.setattr("htjax.studies.feasibility._COSTLY", 1)
+    monkeypatch.setattr("htjax.studies.execution.feasibility._COSTLY", 1)
     mixed = problem(1, 1, 16, vary={"gamma": ht.Uniform(1e5, 1.2e6)}).replace(tuners=ht.Gradient(1))
     (summary,) = ht.compare(mixed, metrics="regret").values()
     assert 0 < summary.failed < 16

@@ -11,8 +11,8 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import htjax as ht
-from htjax.studies import descent
-from htjax.studies.sweep import _Grid
+from htjax.studies.questions import descent
+from htjax.studies.questions.sweep import _Grid
 from tests.support import TS, constant_features
 
 PHI = np.array([1.0, 1, 1])
@@ -96,11 +96,11 @@ def test_a_stiff_corner_fails_alone_and_an_interrupted_sweep_goes_on(tmp_path, m
     grid, call = {"beta": [1, 2, 1e8]}, _Grid.__call__
 
     def interrupted(work, block):
-        if block == 2:
+        if block.start == 2 * 64:
             raise KeyboardInterrupt
         return call(work, block)
 
-    problem = PROBLEM.replace(max_steps=2000)
+    problem = PROBLEM.replace(max_steps=2000, solver="Tsit5")
     with monkeypatch.context() as patch:
         patch.setattr(_Grid, "__call__", interrupted)
         with pytest.raises(KeyboardInterrupt):

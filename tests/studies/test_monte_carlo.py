@@ -7,7 +7,9 @@ import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import htjax as ht
-from htjax.studies import blocks, dispatch, sampling
+from htjax.studies.execution import dispatch
+from htjax.studies.problem import sampling
+from htjax.studies.questions import tallying
 from tests.support import F16, F16_PRIOR, GRADIENT, HIGH_ORDER, TS, constant_features
 
 PROBLEM = ht.Problem(F16, [GRADIENT, HIGH_ORDER], F16_PRIOR, TS, draws=300, seed=4)
@@ -48,13 +50,13 @@ def test_a_large_study_is_within_one_per_cent_and_its_worst_draws_replay(small_b
 
 
 def test_threads_and_devices_change_no_bit(small_blocks, monkeypatch):
-    devices, seen, call = jax.local_devices(), set(), blocks.Plan.__call__
+    devices, seen, call = jax.local_devices(), set(), tallying.Tallying.__call__
 
     def spy(plan, block):
-        seen.add(blocks.current_device())
+        seen.add(tallying.current_device())
         return call(plan, block)
 
-    monkeypatch.setattr(blocks.Plan, "__call__", spy)
+    monkeypatch.setattr(tallying.Tallying, "__call__", spy)
     monkeypatch.setattr(dispatch, "local_devices", lambda: devices)
     on_two = ht.compare(ALONE).to_xarray()
     assert seen == set(devices)
@@ -67,7 +69,7 @@ def test_threads_and_devices_change_no_bit(small_blocks, monkeypatch):
 def test_wins_risks_and_the_per_draw_table_agree_with_the_draws(
     small_blocks, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(blocks, "_ENOUGH_BLOCKS", 2)  # Blocks of two batches, as in a long study.
+    monkeypatch.setattr(tallying, "_ENOUGH_BLOCKS", 2)  # Blocks of two batches, as in a long study.
     result = ht.compare(
         PROBLEM, limits={"peak_error": 3, "regret": 1e3}, out=tmp_path, per_draw=True
     )

@@ -72,8 +72,8 @@ def test_an_implicit_solver_takes_a_stiff_beta_in_few_steps(solver):
     stiff, options = ht.HighOrder(0.1, 1e4), {"max_steps": 10_000}
     run = ht.simulate(F16, stiff, F16_GAIN, TS, solver=solver, **options)
     assert run.ok
-    assert not ht.simulate(F16, stiff, F16_GAIN, TS, **options).ok
-    explicit = ht.simulate(F16, stiff, F16_GAIN, TS, max_steps=10**6)
+    assert not ht.simulate(F16, stiff, F16_GAIN, TS, solver="Tsit5", **options).ok
+    explicit = ht.simulate(F16, stiff, F16_GAIN, TS, solver="Tsit5", max_steps=10**6)
     assert_allclose(run.error_norm, explicit.error_norm, atol=1e-5)
     assert run.regret[-1] == pytest.approx(3.323799, rel=1e-3)  # The first-order law's.
 

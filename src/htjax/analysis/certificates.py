@@ -1,19 +1,22 @@
 """Check runs against the stability proof."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
+from htjax import checks
 from htjax.engine import conditions, tolerances
 from htjax.engine.run import Run
-from htjax.engine.simulate import simulate
+from htjax.engine.simulate import NO_THETA_STAR, Solving, solve
+from htjax.engine.stepping.measuring import Measure, Over
 from htjax.engine.tracing.closed_loop import ROUNDING
 from htjax.engine.tracing.inspection import available_outputs
 from htjax.engine.tracing.varying import Batch
-from htjax.linalg import namespace
+from htjax.errors import InputError
 from htjax.models.base import AbstractModel
 from htjax.shapes import Numbers
 from htjax.tuners.base import AbstractTuner
@@ -21,8 +24,8 @@ from htjax.tuners.base import AbstractTuner
 #: The error over a whole run may be this many times the tolerance of one step.
 _ALLOWANCE = 100
 _CHECKS = {"lyapunov": "decrease", "lyapunov_rate": "rate"}
-#: Gives the same draws' run again, with the outputs of these names.
-Rerun: TypeAlias = Callable[[Sequence[str]], Run]
+#: Runs the same draws again, for these measures.
+Rerun: TypeAlias = Callable[[Mapping[str, Measure]], tuple[Run, dict[str, Any]]]
 
 
 class Check(NamedTuple):
@@ -80,23 +83,22 @@ def certify(
     model: AbstractModel, tuner: AbstractTuner, theta_star: Numbers, ts: Numbers, **options: Any
 ) -> Certificate:
     """Simulate, and check every draw at every save time. The options are those of `simulate`."""
-    outside = reasons(model, tuner, options.get("vary"))
-    if not (save := outputs_for(model, tuner)):
+    starts = {"theta_star": theta_star, "theta0": options.pop("theta0", None)}
+    vary, solving = options.pop("vary", None), Solving(**options)
+    outside = reasons(model, tuner, vary)
+    if not (wanted := measures(model, tuner, len(checks.save_times(ts)))):
         return Certificate({}, outside)
+    if theta_star is None:
+        raise InputError(NO_THETA_STAR)
+    rerun = functools.partial(solve, Batch(model, tuner, vary, **starts), ts, solving, ())
+    return Certificate(check(excesses(*rerun(wanted), rerun, solving)), outside)
 
-    def rerun(names: Sequence[str]) -> Run:
-        return jax.device_get(simulate(model, tuner, theta_star, ts, save=names, **options))
 
-    return Certificate(check(rerun(save), rerun, options.get("rtol"), options.get("atol")), outside)
-
-
-def check(
-    run: Run, rerun: Rerun, rtol: float | None, atol: float | None, first: int = 0
-) -> dict[str, Check]:
-    """The checks on a run that saved `outputs_for`, and whose first draw has the index `first`."""
+def check(found: Mapping[str, tuple[Any, Any]], first: int = 0) -> dict[str, Check]:
+    """The checks, from the `excesses` of the draws `first`, `first + 1`, ..."""
     return {
         name: Check(0.0 - float(excess.max()), first + int(excess.argmax()), int(broken.sum()))
-        for name, (excess, broken) in excesses(run, rerun, rtol, atol).items()
+        for name, (excess, broken) in found.items()
     }
 
 
@@ -104,8 +106,8 @@ def together(parts: Sequence[Mapping[str, Check]]) -> dict[str, Check]:
     """The checks on several runs as one."""
     found = {name: [part[name] for part in parts] for name in parts[0]}
     return {
-        name: min(checks)._replace(violations=sum(check.violations for check in checks))
-        for name, checks in found.items()
+        name: min(each)._replace(violations=sum(check.violations for check in each))
+        for name, each in found.items()
     }
 
 
@@ -130,37 +132,58 @@ def outputs_for(model: AbstractModel, tuner: AbstractTuner) -> list[str]:
     return ["lyapunov", *(name.removesuffix("_bound") for name in bounds), *bounds]
 
 
+def measures(model: AbstractModel, tuner: AbstractTuner, times: int) -> dict[str, Measure]:
+    """For each inequality, its largest excess over these many save times, and its bound's size."""
+    names, found = outputs_for(model, tuner), {}
+    if names and times > 1:
+        found["excess/lyapunov"] = Measure(_rise, ("lyapunov",))
+        found["size/lyapunov"] = Measure(_earlier_size, ("lyapunov",))
+    for bound in (name for name in names if name.endswith("_bound")):
+        name = bound.removesuffix("_bound")
+        found[f"excess/{name}"] = Measure(_excess, (name, bound))
+        found[f"size/{name}"] = Measure(_size, (bound,))
+    return found
+
+
 def excesses(
-    run: Run, rerun: Rerun, rtol: float | None, atol: float | None
+    run: Run, measured: Mapping[str, Any], rerun: Rerun, solving: Solving
 ) -> dict[str, tuple[Any, Any]]:
     """For each check, every draw's relative excess over the bound, and whether that breaks it.
 
     All is relative to the bound's size, so units do not matter. A run that starts at θ* has bounds
     of size zero and values that are all rounding, so an excess is also held against that.
     """
-    if "lyapunov_rate_bound" not in run.outputs:
-        return {}
-    relative, absolute, *_ = tolerances.limits(rtol, atol, None)
-    xp, lyapunov = namespace(run.lyapunov), run.lyapunov
-    pairs = {"lyapunov": (lyapunov[..., 1:], lyapunov[..., :-1])} if len(run.ts) > 1 else {}
-    for name, bound in run.outputs.items():
-        if name.endswith("_bound") and (base := name.removesuffix("_bound")) in run.outputs:
-            pairs[base] = run.outputs[base], bound
+    relative, absolute, *_ = tolerances.limits(solving.rtol, solving.atol, None)
+    is_ok, measured = np.asarray(run.status) == 0, jax.device_get(measured)
+    names = [key.removeprefix("excess/") for key in measured if key.startswith("excess/")]
 
     def judge(name: str, rounding: Any = 0) -> tuple[Any, Any]:
-        value, bound = pairs[name]
-        excess, size = (value - bound).max(-1), xp.maximum(bound.max(-1), -bound.min(-1))
+        excess, size = measured[f"excess/{name}"], measured[f"size/{name}"]
         # Nothing shows that a failed draw kept to the bounds.
-        known = (run.status == 0) & xp.isfinite(excess)
-        share = xp.where(excess == 0, 0, excess / (size + absolute + rounding / relative))
+        known = is_ok & np.isfinite(excess)
+        share = np.where(excess == 0, 0, excess / (size + absolute + rounding / relative))
         broken = excess > _ALLOWANCE * (absolute + relative * size + rounding)
-        return xp.where(known, share, np.inf), ~known | broken
+        return np.where(known, share, np.inf), ~known | broken
 
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        found = {name: judge(name) for name in pairs}
-        if any((broken & (run.status == 0)).any() for _, broken in found.values()):
-            rounded = rerun([ROUNDING + name for name in pairs]).outputs
-            found = {
-                name: judge(name, xp.asarray(rounded[ROUNDING + name]).max(-1)) for name in pairs
-            }
+        found = {name: judge(name) for name in sorted(names, key=lambda x: (x != "lyapunov", x))}
+        if any((broken & is_ok).any() for _, broken in found.values()):
+            _, rounded = rerun({name: Measure(_size, (ROUNDING + name,)) for name in found})
+            found = {name: judge(name, np.asarray(rounded[name])) for name in found}
     return {_CHECKS.get(name, name): x for name, x in found.items()}
+
+
+def _excess(over: Over, value: Any, bound: Any) -> Any:
+    return over.largest(value - bound)
+
+
+def _size(over: Over, bound: Any) -> Any:
+    return over.largest(abs(bound))
+
+
+def _rise(over: Over, value: Any) -> Any:
+    return over.largest(over.xp.where(over.t > over.start, value - over.previous(value), -np.inf))
+
+
+def _earlier_size(over: Over, value: Any) -> Any:
+    return _size(over, over.previous(value))

@@ -1,103 +1,150 @@
 """Histograms that give any quantile within 1% of its value, and that merge by addition.
 
 A value's bin is the leading bits of its float64 form: the sign, the exponent and seven bits of
-the mantissa. A bin is then at most 0.79% wide, at any magnitude and with no range to choose. Few
-bins are ever used, so the counts are a sparse matrix with one row for each cell of an output.
+the mantissa. A bin is then at most 0.79% wide, at any magnitude and with no range to choose. The
+128 bins of one sign and exponent make a page, and only the pages in use are held.
 """
 
-from typing import Any
+import dataclasses
+import functools
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
 from htjax.linalg import namespace
 
 _MANTISSA_BITS = 7
-_HALF = 1 << (11 + _MANTISSA_BITS)
-BINS = 2 * _HALF
-_RUNS_PER_PAGE = 4096
+BINS_PER_PAGE, PAGES_PER_CELL = 1 << _MANTISSA_BITS, 1 << 12
+_BINS = BINS_PER_PAGE * PAGES_PER_CELL
+_HALF = _BINS // 2
+#: How many cells are counted at once, and for how many pages of each a device has room in a pass.
+_CELLS_ON_HOST, _CELLS_ON_DEVICE, _ROOM_PER_CELL = 32, 4096, 32
 
 
-def count(values: Any) -> scipy.sparse.csr_array:
-    """The histogram of each column of (draws, cells), counted on the device that holds them."""
-    if namespace(values) is np:
-        return _count_runs(sorted_columns(_keys(values)), values.dtype)
-    (draws, cells), pages = values.shape, [jax.device_get(_page_of_runs(values, 0))]
-    while (pages[-1][0][:, -1] < draws - 1).any():
-        pages.append(jax.device_get(_page_of_runs(values, len(pages))))
-    starts, keys = np.concatenate(pages, axis=-1)
-    is_run = starts < draws
-    starts = (starts + draws * np.arange(cells)[:, None])[is_run]
-    return _of_runs(keys[is_run], starts, (cells, draws), values.dtype)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Histogram:
+    """The counts of each cell of an output.
+
+    Attributes:
+        pages: Each page's number, in any order. It rises with the cell, and then with the values.
+        counts: A row for each page.
+    """
+
+    draws: int
+    pages: Any
+    counts: Any
+
+    @classmethod
+    def of(cls, values: Any) -> Self:
+        """That of (draws, cells), counted on the device that holds them. None may be NaN."""
+        is_here = namespace(values) is np
+        count, step = (_on_host, _CELLS_ON_HOST) if is_here else (_on_device, _CELLS_ON_DEVICE)
+        pages, counts = [np.zeros(0, np.int64)], [np.zeros((0, BINS_PER_PAGE), np.uint32)]
+        for first in range(0, values.shape[1], step):
+            for own, rows in count(values[:, first : first + step]):
+                pages.append(own.astype(np.int64) + first * PAGES_PER_CELL)
+                counts.append(rows.astype(np.uint32))
+        return cls(len(values), np.concatenate(pages), np.concatenate(counts))
+
+    @classmethod
+    def from_sparse(cls, draws: int, counts: Any, bins: Any, starts: Any) -> Self:
+        """The histogram that `to_sparse` was given."""
+        cells = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        pages = cells * PAGES_PER_CELL + (bins >> _MANTISSA_BITS)
+        is_first = np.diff(pages, prepend=-1) != 0
+        rows = np.zeros((is_first.sum(), BINS_PER_PAGE), counts.dtype)
+        rows[np.cumsum(is_first) - 1, bins % BINS_PER_PAGE] = counts
+        return cls(draws, pages[is_first], rows)
+
+    def to_sparse(self) -> list[Any]:
+        """The counts that are not zero, their bins in order, and where each cell's begin."""
+        order = np.argsort(self.pages)
+        rows, (cells, pages) = self.counts[order], np.divmod(self.pages[order], PAGES_PER_CELL)
+        is_used = rows != 0
+        bins = (pages << _MANTISSA_BITS).astype(np.int32)[:, None]
+        bins = bins + np.arange(BINS_PER_PAGE, dtype=np.int32)
+        sizes = np.bincount(cells, is_used.sum(1)).astype(np.int64)
+        return [rows[is_used], bins[is_used], np.append(0, np.cumsum(sizes))]
+
+    def __add__(self, other: Self) -> Self:
+        draws, pages = self.draws + other.draws, np.union1d(self.pages, other.pages)
+        counts = np.zeros((len(pages), BINS_PER_PAGE), np.uint32 if draws < 2**32 else np.uint64)
+        counts[np.searchsorted(pages, self.pages)] = self.counts
+        places = np.searchsorted(pages, other.pages)
+        for first in range(0, len(places), 512):  # A part at a time stays in the cache.
+            counts[places[first : first + 512]] += other.counts[first : first + 512]
+        return type(self)(draws, pages, counts)
+
+    def order_statistic(self, rank: int, edge: int | None = None) -> Any:
+        """Each cell's value of this rank, counted from 0, spreading a bin's values evenly over it.
+
+        With `edge` 0 or 1, it is the bin's lower or upper edge instead.
+        """
+        order, totals = self._totals
+        wanted = np.arange(0, totals[-1], self.draws) + rank
+        place = np.searchsorted(totals, wanted, side="right") - 1
+        rows, wanted = self.counts[order[place]].astype(np.int64), wanted - totals[place]
+        is_below = np.cumsum(rows, 1) <= wanted[:, None]
+        within = is_below.sum(1)
+        fraction = (wanted - (rows * is_below).sum(1) + 0.5) / rows[np.arange(len(rows)), within]
+
+        keys = self.pages[order[place]] % PAGES_PER_CELL * BINS_PER_PAGE + within - _HALF
+        magnitude = np.where(keys < 0, ~keys, keys)
+        near, far = (((magnitude + i) << (52 - _MANTISSA_BITS)).view(np.float64) for i in (0, 1))
+        far = np.where((near == 0) | ~np.isfinite(far), near, far)
+        low, high = np.where(keys < 0, (-far, -near), (near, far))
+        return (1 - fraction) * low + fraction * high if edge is None else (low, high)[edge]
+
+    @functools.cached_property
+    def _totals(self) -> tuple[Any, Any]:
+        """The rows in order, and how many values come before each and after the last."""
+        order = np.argsort(self.pages)
+        return order, np.append(0, np.cumsum(self.counts.sum(1, np.int64)[order]))
 
 
-def count_sorted(rows: Any) -> scipy.sparse.csr_array:
-    """The same, from the result of `sorted_columns`."""
-    return _count_runs(_keys(rows), rows.dtype)
-
-
-def _keys(values: Any) -> Any:
+def _bins(values: Any) -> Any:
+    """Each value's bin, counted through all the cells."""
+    xp = namespace(values)
     if values.dtype == np.float64:
-        return values.view(np.int32)[..., 1::2] >> (20 - _MANTISSA_BITS)
-    return values.view(np.int32) >> (23 - _MANTISSA_BITS)
+        keys = values.view(np.int64) >> (52 - _MANTISSA_BITS)
+        magnitude = keys & (_HALF - 1)
+    else:  # A device may have no float64, so the exponent is widened here.
+        keys = values.view(np.int32) >> (23 - _MANTISSA_BITS)
+        exponent = (keys >> _MANTISSA_BITS) & 255
+        magnitude = (keys & 32767) + (xp.where(exponent == 255, 1792, 896) << _MANTISSA_BITS)
+        magnitude = xp.where(exponent == 0, 0, magnitude)
+    middles = xp.arange(values.shape[1], dtype=keys.dtype)[None] * _BINS + _HALF
+    return middles + (magnitude ^ (keys >> 31))  # The bits of negative floats run backwards.
+
+
+def _on_host(values: Any) -> list[tuple[Any, Any]]:
+    bins = _bins(np.ascontiguousarray(values)).ravel()
+    own, shifts = bins >> _MANTISSA_BITS, np.zeros(values.shape[1] * PAGES_PER_CELL, np.int32)
+    shifts[own] = 1
+    pages = np.flatnonzero(shifts)
+    shifts[pages] = (np.arange(len(pages)) - pages) * BINS_PER_PAGE
+    counts = np.bincount(bins + shifts[own], minlength=len(pages) * BINS_PER_PAGE)
+    return [(pages, counts.reshape(-1, BINS_PER_PAGE))]
+
+
+def _on_device(values: Any) -> list[tuple[Any, Any]]:
+    """How many pages there are depends on the data, and a shape that did would compile again."""
+    found, done, left = [], 0, 1
+    while left > 0:
+        pages, counts, total = jax.device_get(_some_pages(values, done))
+        found.append((pages[: total - done], counts[: total - done]))
+        done, left = done + len(pages), total - done - len(pages)
+    return found
 
 
 @jax.jit
-def _page_of_runs(values: Any, page: Any) -> tuple[Any, Any]:
-    """Where some runs of equal keys start in each sorted column, and their keys.
-
-    How many runs there are depends on the data, and a shape that did would compile again.
-    """
-    keys, size = jnp.sort(_keys(values).T), min(len(values), _RUNS_PER_PAGE)
-    runs = jnp.cumsum(jnp.diff(keys, prepend=keys[:, :1]) != 0, 1)
-    starts = jax.vmap(jnp.searchsorted, (0, None))(runs, page * size + jnp.arange(size))
-    return starts, jnp.take_along_axis(keys, starts, 1, mode="clip")
-
-
-def _count_runs(keys: Any, dtype: Any) -> scipy.sparse.csr_array:
-    shape, keys = keys.shape, keys.ravel()
-    is_first = np.concatenate([[True], keys[1:] != keys[:-1]])
-    is_first[:: shape[1]] = True
-    starts = np.flatnonzero(is_first)
-    return _of_runs(keys[starts], starts, shape, dtype)
-
-
-def _of_runs(keys: Any, starts: Any, shape: tuple[int, int], dtype: Any) -> scipy.sparse.csr_array:
-    cells, draws = shape
-    if dtype != np.float64:
-        keys = _keys((keys << (23 - _MANTISSA_BITS)).view(np.float32).astype(np.float64))
-    # The bits of negative floats run backwards.
-    bins = np.where(keys < 0, keys ^ (_HALF - 1), keys) + _HALF
-    rows = np.searchsorted(starts, np.arange(cells + 1) * draws).astype(np.int32)
-    counts = np.diff(starts, append=draws * cells)
-    histogram = scipy.sparse.csr_array((counts, bins, rows), shape=(cells, BINS))
-    histogram.sum_duplicates()  # It sorts the bins, and joins runs of the two zeros.
-    return histogram
-
-
-def order_statistic(histogram: scipy.sparse.csr_array, rank: int, edge: int | None = None) -> Any:
-    """Each cell's value of this rank, counted from 0, spreading a bin's values evenly over it.
-
-    With `edge` 0 or 1, it is the bin's lower or upper edge instead.
-    """
-    totals = np.concatenate([[0], np.cumsum(histogram.data)])
-    wanted = totals[histogram.indptr[:-1]] + rank
-    entry = np.searchsorted(totals, wanted, side="right") - 1
-    keys = histogram.indices[entry].astype(np.int64) - _HALF
-    magnitude = np.where(keys < 0, ~keys, keys)
-    near, far = (((magnitude + i) << (52 - _MANTISSA_BITS)).view(np.float64) for i in (0, 1))
-    far = np.where((near == 0) | ~np.isfinite(far), near, far)
-    fraction = (wanted - totals[entry] + 0.5) / histogram.data[entry]
-    low, high = np.where(keys < 0, (-far, -near), (near, far))
-    return (1 - fraction) * low + fraction * high if edge is None else (low, high)[edge]
-
-
-def sorted_columns(x: Any) -> Any:
-    """The columns of a matrix as sorted rows."""
-    columns = np.empty(x.shape[::-1], x.dtype)
-    for start in range(0, len(x), 64):  # A transposition in strips stays in the cache.
-        columns[:, start : start + 64] = x[start : start + 64].T
-    columns.sort()
-    return columns
+def _some_pages(values: Any, skipped: Any) -> tuple[Any, Any, Any]:
+    bins, cells = _bins(values), values.shape[1]
+    own, room = bins >> _MANTISSA_BITS, _ROOM_PER_CELL * cells
+    ranks = jnp.cumsum(jnp.zeros(cells * PAGES_PER_CELL, jnp.int32).at[own].set(1))
+    rows = jnp.where(ranks > skipped, ranks - 1 - skipped, room)[own]
+    counts = jnp.zeros((room, BINS_PER_PAGE), jnp.uint32)
+    counts = counts.at[rows, bins % BINS_PER_PAGE].add(1, mode="drop")
+    return jnp.zeros(room, own.dtype).at[rows].set(own, mode="drop"), counts, ranks[-1]

@@ -7,6 +7,7 @@ import numpy as np
 
 from htjax import checks
 from htjax.engine.run import Run
+from htjax.engine.stepping.measuring import Measure, Over
 from htjax.errors import InputError, unknown
 from htjax.linalg import namespace
 
@@ -14,36 +15,40 @@ _SETTLED, _TAIL = 0.02, 0.1
 
 
 class Metric(NamedTuple):
-    """A function of the times and of one output, which is given as (draws, times, ...)."""
+    """A function of an `Over` and of one output."""
 
     output: str
-    function: Callable[[Any, Any], Any]
+    function: Callable[[Over, Any], Any]
     has_derivative: bool = True
 
-
-def _last(ts: Any, x: Any) -> Any:
-    return x[:, -1]
-
-
-def _peak(ts: Any, x: Any) -> Any:
-    return x.max(1)
+    @property
+    def measure(self) -> Measure:
+        """It, as the engine takes it."""
+        return Measure(self.function, (self.output,))
 
 
-def _tail(ts: Any, x: Any) -> Any:
-    in_tail = ts >= ts[-1] - _TAIL * (1 + 1e-6) * (ts[-1] - ts[0])
-    return x.max(1, where=in_tail[None], initial=0)
+def _last(over: Over, x: Any) -> Any:
+    return x
 
 
-def _settling_time(ts: Any, x: Any) -> Any:
-    xp = namespace(x)
-    outside = x > _SETTLED * x.max(1, keepdims=True)
-    first_settled = xp.where(outside.any(1), len(ts) - xp.argmax(outside[:, ::-1], 1), 0)
-    return xp.append(ts - ts[0], xp.inf)[first_settled]
+def _peak(over: Over, x: Any) -> Any:
+    return over.largest(x)
 
 
-def _total_variation(ts: Any, x: Any) -> Any:
-    changes = (x[:, 1:] - x[:, :-1]).reshape(len(x), -1)
-    return (np.abs(changes, out=changes) if namespace(x) is np else abs(changes)).sum(1)
+def _tail(over: Over, x: Any) -> Any:
+    in_tail = over.t >= over.end - _TAIL * (1 + 1e-6) * (over.end - over.start)
+    return over.largest(over.xp.where(in_tail, x, 0))
+
+
+def _settling_time(over: Over, x: Any) -> Any:
+    """The peak so far does as well as the whole run's, since no time before that one is settled."""
+    band = _SETTLED * over.largest(x)
+    entered = over.largest(over.xp.where(over.previous(x) > band, over.t - over.start, 0))
+    return over.xp.where(x > band, np.inf, entered)
+
+
+def _total_variation(over: Over, x: Any) -> Any:
+    return over.total(abs(x - over.previous(x)))
 
 
 METRICS = {
@@ -68,13 +73,17 @@ def metrics(run: Run, names: str | Sequence[str] | None = None) -> dict[str, Any
     outputs_for(chosen, run.outputs)
     results = {}
     for name in chosen:
-        output, function, _ = METRICS[name]
-        x = run.outputs[output]
+        x = run.outputs[output := METRICS[name].output]
         draws = x.reshape(run.status.size, *x.shape[run.status.ndim :])
         with np.errstate(invalid="ignore"):
-            values = function(run.ts, draws).reshape(run.status.shape)
-        results[name] = namespace(x).where(run.status == 0, values, np.inf)
+            values = METRICS[name].measure.of_whole(run.ts, {output: draws})
+        results[name] = unless_failed(values.reshape(run.status.shape), run.status)
     return results
+
+
+def unless_failed(values: Any, status: Any) -> Any:
+    """Each draw's value, or infinity."""
+    return namespace(values).where(status == 0, values, np.inf)
 
 
 def available(outputs: Iterable[str]) -> list[str]:

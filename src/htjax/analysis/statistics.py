@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from htjax import checks
-from htjax.analysis import histogram
+from htjax.analysis.gathering import Gatherer, Moments
+from htjax.analysis.histogram import Histogram
 from htjax.linalg import namespace
 
 #: The quantiles that tables show, and that a saved result keeps exactly.
@@ -53,20 +54,18 @@ class Statistics:
         """The statistics of the draws `first`, `first + 1`, ... on the leading axis."""
         reduce = _reduce if namespace(values) is np else _reduce_on_device
         values, *found = reduce(values, first % max(scrambles, 1), scrambles)
-        finite, low, high, worst, worst_values, center, deviation, sums = jax.device_get(found)
-        return cls(
-            len(values),
-            np.asarray(finite, int),
-            np.asarray(low),
-            np.asarray(high),
-            first + worst.astype(int),
-            worst_values,
-            np.asarray(center, float),
-            np.asarray(deviation, float),
-            np.asarray(sums, float),
-            samples=np.asarray(values) if exact else None,
-            histogram=None if exact else histogram.count(values.reshape(len(values), -1)),
-        )
+        moments, worst, worst_values, sums = jax.device_get(found)
+        bare = cls._bare(len(values), moments, sums, first + worst.astype(int), worst_values)
+        if exact:
+            return dataclasses.replace(bare, samples=np.asarray(values))
+        return dataclasses.replace(bare, histogram=Histogram.of(values.reshape(len(values), -1)))
+
+    @classmethod
+    def _bare(cls, draws: int, moments: Moments, sums: Any, *worst: Any) -> Self:
+        """Without samples or a histogram."""
+        finite, low, high, *spread = map(np.asarray, moments)
+        floats = (np.asarray(x, float) for x in (*spread, sums))
+        return cls(draws, finite.astype(int), low, high, *worst, *floats)
 
     def merge(self, later: Self) -> Self:
         """The statistics of these draws and the `later` ones together."""
@@ -87,14 +86,14 @@ class Statistics:
                 self.deviation + later.deviation + share * self.finite * shift * shift,
                 self.scramble_sums + later.scramble_sums,
                 samples=np.concatenate([self.samples, later.samples]) if is_exact else None,
-                histogram=None if is_exact else self.histogram + later.histogram,
+                histogram=self.histogram and self.histogram + later.histogram,
             )
 
     def compact(self) -> Self:
         """These statistics with a histogram in place of an array's every value."""
         if self.samples is None or self.samples.ndim == 1:
             return self
-        counts = histogram.count_sorted(self._sorted)
+        counts = Histogram.of(self._sorted.T)
         return dataclasses.replace(
             self, samples=None, histogram=counts, pinned=self.quantile(LEVELS)
         )
@@ -156,7 +155,13 @@ class Statistics:
 
     @functools.cached_property
     def _sorted(self) -> Any:
-        return histogram.sorted_columns(self.samples.reshape(self.draws, -1))
+        """A sorted row for each cell."""
+        x = self.samples.reshape(self.draws, -1)
+        rows = np.empty(x.shape[::-1], x.dtype)
+        for start in range(0, len(x), 64):  # A transposition in strips stays in the cache.
+            rows[:, start : start + 64] = x[start : start + 64].T
+        rows.sort()
+        return rows
 
     def _ranked(self, rank: int, edge: int | None = None) -> Any:
         if not 0 <= rank < self.draws:
@@ -165,15 +170,55 @@ class Statistics:
             return (self.max if rank else self.min)[()]
         if self.samples is not None:
             return self._sorted[:, rank].astype(float).reshape(self.center.shape)[()]
-        estimate = histogram.order_statistic(self.histogram, rank, edge).reshape(self.center.shape)
+        estimate = self.histogram.order_statistic(rank, edge).reshape(self.center.shape)
         return np.clip(estimate, self.min, self.max)
 
     def _unless_failed(self, value: Any) -> Any:
         return np.where(self.finite < self.draws, np.inf, value)[()]
 
 
+class Running:
+    """The `Statistics` of batches that follow one another. The options are those of its `of`."""
+
+    def __init__(self, first: int, exact: bool, scrambles: int) -> None:
+        self._next, self._exact, self._scrambles = first, exact, scrambles
+        self._so_far: Any = None
+        self._gatherer: Gatherer | None = None
+
+    def add(self, values: Any) -> None:
+        """Take in the next draws."""
+        if self._so_far is None and not self._exact:
+            self._gatherer = Gatherer.like(values)
+        if self._gatherer is None:
+            later = Statistics.of(
+                values, first=self._next, exact=self._exact, scrambles=self._scrambles
+            )
+        else:
+            found = self._gatherer.add(values)
+            found = found._replace(
+                min=found.min.astype(values.dtype), max=found.max.astype(values.dtype)
+            )
+            if self._scrambles and (found.finite < len(values)).any():
+                values = np.where(np.isfinite(values), values, 0)
+            sums = _sums(values, self._next, self._scrambles)
+            later = Statistics._bare(len(values), found, sums, np.empty(0, int), np.empty(0))
+        self._so_far = later if self._so_far is None else self._so_far.merge(later)
+        self._next += len(values)
+
+    def statistics(self) -> Statistics:
+        """Those of all the draws, once the last is in."""
+        if self._gatherer is None:
+            return self._so_far
+        return dataclasses.replace(self._so_far, histogram=self._gatherer.histogram)
+
+
+def _sums(values: Any, first: int, scrambles: int) -> list[Any]:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return [values[(k - first) % scrambles :: scrambles].sum(0) for k in range(scrambles)]
+
+
 def _reduce(values: Any, first: int, scrambles: int) -> tuple[Any, ...]:
-    """The values with +∞ for each failure, and then the fields of `Statistics` from `finite` on."""
+    """The values with +∞ for each failure, their moments, their worst draws and their sums."""
     xp, low, high = namespace(values), values.min(0), values.max(0)
     with np.errstate(over="ignore", invalid="ignore"):
         if xp is np and np.isfinite([low, high]).all():
@@ -189,10 +234,10 @@ def _reduce(values: Any, first: int, scrambles: int) -> tuple[Any, ...]:
         deviation = (
             np.einsum("i...,i...->...", offsets, offsets) if xp is np else (offsets**2).sum(0)
         )
-        sums = [usable[(k - first) % scrambles :: scrambles].sum(0) for k in range(scrambles)]
     ranked = values if values.ndim == 1 else xp.empty(0)
     worst = xp.argsort(-ranked, stable=True)[:_WORST_KEPT]
-    return values, finite, low, high, worst, ranked[worst], center, deviation, sums
+    moments = Moments(finite, low, high, center, deviation)
+    return values, moments, worst, ranked[worst], _sums(usable, first, scrambles)
 
 
 _reduce_on_device = jax.jit(_reduce, static_argnums=(1, 2))

@@ -61,13 +61,18 @@ class Summary:
         return self.tally.counts["diverged"] + self.tally.counts["out_of_steps"]
 
     @property
+    def stiff(self) -> int:
+        """How many draws turned out stiff under the default solver, and Kvaerno5 finished."""
+        return self.tally.counts["stiff"]
+
+    @property
     def message(self) -> str:
         """How many draws failed, why, and what to do about it."""
         counts = self.tally.counts
         causes = {ending: counts[f"cause/{ending.name.lower()}"] for ending in Ending}
         causes[Ending.OUT_OF_STEPS] = counts["out_of_steps"] - sum(causes.values())
-        known = {Ending.OK: self.draws - self.failed, Ending.DIVERGED: counts["diverged"]}
-        return explain(causes | known)
+        finished = {Ending.OK: self.draws - self.failed - self.stiff, Ending.IMPLICIT: self.stiff}
+        return explain(causes | finished | {Ending.DIVERGED: counts["diverged"]})
 
     @property
     def outputs(self) -> dict[str, Statistics]:

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from htjax.linalg import namespace
 
 
@@ -17,3 +19,10 @@ def terms(values: Any, share: float) -> Any:
     xp = namespace(values)
     edge = xp.sort(values)[-math.ceil(share * len(values))]
     return edge + xp.where(values > edge, values - edge, 0) / share
+
+
+def weights(values: Any, share: float) -> Any:
+    """How much each draw counts in the CVaR, and so in its derivative."""
+    ranks = np.empty(len(values))
+    ranks[np.argsort(-values, stable=True)] = np.arange(len(values))
+    return np.clip(share * len(values) - ranks, 0, 1) / (share * len(values))

@@ -23,5 +23,8 @@ class Tally:
 
     def merge(self, later: Self) -> Self:
         """The tally of these draws and the `later` ones together."""
-        merged = {key: x.merge(later.statistics[key]) for key, x in self.statistics.items()}
-        return type(self)(merged, self.counts + later.counts, self.reasons or later.reasons)
+        ours, theirs = self.statistics, later.statistics
+        both = {key: x.merge(theirs[key]) for key, x in ours.items() if key in theirs}
+        return type(self)(
+            ours | theirs | both, self.counts + later.counts, self.reasons or later.reasons
+        )

@@ -10,16 +10,23 @@ from multiprocessing import resource_tracker
 from typing import TYPE_CHECKING, Any
 
 from htjax import checks
-from htjax.cli.options import Cluster
+from htjax.cli.options import Cluster, Output
 from htjax.engine.backends.interrupts import carried, interruptibly
 from htjax.engine.backends.threads import core_count
 from htjax.errors import InputError
-from htjax.studies import dispatch
+from htjax.studies.execution import dispatch
 
 if TYPE_CHECKING:
     import distributed
 
 _SECONDS_TO_CONNECT = 4
+
+
+@contextlib.contextmanager
+def execution(output: Output, cluster: Cluster) -> Iterator[dict[str, Any]]:
+    """The arguments that every study takes on how to run, with the cluster up meanwhile."""
+    with connect(cluster) as client:
+        yield {"out": output.out, "force": output.force, "client": client, "progress": True}
 
 
 @contextlib.contextmanager

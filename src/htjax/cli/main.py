@@ -73,9 +73,7 @@ def _run(arguments: Sequence[str] | None) -> int:
         _say("Error", f"{error}. Mend that and give the same command: saved progress is kept.")
         return 1
     except KeyboardInterrupt as stop:
-        _say(
-            "Interrupted", str(stop) or "with --out, run and sweep go on from their saved progress."
-        )
+        _say("Interrupted", str(stop) or "with --out, a study goes on from its saved progress.")
         if interrupts := sys.modules.get("htjax.engine.backends.interrupts"):
             interrupts.leaving.set()
         return 130

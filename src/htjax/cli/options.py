@@ -27,7 +27,7 @@ class Setup:
         seed: The seed of the draws.
         horizon: The time at which a run ends.
         sampling: Random draws, or scrambled Sobol points.
-        solver: A diffrax solver by name, such as Kvaerno5 for stiff gains.
+        solver: A diffrax solver by name, for every draw. By default Tsit5, or Kvaerno5 if stiff.
         rtol: The solver's relative tolerance.
         atol: Its absolute tolerance.
         max_steps: The steps allowed to one draw.

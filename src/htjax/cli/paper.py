@@ -24,7 +24,7 @@ def command(*, setup: Setup = Setup(), output: Output = Output()) -> None:
     from htjax.scenarios import claims
     from htjax.scenarios.catalogue import PAPER
     from htjax.storage.results import RESULT, load
-    from htjax.studies.monte_carlo import compare
+    from htjax.studies.questions.monte_carlo import compare
 
     check_directory(out := output.out or Path("results"))
     problems = {name: choose(name, setup) for name in PAPER}

@@ -14,8 +14,8 @@ from htjax.config import configure
 from htjax.errors import InputError
 from htjax.io.study import read_study
 from htjax.scenarios.catalogue import SCENARIOS, scenario
-from htjax.studies.gains import check_not_drawn, gains_of, owned, share_out
-from htjax.studies.problem import Problem, tuner_name
+from htjax.studies.problem.definition import Problem, tuner_name
+from htjax.studies.problem.gains import check_not_drawn, gains_of, owned, share_out
 from htjax.tuners.wibisono import Wibisono
 
 _MOST_TIMES = 2001

@@ -82,7 +82,7 @@ def as_tree(result: Comparison) -> dict[str, Any]:
         }
         risks = {metric: summary.risk(metric) for metric in result.settings["limits"]}
         proof = summary.certificate and certificate_tree(summary.certificate)
-        found = {"failed": summary.failed, "message": summary.message, "metrics": metrics}
+        found = printing.pick(summary, "failed", "stiff", "message") | {"metrics": metrics}
         return found | {"wins": wins, "risks": risks, "certificate": proof}
 
     head = {key: result.settings[key] for key in ("name", "draws", "seed")}

@@ -31,12 +31,12 @@ def command(
         example: Show the draw with this index in the figures.
     """
     from htjax.cli import reports
-    from htjax.cli.cluster import connect
+    from htjax.cli.cluster import execution
     from htjax.cli.problems import choose
     from htjax.cli.records import deliver
     from htjax.io import export
     from htjax.plots.files import write_figures
-    from htjax.studies.monte_carlo import compare
+    from htjax.studies.questions.monte_carlo import compare
 
     chosen = choose(problem, setup, start)
     if tuner:
@@ -44,17 +44,8 @@ def command(
     if example is not None:
         chosen = chosen.replace(example=example)
     highest = parsing.assignments("--limits", limits, "peak_error=5", parsing.number)
-    with connect(cluster) as client:
-        result = compare(
-            chosen,
-            certify=certify,
-            limits=highest,
-            out=output.out,
-            force=output.force,
-            per_draw=per_draw,
-            client=client,
-            progress=True,
-        )
+    with execution(output, cluster) as how:
+        result = compare(chosen, certify=certify, limits=highest, per_draw=per_draw, **how)
 
     def write(out: Path) -> None:
         export.write_comparison(result, out)

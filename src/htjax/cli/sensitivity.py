@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from htjax.cli import parsing, printing
-from htjax.cli.options import Gains, Output, Setup
+from htjax.cli.options import Cluster, Gains, Output, Setup
 
 if TYPE_CHECKING:
-    from htjax.studies.sensitivity import Sensitivity
+    from htjax.studies.questions.sensitivity import Sensitivity
 
 _RECORD = "sensitivity.json"
 _HEADINGS = {
@@ -29,6 +29,7 @@ def command(
     setup: Setup = Setup(),
     start: Gains = Gains(),
     output: Output = Output(),
+    cluster: Cluster = Cluster(),
     metric: str = "regret",
     tuner: str | None = None,
     gains: parsing.Many = None,
@@ -43,17 +44,19 @@ def command(
         tuner: The tuner. By default the high-order one.
         gains: The gains to differentiate in. By default all.
     """
+    from htjax.cli.cluster import execution
     from htjax.cli.problems import choose
     from htjax.cli.records import check_free, deliver
     from htjax.io import export
     from htjax.plots.files import write_figures
-    from htjax.studies.sensitivity import sensitivity
-    from htjax.studies.settings import record
+    from htjax.studies.execution.settings import record
+    from htjax.studies.questions.sensitivity import sensitivity
 
     chosen = choose(problem, setup, start, most_draws=1024)
     settings = record(chosen, {"metric": metric, "tuner": tuner, "gains": gains})
     check_free(output, _RECORD, settings)
-    result = sensitivity(chosen, metric, tuner=tuner, gains=gains, progress=True)
+    with execution(output, cluster) as how:
+        result = sensitivity(chosen, metric, tuner=tuner, gains=gains, **how)
 
     keys = "metric", "mean", "draws", "failed", "gains", "following"
     tree = {"tuner": result.name} | printing.pick(result, *keys)

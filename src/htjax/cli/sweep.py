@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     import xarray
 
 _MOST_VALUES = 10_000
+#: For a range that is given with no count.
+_PER_DECADE, _LEAST_COUNT = 2, 5
 
 
 def command(
@@ -37,6 +39,7 @@ def command(
     Args:
         problem: A scenario's name or a study file.
         gamma: Values of γ: a list such as 0.1,0.3,1, or LOW:HIGH:COUNT spaced logarithmically.
+            With no COUNT, there are two to a decade, and at least five.
         beta: Values of β, likewise.
         mu: Values of μ, likewise. By default it follows γ and β.
         grid: Values of other gains, as in c=0.01:1:5.
@@ -44,29 +47,19 @@ def command(
         tuner: The tuner to sweep. By default the high-order one.
         against: Count the draws won against this tuner, which takes the swept gains that it has.
     """
-    from htjax.cli.cluster import connect
+    from htjax.cli.cluster import execution
     from htjax.cli.problems import choose
     from htjax.cli.records import deliver
     from htjax.io import export
     from htjax.plots.files import write_figures
-    from htjax.studies.sweep import sweep
+    from htjax.studies.questions.sweep import sweep
 
     chosen = choose(problem, setup, most_draws=256)
     flags = {"gamma": gamma, "beta": beta, "mu": mu}
     texts = [f"{name}={','.join(x)}" for name, x in flags.items() if x] + (grid or [])
     axes = parsing.assignments("--grid", texts, "c=0.01:1:5", _values)
-    with connect(cluster) as client:
-        result = sweep(
-            chosen,
-            axes or None,
-            tuner=tuner,
-            against=against,
-            metrics=metrics,
-            out=output.out,
-            force=output.force,
-            client=client,
-            progress=True,
-        )
+    with execution(output, cluster) as how:
+        result = sweep(chosen, axes or None, tuner=tuner, against=against, metrics=metrics, **how)
 
     points = result.to_dataframe().reset_index().to_dict("records")
 
@@ -85,6 +78,9 @@ def _values(name: str, text: str) -> Any:
     parts = [parsing.number(name, part) for part in text.split(":" if ":" in text else ",")]
     if ":" not in text:
         return parts
+    if len(parts) == 2:
+        decades = np.ptp(np.log10(checks.positive(name, parts, 1)))
+        parts.append(max(_PER_DECADE * round(decades) + 1, _LEAST_COUNT))
     if len(parts) != 3:
         raise InputError(f"{name} takes LOW:HIGH:COUNT, such as 0.01:10:20, not {text!r}.")
     if (count := checks.count(f"The count of {name}", parts[2])) > _MOST_VALUES:
@@ -116,3 +112,7 @@ def _show(result: "xarray.Dataset", points: list[dict[Any, Any]]) -> None:
         printing.note(f"Draws failed at {failed:,} points. {about.get('message', '')}".strip())
     else:
         printing.note("No draw failed.")
+        if stiff := [point["stiff"] for point in points if point.get("stiff")]:
+            printing.note(
+                f"At {len(stiff):,} points, Kvaerno5 finished {sum(stiff):,} stiff draws."
+            )

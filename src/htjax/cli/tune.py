@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from htjax.cli import parsing, printing
-from htjax.cli.options import Gains, Output, Setup
+from htjax.cli.options import Cluster, Gains, Output, Setup
 from htjax.errors import InputError
 from htjax.text import in_words
 
 if TYPE_CHECKING:
-    from htjax.studies.tuning import Tuning
+    from htjax.studies.questions.tuning import Tuning
 
 _RECORD = "tuning.json"
 
@@ -22,6 +22,7 @@ def command(
     setup: Setup = Setup(),
     start: Gains = Gains(),
     output: Output = Output(),
+    cluster: Cluster = Cluster(),
     metric: str | None = None,
     price: float | None = None,
     cvar: float | None = None,
@@ -48,14 +49,15 @@ def command(
         steps: The most steps to take. By default 60.
         leave_proof: Let the gains leave the conditions of the proof.
     """
+    from htjax.cli.cluster import execution
     from htjax.cli.problems import choose
     from htjax.cli.records import check_free, deliver
     from htjax.io import export
     from htjax.plots.files import write_figures
-    from htjax.studies.gains import owned
-    from htjax.studies.problem import tuner_name
-    from htjax.studies.settings import record
-    from htjax.studies.tuning import DRAWS, tune
+    from htjax.studies.execution.settings import record
+    from htjax.studies.problem.definition import tuner_name
+    from htjax.studies.problem.gains import owned
+    from htjax.studies.questions.tuning import DRAWS, tune
     from htjax.tuners.gradient import Gradient
 
     chosen = choose(problem, setup, start, most_draws=DRAWS)
@@ -75,14 +77,15 @@ def command(
         write_figures(results, out, chosen.name)
 
     try:
-        for name, law in tuners.items():
-            # The first tuner has to have every gain that is named. The others take what they have.
-            if results:
-                own = list(owned(law, dict.fromkeys(gains or []))) or None
-                named: dict[str, Any] = {"gains": own, "bounds": owned(law, ranges)}
-            else:
-                named = {"gains": gains, "bounds": ranges}
-            results.append(tune(chosen, tuner=name, progress=True, **named, **shared))
+        with execution(output, cluster) as how:
+            for name, law in tuners.items():
+                # The first tuner has to have every gain that is named. Others take what they have.
+                if results:
+                    own = list(owned(law, dict.fromkeys(gains or []))) or None
+                    named: dict[str, Any] = {"gains": own, "bounds": owned(law, ranges)}
+                else:
+                    named = {"gains": gains, "bounds": ranges}
+                results.append(tune(chosen, tuner=name, **named, **shared, **how))
     finally:  # What is finished is kept even if the next tuner fails or is interrupted.
         if results:
             show = functools.partial(_show, results, chosen.name)

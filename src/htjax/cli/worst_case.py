@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from htjax.cli import printing
-from htjax.cli.options import Gains, Output, Setup
+from htjax.cli.options import Cluster, Gains, Output, Setup
 
 _RECORD = "worst-case.json"
 
@@ -15,6 +15,7 @@ def command(
     setup: Setup = Setup(),
     start: Gains = Gains(),
     output: Output = Output(),
+    cluster: Cluster = Cluster(),
     metric: str = "regret",
     tuner: str | None = None,
 ) -> None:
@@ -27,16 +28,18 @@ def command(
         metric: The metric to make worst. By default the regret.
         tuner: The tuner. By default the high-order one.
     """
+    from htjax.cli.cluster import execution
     from htjax.cli.problems import choose
     from htjax.cli.records import check_free, deliver
     from htjax.plots.files import write_figures
-    from htjax.studies.settings import record
-    from htjax.studies.worst_case import DRAWS, worst_case
+    from htjax.studies.execution.settings import record
+    from htjax.studies.questions.worst_case import DRAWS, worst_case
 
     chosen = choose(problem, setup, start).replace(draws=setup.draws or DRAWS)
     settings = record(chosen, {"metric": metric, "tuner": tuner})
     check_free(output, _RECORD, settings)
-    result = worst_case(chosen, metric, tuner=tuner, draws=chosen.draws, progress=True)
+    with execution(output, cluster) as how:
+        result = worst_case(chosen, metric, tuner=tuner, draws=chosen.draws, **how)
 
     keys = "metric", "theta_star", "value", "draw", "draws", "sampled_value"
     tree = {"tuner": result.name} | printing.pick(result, *keys)

@@ -1,9 +1,12 @@
 """The engine's one entry point."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import diffrax
+from jaxtyping import Array
 
 from htjax import checks, config
 from htjax.engine import conditions, primitive, timing, tolerances
@@ -11,6 +14,7 @@ from htjax.engine.backends.job import Job
 from htjax.engine.backends.threads import core_count
 from htjax.engine.run import Run
 from htjax.engine.status import status_of
+from htjax.engine.stepping.measuring import Keeping, Measure
 from htjax.engine.stepping.steppers import stepper
 from htjax.engine.tracing import inspection, trace
 from htjax.engine.tracing.system import System
@@ -21,7 +25,17 @@ from htjax.shapes import Numbers
 from htjax.tuners.base import AbstractTuner
 
 DEFAULT_OUTPUTS = ("theta", "error", "error_norm", "regret")
+NO_THETA_STAR = "theta_star must be numbers, not None. To draw them, use prior.sample(n)."
 _COPIES_OF_THE_STATE = 20
+
+
+class Solving(NamedTuple):
+    """The arguments of `simulate` that say how to integrate."""
+
+    solver: diffrax.AbstractSolver | str | None = None
+    rtol: float | None = None
+    atol: float | None = None
+    max_steps: int | None = None
 
 
 def simulate(
@@ -66,38 +80,59 @@ def simulate(
         The saved outputs and each draw's status.
     """
     if theta_star is None:
-        raise InputError("theta_star must be numbers, not None. To draw them, use prior.sample(n).")
+        raise InputError(NO_THETA_STAR)
     batch = Batch(model, tuner, vary, theta_star=theta_star, theta0=theta0)
-    structure = batch.structure
-    ts = tolerances.save_times(ts, inspection.earliest_time(structure), type(tuner).__name__)
-    limits = tolerances.limits(rtol, atol, max_steps)
+    return solve(batch, ts, Solving(solver, rtol, atol, max_steps), save)[0]
+
+
+def solve(
+    batch: Batch,
+    ts: Numbers,
+    solving: Solving,
+    save: str | Sequence[str] | None,
+    measures: Mapping[str, Measure] | None = None,
+) -> tuple[Run, dict[str, Array]]:
+    """The run, and each draw's measures. Those have no derivative, and no meaning if it fails."""
+    structure, measures = batch.structure, measures or {}
+    ts = tolerances.save_times(ts, inspection.earliest_time(structure), type(batch.tuner).__name__)
+    limits = tolerances.limits(solving.rtol, solving.atol, solving.max_steps)
     if save is None:
         has_proof = "lyapunov" in inspection.output_names(structure)
         save = (*DEFAULT_OUTPUTS, "lyapunov") if has_proof else DEFAULT_OUTPUTS
-    names = checks.names(save)
+    kept = checks.names(save)
+    names, keeping = outputs_for(kept, measures), Keeping()
+    if measures:
+        placed = (x._replace(outputs=tuple(map(names.index, x.outputs))) for x in measures.values())
+        keeping = Keeping(len(kept), tuple(placed))
     system, captured = trace.system_of(structure, names)
-    check_memory(system, batch.draws, len(ts))
-    if solver is None and not system.is_solitary:
+    job = Job(system, (), stepper(solving.solver), config.engine(), keeping)
+    check_memory(system, batch.draws, job.bytes_per_draw(len(ts)))
+    if solving.solver is None and not system.is_solitary:
         limits = tolerances.impatient(limits, len(ts), system.state_size)
 
     operands = batch.operands(t0=ts[0])
+    pairs = zip(operands + captured, system.operands, strict=True)
+    job = dataclasses.replace(job, batched=tuple(x.ndim > one.ndim for x, one in pairs))
     timing.check(structure, operands, ts)
     for message in conditions.unmet(structure, operands):
-        warnings.warn(message, ProofWarning, stacklevel=2)
-    if doubt := type(model)._doubt(model, names):  # Binding a method is slow in Equinox.
+        warnings.warn(message, ProofWarning, stacklevel=3)
+    if doubt := type(batch.model)._doubt(batch.model, names):  # Binding is slow in Equinox.
         warn(doubt)
-    operands += captured
-    batched = tuple(x.ndim > one.ndim for x, one in zip(operands, system.operands, strict=True))
-    job = Job(system, batched, stepper(solver), config.engine())
-    (*outputs, endings), route = primitive.integrate(job, ts, limits, operands)
-    return Run(ts, dict(zip(names, outputs, strict=True)), status_of(endings), endings, route)
+    (*found, endings), route = primitive.integrate(job, ts, limits, operands + captured)
+    run = Run(ts, dict(zip(kept, found, strict=False)), status_of(endings), endings, route)
+    return run, dict(zip(measures, found[len(kept) :], strict=True))
 
 
-def check_memory(system: System, draws: int, times: int) -> None:
+def outputs_for(save: Sequence[str], measures: Mapping[str, Measure]) -> tuple[str, ...]:
+    """What a run computes: the outputs that it saves, and then those that it only measures."""
+    return tuple(dict.fromkeys([*save, *(name for x in measures.values() for name in x.outputs)]))
+
+
+def check_memory(system: System, draws: int, bytes_per_draw: int) -> None:
     """Refuse a batch whose results, or whose states on their way through a step, do not fit."""
     checks.fits(
         f"The results of {draws:,} draws",
-        draws * system.bytes_per_draw(times),
+        draws * bytes_per_draw,
         "Use monte_carlo, which keeps summaries in bounded memory, or save fewer outputs or times.",
     )
     states = system.state_size

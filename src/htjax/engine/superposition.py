@@ -25,6 +25,7 @@ from htjax.engine.backends.job import Job
 from htjax.engine.backends.xla import tiles
 from htjax.engine.backends.xla.running import integrate_tiled
 from htjax.engine.stepping.field import field_of
+from htjax.engine.stepping.measuring import Keeping
 from htjax.engine.tolerances import Limits
 from htjax.engine.tracing.differentiable import is_float
 from htjax.engine.tracing.lanes import Value, evaluate, evaluate_one
@@ -87,7 +88,7 @@ def combine(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) -> list[A
     tables = jax.device_put(
         [np.ascontiguousarray(np.moveaxis(tables[i], 1, -1)) for i in plan.used]
     )
-    size = min(max(_BYTES_PER_CALL // max(job.system.bytes_per_draw(len(ts)), 1), 16), 1024)
+    size = min(max(_BYTES_PER_CALL // job.bytes_per_draw(len(ts)), 16), 1024)
 
     def arguments(part: Any) -> tuple[Any, ...]:
         padded = np.minimum(part[0] + np.arange(size), draws - 1)
@@ -174,7 +175,7 @@ def _plan(job: Job) -> _Plan | None:
         states=len(cuts[0]),
         used=tuple(map(values.index, used)),
         degrees=tuple(int(degree[x]) for x in values),
-        job=dataclasses.replace(job, system=saving),
+        job=dataclasses.replace(job, system=saving, keeping=Keeping()),
     )
 
 
@@ -199,7 +200,7 @@ def _coefficients(values: Any, dimension: int, degree: int) -> Any:
 def _evaluate(
     job: Job, plan: _Plan, ts: Array, tables: list[Array], points: Array, operands: list[Array]
 ) -> list[Array]:
-    """The outputs of some draws. The times are the lanes here, as the results are laid out."""
+    """The results of some draws. The times are the lanes here, as the results are laid out."""
     field, graph = field_of(job.system), job.system.graph
 
     def one_draw(z: Array, operands: list[Array]) -> list[Array]:
@@ -216,7 +217,9 @@ def _evaluate(
         constants = {number: Value(x) for number, x in field.prepare(operands)[0].items()}
         given = constants | found | {graph.inputs.t: Value(ts, True)}
         outputs = [x.spread(len(ts)) for x in evaluate(graph, given, graph.outputs.outputs)]
-        return [*(jnp.moveaxis(x, -1, 0) for x in outputs), jnp.zeros((), jnp.int32)]
+        outputs = [jnp.moveaxis(x, -1, 0) for x in outputs]
+        measured = [x.of_whole(ts, [y[None] for y in outputs])[0] for x in job.keeping.measures]
+        return [*outputs[: job.keeping.count], *measured, jnp.zeros((), jnp.int32)]
 
     axes = [0 if varies else None for varies in job.batched]
     return jax.vmap(one_draw, (0, axes))(points, operands)

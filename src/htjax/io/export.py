@@ -13,8 +13,8 @@ from htjax.text import for_cell
 
 if TYPE_CHECKING:
     from htjax.discrete.fitting import Fit
-    from htjax.studies.sensitivity import Sensitivity
-    from htjax.studies.tuning import Tuning
+    from htjax.studies.questions.sensitivity import Sensitivity
+    from htjax.studies.questions.tuning import Tuning
 
 
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:

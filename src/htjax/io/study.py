@@ -13,7 +13,7 @@ from htjax.errors import InputError
 from htjax.io import decoding, keys, vocabulary
 from htjax.models.design import state_feedback
 from htjax.models.mrac import MRAC
-from htjax.studies.problem import Problem
+from htjax.studies.problem.definition import Problem
 from htjax.tuners.modifications import Modified
 
 MOST_BYTES, MOST_DEPTH, MOST_TIME_POINTS = 2**20, 12, 100_000

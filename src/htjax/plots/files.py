@@ -6,8 +6,8 @@ from typing import Any
 from htjax.analysis.comparison import Comparison
 from htjax.analysis.summary import Summary
 from htjax.discrete.fitting import Fit
-from htjax.studies.sensitivity import Sensitivity
-from htjax.studies.worst_case import WorstCase
+from htjax.studies.questions.sensitivity import Sensitivity
+from htjax.studies.questions.worst_case import WorstCase
 from htjax.text import for_file
 
 

@@ -8,8 +8,8 @@ from matplotlib.ticker import MaxNLocator
 
 from htjax.analysis import intervals
 from htjax.plots import style
-from htjax.studies.sensitivity import Sensitivity
-from htjax.studies.tuning import Tuning
+from htjax.studies.questions.sensitivity import Sensitivity
+from htjax.studies.questions.tuning import Tuning
 from htjax.text import for_figure
 
 _GREY, _PALE = "0.15", "0.8"

@@ -12,7 +12,7 @@ from htjax.analysis.summary import Summary
 from htjax.engine.run import Run
 from htjax.plots import style
 from htjax.plots.trajectories import plot_bands
-from htjax.studies.worst_case import WorstCase
+from htjax.studies.questions.worst_case import WorstCase
 from htjax.text import for_figure
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from htjax.errors import unknown
 from htjax.scenarios import paper, plants
-from htjax.studies.problem import Problem
+from htjax.studies.problem.definition import Problem
 
 
 class Entry(NamedTuple):

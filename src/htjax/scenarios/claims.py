@@ -7,8 +7,8 @@ import numpy as np
 
 from htjax.analysis.comparison import Comparison
 from htjax.analysis.excitation import excitation
-from htjax.studies.draws import example
-from htjax.studies.problem import Problem
+from htjax.studies.problem.definition import Problem
+from htjax.studies.problem.examples import example
 from htjax.tuners.high_order import HighOrder
 
 Results = Mapping[str, Comparison]

@@ -8,7 +8,7 @@ from htjax.models.mrac import MRAC
 from htjax.models.regression import Regression
 from htjax.priors import Scaled, Uniform
 from htjax.signals import AbstractSignal, Sinusoid, Steps
-from htjax.studies.problem import Problem
+from htjax.studies.problem.definition import Problem
 from htjax.tuners.gradient import Gradient
 from htjax.tuners.high_order import HighOrder
 from htjax.tuners.wibisono import Wibisono

@@ -9,7 +9,7 @@ from htjax.priors import Normal, Uniform
 from htjax.scenarios import paper
 from htjax.shapes import Features, Scalar, Vector
 from htjax.signals import Noise, Square, Stack
-from htjax.studies.problem import Problem
+from htjax.studies.problem.definition import Problem
 from htjax.tuners.gradient import Gradient
 from htjax.tuners.high_order import HighOrder
 

@@ -4,9 +4,9 @@ import contextlib
 import os
 import shutil
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from htjax.errors import InputError
 from htjax.files import check_directory, check_file
@@ -17,6 +17,24 @@ _LEAST_BYTES_PER_CELL = 12
 _LEAST_SECONDS_BETWEEN_SAVES, _MOST_SHARE_OF_TIME_SAVING = 2.0, 0.03
 
 
+class Progress(NamedTuple):
+    """How far a study has come.
+
+    Attributes:
+        state: What the blocks so far came to, or `None` before the first.
+        blocks: How many they are.
+        rows_size: The length of the per-draw table so far.
+        stages: For a study in stages, each one's `key` and, if it is done, what it `found`.
+        witness: For such a study, some draws and their values.
+    """
+
+    state: Any = None
+    blocks: int = 0
+    rows_size: int = 0
+    stages: Sequence[dict[str, Any]] = ()
+    witness: Sequence[Any] = ()
+
+
 class Checkpoint:
     """The saved progress of the study whose settings are given.
 
@@ -25,9 +43,7 @@ class Checkpoint:
 
     Attributes:
         result: The path of the result.
-        blocks: How many blocks are done.
-        state: What those blocks came to, as a tree of arrays, or `None` before the first.
-        rows_size: The length of the per-draw table so far.
+        progress: What an earlier run has left, with its state as a tree of arrays.
         is_finished: Whether the directory already holds this study's result.
         on_failure: What saves the progress if the study stops.
     """
@@ -36,9 +52,7 @@ class Checkpoint:
         self, directory: Path, settings: dict[str, Any], force: bool, replay: ownership.Replay
     ) -> None:
         self._settings, self._force, self._due = settings, force, 0.0
-        is_sweep = settings["kind"] == "sweep"
-        self.result = directory / (results.SWEEP if is_sweep else results.RESULT)
-        self._progress = directory / ("sweep-progress.nc" if is_sweep else "progress.nc")
+        self.result, self._progress = (directory / name for name in results.names(settings))
         self._table = directory / _PER_DRAW
         self._rows = self._rows_of(settings)
         self._replaces_table = False
@@ -46,13 +60,13 @@ class Checkpoint:
         result, progress = (self._read_own(x, replay) for x in (self.result, self._progress))
 
         # Rows that have gone missing cannot be had without running their draws again.
-        lacks_rows = settings["per_draw"] and (self._rows.exists() or not self._table.exists())
+        lacks_rows = settings.get("per_draw") and (self._rows.exists() or not self._table.exists())
         self.is_finished = result is not None and not lacks_rows
-        self.blocks, self.state, self.rows_size = 0, None, 0
-        size = self._rows.stat().st_size if self._rows.exists() else 0
-        if progress is not None and size >= progress["rows_size"]:
-            self.blocks, self.state = progress["blocks"], progress["state"]
-            self.rows_size = progress["rows_size"]
+        stored = progress or (result if result and result["kind"] == "stages" else {})
+        self.progress = Progress(**{key: stored[key] for key in Progress._fields if key in stored})
+        if self.progress.rows_size > (self._rows.stat().st_size if self._rows.exists() else 0):
+            self.progress = Progress()
+        self._rows_size = self.progress.rows_size
         if not self.is_finished:
             self._check_room()
 
@@ -67,22 +81,22 @@ class Checkpoint:
     def write_rows(self, text: str) -> int:
         """Add to the per-draw table, in place of whatever a lost block left. Gives its new size."""
         with self._rows.open("ab") as file:
-            file.truncate(self.rows_size)
-            self.rows_size += file.write(text.encode())
+            file.truncate(self._rows_size)
+            self._rows_size += file.write(text.encode())
             file.flush()
             os.fsync(file.fileno())
-        return self.rows_size
+        return self._rows_size
 
-    def save(self, blocks: int, state: Any, rows_size: int) -> None:
-        """Record that this many blocks are done."""
-        import xarray
-
+    def save(self, progress: Progress) -> None:
+        """Record it."""
         start = time.monotonic()
-        progress = {"kind": "progress", "settings": self._settings, "blocks": blocks}
-        progress |= {"state": state, "rows_size": rows_size, "is_forced": self._force}
-        results.write(self._progress, xarray.Dataset(), self._settings, progress)
+        self._write(self._progress, "progress", progress)
         pause = (time.monotonic() - start) / _MOST_SHARE_OF_TIME_SAVING
         self._due = time.monotonic() + max(pause, _LEAST_SECONDS_BETWEEN_SAVES)
+
+    def keep(self, progress: Progress) -> None:
+        """Record the stages of a finished study as its result."""
+        self._write(self.result, "stages", progress)
 
     def finish(self) -> None:
         """Once the result is saved, put the per-draw table in its place and remove the progress."""
@@ -95,16 +109,24 @@ class Checkpoint:
             for abandoned in self._table.parent.glob(f".{_PER_DRAW}.*.partial"):
                 abandoned.unlink()
 
+    def _write(self, path: Path, kind: str, progress: Progress) -> None:
+        import xarray
+
+        state = {"kind": kind, "settings": self._settings, "is_forced": self._force}
+        state |= {key: x for key, x in progress._asdict().items() if not isinstance(x, tuple) or x}
+        results.write(path, xarray.Dataset(), self._settings, state)
+
     def _read_own(self, path: Path, replay: ownership.Replay) -> Any:
         """The file's state, if this run can use it. Another study's is refused unless forced."""
         if not path.exists():
             return None
         if self._force:
             with contextlib.suppress(InputError):
-                state = results.read(path)
                 if path == self.result:
-                    self._replaces_table = state["settings"]["per_draw"]
-                elif state.get("is_forced") and self._is_ours(state["settings"]):
+                    self._replaces_table = self._table.exists() and _has_table(path)
+                elif (state := results.read(path)).get("is_forced") and self._is_ours(
+                    state["settings"]
+                ):
                     return state
             return None
         state = results.read(path)
@@ -123,15 +145,19 @@ class Checkpoint:
         """Refuse now what would fail only once the work is done."""
         results.rehearse(self.result, self._settings)
         check_file(self._progress)
-        if self._settings["per_draw"]:
+        if self._settings.get("per_draw"):
             check_file(self._table)
             rows = self._settings["draws"] * len(self._settings["tuners"])
             needed = rows * _LEAST_BYTES_PER_CELL * (1 + len(self._settings["metrics"]))
-            if needed - self.rows_size > (free := shutil.disk_usage(self._table.parent).free):
+            if needed - self._rows_size > (free := shutil.disk_usage(self._table.parent).free):
                 raise InputError(
                     f"{self._table} needs {needed / 2**30:,.3g} GiB or more, and the disk has "
                     f"{free / 2**30:,.3g}. Use fewer draws, or leave the per-draw table out."
                 )
+
+
+def _has_table(result: Path) -> bool:
+    return bool(results.read(result)["settings"].get("per_draw"))
 
 
 @contextlib.contextmanager

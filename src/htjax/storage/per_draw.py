@@ -15,12 +15,10 @@ def header(metrics: Sequence[str]) -> str:
     return ",".join(["draw", "tuner", "status", *metrics]) + "\n"
 
 
-def rows(
-    tuner: str, indices: range, status: Any, metrics: Sequence[str], scores: Mapping[str, Any]
-) -> str:
+def rows(tuner: str, indices: range, status: Any, scores: Mapping[str, Any]) -> str:
     """One line for each draw."""
     quoted = '"' + for_cell(tuner).replace('"', '""') + '"'
     words = np.array([member.name.lower() for member in Status])[np.asarray(status)].tolist()
-    columns = (map(repr, scores[metric].tolist()) for metric in metrics)
+    columns = (map(repr, x.tolist()) for x in scores.values())
     cells = zip(map(str, indices), itertools.repeat(quoted), words, *columns, strict=False)
     return "".join(",".join(row) + "\n" for row in cells)

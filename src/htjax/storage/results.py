@@ -12,7 +12,7 @@ from htjax.engine.run import Run
 from htjax.errors import InputError
 from htjax.files import check_file, write_atomically
 from htjax.storage import archive, tallies
-from htjax.text import unused
+from htjax.text import for_file, unused
 
 if TYPE_CHECKING:
     import xarray
@@ -20,6 +20,14 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 #: A directory can hold a Monte Carlo study and a sweep side by side.
 RESULT, SWEEP = "result.nc", "sweep.nc"
+
+
+def names(settings: dict[str, Any]) -> tuple[str, str]:
+    """The files of a study's result and of its progress. Unlike kinds can share a folder."""
+    if (kind := settings["kind"]) in ("summary", "comparison"):
+        return RESULT, "progress.nc"
+    stem = f"{kind}-{for_file(settings['tuner'])[:60]}" if kind == "tuning" else kind
+    return f"{stem}.nc", f"{stem}-progress.nc"
 
 
 def save(
@@ -55,6 +63,11 @@ def load(path: str | Path) -> "Summary | Comparison | xarray.Dataset":
     state = read(path)
     if state["kind"] == "progress":
         raise InputError(f"{path} holds an unfinished study. Run it again to finish it.")
+    if state["kind"] == "stages":
+        raise InputError(
+            f"{path} holds the workings of a study of the kind {state['settings']['kind']!r:.40}. "
+            "For its result, run it again with the same out: nothing is computed twice."
+        )
     if state["kind"] == "sweep":
         import xarray
 

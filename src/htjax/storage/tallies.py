@@ -5,9 +5,8 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from htjax.analysis import histogram
+from htjax.analysis.histogram import Histogram
 from htjax.analysis.statistics import Statistics
 from htjax.analysis.tally import Tally
 
@@ -17,8 +16,8 @@ def to_tree(tally: Tally, *, compact: bool) -> dict[str, Any]:
 
     def plain(x: Statistics) -> dict[str, Any]:
         fields = {field.name: getattr(x, field.name) for field in dataclasses.fields(x)}
-        if (counts := x.histogram) is not None:
-            parts = counts.data, counts.indices, counts.indptr
+        if x.histogram is not None:
+            parts = x.histogram.to_sparse()
             fields["histogram"] = [a.astype(np.min_scalar_type(a.max())) for a in parts]
         return {name: _as_array(value) for name, value in fields.items()}
 
@@ -31,9 +30,7 @@ def from_tree(tree: dict[str, Any]) -> Tally:
 
     def restore(fields: dict[str, Any]) -> Statistics:
         if (parts := fields["histogram"]) is not None:
-            shape = len(parts[2]) - 1, histogram.BINS
-            parts = [parts[0].astype(np.int64), *(a.astype(np.int32) for a in parts[1:])]
-            fields = fields | {"histogram": scipy.sparse.csr_array(tuple(parts), shape=shape)}
+            fields = fields | {"histogram": Histogram.from_sparse(fields["draws"], *parts)}
         return Statistics(**fields)
 
     statistics = {key: restore(x) for key, x in tree["statistics"].items()}

@@ -1,12 +1,14 @@
 """A batch of draws to integrate, as every back end sees it."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from htjax.engine.stepping.measuring import Keeping
 from htjax.engine.stepping.steppers import Stepper
 from htjax.engine.tolerances import Limits
 from htjax.engine.tracing.differentiable import is_float
@@ -18,12 +20,18 @@ _MOST_BRIEF_WORK = 2 * 10**8
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """What decides the compiled code: a system, which operands vary, a solver and an engine."""
+    """What decides the compiled code: a system, what varies, how it runs and what it keeps."""
 
     system: System
     batched: tuple[bool, ...]
     stepper: Stepper
     engine: str
+    keeping: Keeping = dataclasses.field(default_factory=Keeping)
+
+    @property
+    def kept_shapes(self) -> list[tuple[int, ...]]:
+        """The shape of each output that is kept, for one draw at one time."""
+        return self.system.output_shapes[: self.keeping.count]
 
     @property
     def shares_steps(self) -> bool:
@@ -64,10 +72,15 @@ class Job:
         return self.shares_steps and steps * self.system.work_per_step < _MOST_BRIEF_WORK
 
     def result_types(self, times: int, draws: tuple[int, ...]) -> list[tuple[tuple[int, ...], Any]]:
-        """The shape and dtype of each output, then of the ending."""
+        """The shape and dtype of each kept output, of each measure and of the ending."""
         dtype = self.system.time.dtype
-        outputs = [((*draws, times, *shape), dtype) for shape in self.system.output_shapes]
-        return [*outputs, (draws, np.dtype("int32"))]
+        outputs = [((*draws, times, *shape), dtype) for shape in self.kept_shapes]
+        measures = [(draws, dtype)] * len(self.keeping.measures)
+        return [*outputs, *measures, (draws, np.dtype("int32"))]
+
+    def bytes_per_draw(self, times: int) -> int:
+        """The size of one draw's results."""
+        return sum(math.prod(x) * dtype.itemsize for x, dtype in self.result_types(times, ()))
 
 
 def like_with_like(operands: Sequence[Any], xp: Any) -> Any:

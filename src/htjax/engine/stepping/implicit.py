@@ -31,7 +31,7 @@ class _Search(NamedTuple):
 
     slope: Slope
     move: Array
-    count: Array
+    tries: Array
     is_solved: Array
     goes_on: Array
 
@@ -105,16 +105,16 @@ def _stage(
         move = reach * change * scale
         size, share = (
             jnp.abs(move),
-            jnp.where(last.count < _STRICT_ITERATIONS, _CLOSE, _CLOSE_ENOUGH),
+            jnp.where(last.tries < _STRICT_ITERATIONS, _CLOSE, _CLOSE_ENOUGH),
         )
         # Moves that shrink geometrically have move² / |last - move| to go. Each state is judged
         # alone: one that a stale Jacobian holds back makes tiny moves, but they do not shrink.
         is_near = (size <= 1) & (size * size <= share * jnp.abs(last.move - move))
         is_rounding = size <= grain * jnp.abs(point) * scale
-        is_solved = (is_rounding | (is_near & (last.count > 0))).all()
-        is_tame = size.sum() < jnp.where(last.count > 0, 2 * jnp.abs(last.move).sum() + 1, jnp.inf)
-        goes_on = ~is_solved & is_tame & (last.count + 1 < _MOST_ITERATIONS)
-        return _Search(found._replace(rate=[k + change]), move, last.count + 1, is_solved, goes_on)
+        is_solved = (is_rounding | (is_near & (last.tries > 0))).all()
+        is_tame = size.sum() < jnp.where(last.tries > 0, 2 * jnp.abs(last.move).sum() + 1, jnp.inf)
+        goes_on = ~is_solved & is_tame & (last.tries + 1 < _MOST_ITERATIONS)
+        return _Search(found._replace(rate=[k + change]), move, last.tries + 1, is_solved, goes_on)
 
     first = _Search(guess, jnp.zeros_like(known), jnp.zeros((), int), jnp.asarray(False), is_wanted)
     end = jax.lax.while_loop(lambda search: search.goes_on, improve, first)

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from htjax.engine.status import Ending
-from htjax.engine.stepping import budget, guards, saving
+from htjax.engine.stepping import budget, guards
 from htjax.engine.stepping.accuracy import Accuracy, Sizes
 from htjax.engine.stepping.budget import Spending
 from htjax.engine.stepping.clock import Clock, resolution
 from htjax.engine.stepping.controller import Controller, Leg, Pace
 from htjax.engine.stepping.field import Field, Known, Slope, State
 from htjax.engine.stepping.layout import Layout
+from htjax.engine.stepping.measuring import Keeping
 from htjax.engine.stepping.progress import Progress, Side, Stock, Verdict
+from htjax.engine.stepping.saving import Saver
 from htjax.engine.stepping.steppers import General, Stepper, Tableau
 from htjax.engine.stepping.together import largest, only_if, some
 from htjax.engine.stepping.trial import Trial
@@ -36,6 +38,7 @@ class Loop:
         self,
         field: Field,
         stepper: Stepper,
+        keeping: Keeping,
         layout: Layout,
         limits: Limits,
         constants: Known,
@@ -43,7 +46,7 @@ class Loop:
     ) -> None:
         self._field, self._stepper, self._layout = field, stepper, layout
         self._limits, self._constants, self._y0 = limits, constants, y0
-        self._accuracy = Accuracy(field, limits, y0)
+        self._accuracy, self._saver = Accuracy(field, limits, y0), Saver(layout, keeping)
         finds_kinks = layout.is_alone and not isinstance(stepper, General)
         self._controller = Controller(stepper.order, finds_kinks)
         self._t0, self._end = layout.time(0), layout.time(layout.count - 1)
@@ -94,7 +97,7 @@ class Loop:
             debts=jax.tree.map(jnp.zeros_like, self._y0),
             spending=Spending(zero, zero, zero, zero),
             ending=zero,
-            saved=saving.first(self._layout, outputs),
+            saved=self._saver.first(outputs),
         )
 
     def _renewed(self, clock: Clock, y: State) -> tuple[Side, Slope]:
@@ -147,7 +150,7 @@ class Loop:
             debts=self._accuracy.debts(now.debts, loan, verdict.ratios),
             spending=spending,
             ending=ending,
-            saved=saving.up_to(self._layout, now.saved, clock, observe, ending, is_over),
+            saved=self._saver.up_to(now.saved, clock, observe, ending, is_over),
         )
 
     def _try(self, ceiling: State, now: Progress, h: Array) -> Trial:

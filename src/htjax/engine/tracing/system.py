@@ -100,9 +100,9 @@ class System:
         """How many numbers one draw's state has."""
         return sum(state.size for state in self.states)
 
-    def bytes_per_draw(self, times: int) -> int:
-        """The size of one draw's outputs."""
-        return times * sum(map(math.prod, self.output_shapes)) * self.time.dtype.itemsize
+    def bytes_per_draw(self, times: int, count: int | None = None) -> int:
+        """The size of one draw's first `count` outputs, by default all."""
+        return times * sum(map(math.prod, self.output_shapes[:count])) * self.time.dtype.itemsize
 
     def degrees(self, chosen: Sequence[bool]) -> list[float]:
         """Each value's degree, along the whole solution, as a polynomial in the chosen operands.

@@ -32,6 +32,7 @@ class Batch:
         **given: Any,
     ) -> None:
         """`vary` has numbers of the model and the tuner, and `given` the loop's other fields."""
+        self.model, self.tuner = model, tuner
         self.structure, self._nominal = take_apart(model, tuner)
         if vary := checks.mapping("vary", vary, '{"gamma": gammas}'):
             parts = {"model": model, "tuner": tuner}

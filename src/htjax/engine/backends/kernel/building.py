@@ -8,7 +8,7 @@ import os
 import shutil
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from htjax.engine.backends.job import Job
 from htjax.engine.backends.kernel import generating, store
 from htjax.engine.backends.kernel.program import TOO_LARGE, UnsupportedError
 from htjax.engine.stepping.steppers import General
+from htjax.journal import LOG
 
 #: By engine. The first compiles in about twice the time that XLA takes, and the second in minutes.
 _MOST_TERMS = {"auto": 32_000, "kernel": 250_000}
@@ -56,14 +57,40 @@ def begin(job: Job, platform: str) -> Future:
         raise UnsupportedError("the equations call Python, or a solver of their own")
     if job.system.state_size * _LEAST_TERMS_PER_STATE > _MOST_TERMS[job.engine]:
         raise UnsupportedError(TOO_LARGE)
-    if not ("warp" in sys.modules or importlib.util.find_spec("warp")):
-        raise UnsupportedError("warp-lang is not installed")
+    _check_installed()
     folder, real = store.folder_of(job, platform == "cpu"), job.system.time.dtype
     with _ONE_AT_A_TIME:
         source = _source(job, folder, platform == "cpu")
         warp()
+    return _submit(source, real, folder if platform == "cpu" else None)
+
+
+@functools.cache
+def routine(source: str) -> Callable[[Sequence[int]], None] | None:
+    """A body in C++ as a function on the CPU, which reads its whole numbers in `arguments.data`.
+
+    It is `None` where Warp cannot compile it.
+    """
+    try:
+        _check_installed()
+        with _ONE_AT_A_TIME:
+            wp = warp()
+        found = _submit(source, None, store.folder_named(source)).result()
+    except UnsupportedError as error:
+        if isinstance(error, BuildError):
+            LOG.info("NumPy for the statistics, because %s.", error)
+        return None
+    return lambda x: wp.launch(found, 1, [np.array(x, np.uint64)], device="cpu")
+
+
+def _check_installed() -> None:
+    if not ("warp" in sys.modules or importlib.util.find_spec("warp")):
+        raise UnsupportedError("warp-lang is not installed")
+
+
+def _submit(source: str, real: np.dtype | None, folder: Path | None) -> Future:
     build = contextvars.Context().run(carried, _built)  # It serves later callers too.
-    return _COMPILER.submit(build, source, real, folder if platform == "cpu" else None)
+    return _COMPILER.submit(build, source, real, folder)
 
 
 def _source(job: Job, folder: Path, has_lanes: bool) -> str:
@@ -100,8 +127,8 @@ def warp() -> Any:
 
 
 @functools.lru_cache(maxsize=256)
-def _built(source: str, real: np.dtype, folder: Path | None) -> Any:
-    """With a folder, the kernel with lanes, loaded. Without one, that for a thread."""
+def _built(source: str, real: np.dtype | None, folder: Path | None) -> Any:
+    """With a folder, a CPU's kernel, loaded. Without one, a thread's. A routine has no `real`."""
     wp = warp()
     with quiet():
         found = _defined(source, real, has_lanes=folder is not None)
@@ -121,7 +148,7 @@ def _built(source: str, real: np.dtype, folder: Path | None) -> Any:
     raise BuildError(f"Warp did not compile the kernel ({failure})")
 
 
-def _defined(source: str, real: np.dtype, *, has_lanes: bool) -> Any:
+def _defined(source: str, real: np.dtype | None, *, has_lanes: bool) -> Any:
     wp = warp()
     number, word = (wp.float64, wp.uint64) if real == np.float64 else (wp.float32, wp.uint32)
     options = {"enable_backward": False, "module": "unique", "module_options": _OPTIONS}
@@ -136,7 +163,10 @@ def _defined(source: str, real: np.dtype, *, has_lanes: bool) -> Any:
 
     def on_thread(draw: int, ts: Ts, shared: Shared, own: Own, out: Out) -> None: ...
 
-    body = wp.func_native(source)(on_lanes if has_lanes else on_thread)
+    def on_arguments(arguments: Places) -> None: ...
+
+    def plain(arguments: Places) -> None:
+        body(arguments)
 
     def lanes(ts: Ts, shared: Shared, own: Own, rows: Rows, places: Places) -> None:
         body(ts, shared, own, rows, places)
@@ -144,7 +174,10 @@ def _defined(source: str, real: np.dtype, *, has_lanes: bool) -> Any:
     def thread(ts: Ts, shared: Shared, own: Own, out: Out) -> None:
         body(wp.tid(), ts, shared, own, out)
 
-    return wp.kernel(lanes if has_lanes else thread, **options)
+    kinds: Any = (on_lanes, lanes) if has_lanes else (on_thread, thread)
+    declared, outer = (on_arguments, plain) if real is None else kinds
+    body = wp.func_native(source)(declared)
+    return wp.kernel(outer, **options)
 
 
 @contextlib.contextmanager

@@ -19,7 +19,7 @@ _INFIX = {
     **{"and": "&", "or": "|", "xor": "^", "lt": "<", "le": "<=", "eq": "==", "ne": "!="},
 }
 #: Clang would print its remarks, as on `x != x`, in the middle of the user's output.
-_NO_WARNINGS = '#ifdef __clang__\n#pragma clang diagnostic ignored "-Weverything"\n#endif'
+NO_WARNINGS = '#ifdef __clang__\n#pragma clang diagnostic ignored "-Weverything"\n#endif'
 _WHOLE = {1: "char", 2: "short", 4: "int", 8: "long long"}
 _TYPES = {
     "f4": "float",
@@ -31,7 +31,10 @@ _TYPES = {
 
 @dataclasses.dataclass
 class _Dialect:
-    """What the two have in common. `widths` has the numbers in a row of each result."""
+    """What the two have in common. `widths` has the numbers in a row of each result over time.
+
+    Each further result is a single number.
+    """
 
     real: np.dtype
     widths: list[int]
@@ -41,7 +44,7 @@ class _Dialect:
 
     def source(self, statements: list[Statement]) -> str:
         """The body of a Warp function."""
-        return "\n".join([_NO_WARNINGS, *self._frame("\n".join(self._block(statements)))])
+        return "\n".join([NO_WARNINGS, *self._frame("\n".join(self._block(statements)))])
 
     def _block(self, statements: list[Statement]) -> Iterator[str]:
         for x in statements:
@@ -120,7 +123,7 @@ class Thread(_Dialect):
     """One thread runs the draw `draw`, on a GPU or a CPU.
 
     All results go to one matrix `out` with a column for each draw, so that neighbouring threads
-    write neighbouring words. The last row has the ending.
+    write neighbouring words. The last rows have the single numbers.
     """
 
     def _frame(self, body: str) -> Iterator[str]:
@@ -173,6 +176,7 @@ class Thread(_Dialect):
     def _store(self, store: Store) -> Iterator[str]:
         before, width = sum(self.widths[: store.target]), len(store.values)
         row = f"{before} * times + size_t({self._name(store.index)}) * {width}"
+        row += f" + {max(store.target - len(self.widths), 0)}"
         for i, x in enumerate(store.values):
             yield f"out.data[({row} + {i}) * draws + draw] = real({self._name(x)});"
 

@@ -74,8 +74,8 @@ def source(job: Job, *, has_lanes: bool, most_terms: int) -> str:
     def solve(count: Array, limits: Array, constants: list[Array], y0: Array) -> list[Array]:
         layout: Any = _Memory(count, real)
         known = dict(zip(field.constants, constants, strict=True))
-        end = Loop(field, job.stepper, layout, Limits(*limits), known, [y0]).run()
-        return [end.ending.astype(jnp.int32), end.saved.record]
+        end = Loop(field, job.stepper, job.keeping, layout, Limits(*limits), known, [y0]).run()
+        return [*end.saved.measured, end.ending.astype(jnp.int32), end.saved.record]
 
     def write(node: Any, record: Any, index: Any, row: Any) -> list[Any]:
         program.store(node.params["target"], index[()], list(scalars.entries(row).flat))
@@ -108,9 +108,10 @@ def source(job: Job, *, has_lanes: bool, most_terms: int) -> str:
     rules: Any = {_TIME.name: time, _WRITE.name: write}
     rules[_SPARSE.name] = lambda _, matrix: [each(program.absent_if_zero, matrix)]
     scalars = Scalars(program, whole, known, rules)
-    count, widths = program.term("count", whole), list(map(math.prod, job.system.output_shapes))
-    ending, _ = scalars.evaluate(graph, [boxed(count), *tables])
-    program.store(len(widths), do.like(count, 0), [ending[()]])
+    count, widths = program.term("count", whole), list(map(math.prod, job.kept_shapes))
+    *singles, _ = scalars.evaluate(graph, [boxed(count), *tables])
+    for target, x in enumerate(singles, len(widths)):
+        program.store(target, do.like(count, 0), [x[()]])
     statements, live = program.finish()
     return (Lanes if has_lanes else Thread)(real, widths, live).source(statements)
 

@@ -104,12 +104,16 @@ def _check(job: Job, ts: Any, limits: Any, operands: Sequence[Any], results: lis
 
 
 def _is_close(limits: Limits, found: list[Any], wanted: list[Any], rough: list[Any]) -> bool:
-    def size(x: Any) -> float:
-        return np.abs(x).max(initial=0)
+    def size(x: Any, y: Any = 0) -> float:
+        with np.errstate(invalid="ignore"):
+            return np.where(x == y, 0, np.abs(x - y)).max(initial=0)
 
-    least = limits.atol + np.finfo(limits.rtol.dtype).eps * max(map(size, wanted), default=0)
+    largest = max((x for x in map(size, wanted) if x < np.inf), default=0)
+    least = limits.atol + np.finfo(limits.rtol.dtype).eps * largest
+    # A measure may be a small difference of outputs, so its own size says nothing of its error.
     return all(
-        size(x - y) <= 1000 * (limits.rtol * size(y) + least) + 100 * size(y - z)
+        size(x, y)
+        <= 1000 * (limits.rtol * (size(y) if y.ndim else largest) + least) + 100 * size(y, z)
         for x, y, z in zip(found, wanted, rough, strict=True)
     )
 

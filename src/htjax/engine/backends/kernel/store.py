@@ -10,6 +10,7 @@ import hashlib
 import os
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import diffrax
 import jax
@@ -18,6 +19,7 @@ from htjax import caching, sources
 from htjax.engine.backends.job import Job
 from htjax.engine.stepping.field import field_of
 from htjax.engine.tracing.digest import digest
+from htjax.engine.tracing.graph import Graph
 
 
 def folder_of(job: Job, has_lanes: bool) -> Path:
@@ -28,8 +30,23 @@ def folder_of(job: Job, has_lanes: bool) -> Path:
     lists = [len(x) for x in graph.outputs if isinstance(x, list)]
     form = lists, system.weights, system.solved, system.perturbed, system.may_stride, job.batched
     solver = sources.contents([job.stepper.solver]), job.stepper.order
-    key = _own_code(), equations, form, solver, has_lanes
-    return root() / _hash(repr(key).encode())[:32]
+    key = _own_code(), equations, form, solver, job.keeping.count, _measuring(job), has_lanes
+    return folder_named(repr(key))
+
+
+def folder_named(text: str) -> Path:
+    """The folder of the kernel that this text decides."""
+    return root() / _hash(text.encode())[:32]
+
+
+def _measuring(job: Job) -> bytes:
+    def twice(times: list[Any], first: list[Any], second: list[Any]) -> Any:
+        _, memory = job.keeping.advanced(None, times[:3], first)
+        return job.keeping.advanced(memory, times[3:], second)
+
+    time = job.system.time
+    outputs = [jax.ShapeDtypeStruct(shape, time.dtype) for shape in job.system.output_shapes]
+    return digest(Graph(twice, [time] * 6, outputs, outputs))
 
 
 def root() -> Path:

@@ -49,7 +49,7 @@ def integrate_tiled(
 ) -> list[Array]:
     """The CPU's layout: sort the draws into tiles, and hand the tiles to threads."""
     (draws,), lanes = job.draws(operands), lanes or tiles.lanes_of(job)
-    tile_bytes = lanes * max(job.system.bytes_per_draw(len(ts)), 1)
+    tile_bytes = lanes * job.bytes_per_draw(len(ts))
     capacity = lanes * min(max(_BYTES_PER_CALL // tile_bytes, 1), _TILES_PER_CALL)
     # Smaller parts keep the threads evenly loaded. They do not change which draws share a tile.
     size = min(capacity, lanes * math.ceil(draws / (4 * lanes * threads.core_count())))

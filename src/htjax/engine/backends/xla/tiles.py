@@ -93,15 +93,15 @@ def run_one(job: Job, ts: Array, limits: Array, operands: Sequence[Array]) -> Pr
 
 
 def results_of(end: Progress) -> list[Array]:
-    """Each output, then the ending."""
-    return [*end.saved.record, end.ending.astype(jnp.int32)]
+    """Each kept output, each measure and the ending."""
+    return [*end.saved.record, *end.saved.measured, end.ending.astype(jnp.int32)]
 
 
 def _run(
     job: Job, field: Field, lanes: int, ts: Array, limits: Array, constants: Known, y0: State
 ) -> Progress:
-    layout: Any = _Arrays(ts, job.system.output_shapes, lanes)
-    return Loop(field, job.stepper, layout, Limits(*limits), constants, y0).run()
+    layout: Any = _Arrays(ts, job.kept_shapes, lanes)
+    return Loop(field, job.stepper, job.keeping, layout, Limits(*limits), constants, y0).run()
 
 
 def as_one_kernel(

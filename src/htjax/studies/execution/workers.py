@@ -3,6 +3,8 @@
 import collections
 import contextlib
 import functools
+import itertools
+import pickle
 import threading
 import uuid
 import warnings
@@ -55,19 +57,20 @@ class Remote:
         self._parcel = client.submit(bytes, cloudpickle.dumps(order))
         self._client, self._versions = client, versions.installed()
         self._said: set[Any] = set()
+        self._priorities = itertools.count(0, -1)
 
-    def submit(self, block: int) -> Any:
+    def submit(self, *arguments: Any) -> Any:
         """The future of a block's report."""
 
         def task(*arguments: Any) -> Any:  # Nested, it travels by value, to any worker.
             try:
-                from htjax.studies.workers import serve
+                from htjax.studies.execution.workers import serve
             except ImportError as error:
                 return f"no htjax, or an older one ({error})", None, []
             return serve(*arguments)
 
-        arguments = self._versions, self._parcel, block
-        return self._client.submit(task, *arguments, pure=False, priority=-block)
+        given = self._versions, self._parcel, pickle.dumps(arguments)  # Dask would look inside.
+        return self._client.submit(task, *given, pure=False, priority=next(self._priorities))
 
     def receive(self, report: Any) -> Any:
         """A block's result. Its warnings are given here, each once."""
@@ -85,7 +88,7 @@ class Remote:
         return result
 
 
-def serve(theirs: dict[str, str], parcel: bytes, block: int) -> tuple[str, Any, list[Any]]:
+def serve(theirs: dict[str, str], parcel: bytes, task: bytes) -> tuple[str, Any, list[Any]]:
     """How this worker differs from the client; or else the block's result and its warnings."""
     if mismatch := versions.differences(versions.installed(), theirs):
         return mismatch, None, []
@@ -102,7 +105,7 @@ def serve(theirs: dict[str, str], parcel: bytes, block: int) -> tuple[str, Any, 
         work = _open(order.work)
         if work.equations != order.equations:
             return "other equations: a function, or a global that it reads, differs there", None, []
-        return "", work(block), take_warnings()
+        return "", work(*pickle.loads(task)), take_warnings()
 
 
 @functools.lru_cache(maxsize=8)

@@ -18,83 +18,81 @@ from htjax.analysis.tally import Tally
 from htjax.engine.tracing.inspection import available_outputs
 from htjax.errors import InputError, ProofWarning
 from htjax.shapes import Numbers
-from htjax.storage.checkpoint import Checkpoint
-from htjax.studies import driver, feasibility, replay, settings
-from htjax.studies.blocks import Plan
-from htjax.studies.gains import check_gains, gains_of, share_out
-from htjax.studies.problem import Problem, tuner_name
+from htjax.studies.execution import feasibility, settings
+from htjax.studies.execution.driver import Execution
+from htjax.studies.execution.work import Outcome, Work
+from htjax.studies.problem.definition import Problem, tuner_name
+from htjax.studies.problem.gains import check_gains, gains_of, share_out
+from htjax.studies.questions import replay
+from htjax.studies.questions.tallying import Tallies, Tallying, Wanted
 from htjax.tuners.base import AbstractTuner
 
 if TYPE_CHECKING:
     import distributed
     import xarray
 
-#: A stiff point gives up after this many steps, or this many for each unit of time if more.
+#: A draw gives up after this many steps, or this many for each unit of time if more.
 _STEPS, _STEPS_PER_TIME = 20_000, 400
 _MOST_POINTS = 100_000
-_State = dict[int, dict[str, Tally]]
+_State = dict[int, Tallies]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Grid:
-    """The blocks of `plan`, once for each point. A state holds the tallies by point."""
+class _Grid(Work[_State]):
+    """The work of `one` point, for each in turn. A state holds the tallies by point."""
 
-    plan: Plan
+    one: Tallying
     axes: dict[str, Any]
-    #: What is left of a point that was begun.
-    rests: dict[int, Plan] = dataclasses.field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.axes.values()))
 
-    @functools.cached_property
-    def count(self) -> int:
-        return math.prod(self.shape) * self.plan.count
+    @property
+    def span(self) -> int:
+        return self.one.span
 
     @property
-    def equations(self) -> str:
-        return self.plan.equations
+    def total(self) -> int:
+        return math.prod(self.shape) * self.problem.draws
+
+    def outputs(self, tuner: str) -> Sequence[str]:
+        return self.one.outputs(tuner)
 
     def agrees(self, stored: dict[str, Any]) -> bool | None:
         """Whether the first point of a stored sweep comes out the same again."""
-        with warnings.catch_warnings(action="ignore", category=ProofWarning):
-            if stored["kind"] == "progress":
-                tallies = self.plan.from_tree(stored["state"][0])
-                return replay.of_draws(self.plan, self.tuners(0), tallies)
-            blocks = (self(block)[0][0] for block in range(self.plan.count))
-            tally, *_ = functools.reduce(self.plan.merge, blocks).values()
-        table, metric = stored["table"]["data_vars"], replay.steady(self.plan)[0]
+        if stored["kind"] == "progress":
+            return replay.of_draws(self.one, self.tuners(0), self.one.from_tree(stored["state"][0]))
+        states = (self(block).state[0] for block in self.one.blocks(0))
+        tally, *_ = functools.reduce(self.one.merge, states).values()
+        table, metric = stored["table"]["data_vars"], replay.steady(self.one)[0]
         median = np.ravel(table[f"{metric}_median"]["data"])[0]
         found = tally.statistics[f"metric/{metric}"].quantile(0.5)
-        return replay.is_close(self.plan.problem, found, median) if np.isfinite(median) else None
+        return replay.is_close(self.problem, found, median) if np.isfinite(median) else None
 
     def tuners(self, point: int) -> dict[str, Any]:
         indices = np.unravel_index(point, self.shape)
         gains = {name: axis[i] for (name, axis), i in zip(self.axes.items(), indices, strict=True)}
-        return share_out(self.plan.problem.tuners, gains)
+        return share_out(self.problem.tuners, gains)
 
-    def __call__(self, block: int) -> tuple[_State, str]:
-        point, part = divmod(block, self.plan.count)
-        return {point: self.rests.get(point, self.plan).run(self.tuners(point), part)[0]}, ""
+    def __call__(self, block: range, *_: Any) -> Outcome[_State]:
+        point, first = divmod(block.start, self.problem.draws)
+        return Outcome(
+            {point: self.one.run(self.tuners(point), range(first, first + len(block))).state}
+        )
 
-    def weight(self, block: int) -> int:
-        point, part = divmod(block, self.plan.count)
-        return point * self.plan.problem.draws + self.plan.weight(part)
-
-    def after(self, state: _State) -> tuple["_Grid", int]:
-        rest, first = self.plan.after(state[point := max(state)])
-        return dataclasses.replace(self, rests={point: rest}), point * self.plan.count + first
+    def covered(self, state: _State) -> int:
+        return sum(map(self.one.covered, state.values()))
 
     def merge(self, earlier: _State, later: _State) -> _State:
-        both = {k: self.plan.merge(earlier[k], x) for k, x in later.items() if k in earlier}
+        both = {k: self.one.merge(earlier[k], x) for k, x in later.items() if k in earlier}
         return earlier | later | both
 
     def to_tree(self, state: _State) -> Any:
-        return [self.plan.to_tree(tallies) for tallies in state.values()]
+        return [self.one.to_tree(tallies) for tallies in state.values()]
 
     def from_tree(self, tree: Any) -> _State:
-        return dict(enumerate(map(self.plan.from_tree, tree)))
+        return dict(enumerate(map(self.one.from_tree, tree)))
 
 
 def sweep(
@@ -112,7 +110,7 @@ def sweep(
     """Run every draw at every point of a grid of gains. All points share one compilation.
 
     No point waits for another's steps. Unless the problem sets `max_steps`, a draw gets a tenth
-    or so of the usual budget, so that a stiff corner is counted as failed instead of stalling.
+    or so of the usual budget, so that a wild corner is counted as failed instead of stalling.
 
     Args:
         problem: The model, the tuners and the draws.
@@ -126,7 +124,8 @@ def sweep(
     Returns:
         A dataset with a dimension for each gain. For each metric it has the mean under the
         metric's name, `_standard_error`, `_median`, `_q95` and, with `against`, the share of
-        draws won as `_wins`. `failed` counts draws, and `proven` marks where the proof holds.
+        draws won as `_wins`. `failed` counts draws, `stiff` those that Kvaerno5 finished for
+        the default solver, and `proven` marks where the proof holds.
     """
     feasibility.check(problem, tuner)
     name = tuner_name(problem, tuner)
@@ -138,17 +137,15 @@ def sweep(
     problem = problem.replace(tuners=tuners, max_steps=problem.max_steps or budget)
     activity = catalogue.activity(available_outputs(problem.model, tuners[name]))
     metrics = checks.names(metrics or ["regret", "tail_error", activity])
-    work = _Grid(Plan(problem, (), metrics), axes)
+    wanted = Wanted((), metrics, certify=False, limits={}, per_draw=False)
+    work = _Grid(problem, Tallying(problem, wanted), axes)
     options = {"kind": "sweep", "grid": {key: x.tolist() for key, x in axes.items()}}
-    record = settings.record(problem, work.plan.options | options, work.equations)
-
-    def compute(saved: Checkpoint | None) -> "xarray.Dataset":
-        # `proven` says it for each point.
-        with warnings.catch_warnings(action="ignore", category=ProofWarning):
-            state = driver.fold(work, problem.name, saved, client, progress)
-        return _tabulate(work, state, record)
-
-    return driver.stored(compute, problem, work.agrees, record, out, force)
+    record = settings.record(problem, work.one.options | options, work.equations)
+    with (
+        warnings.catch_warnings(action="ignore", category=ProofWarning),  # `proven` says it.
+        Execution(out, force, client, progress).begin(problem, record, work.agrees) as driver,
+    ):
+        return driver.result(lambda: _tabulate(work, driver.fold(work, label=problem.name), record))
 
 
 def _axes(
@@ -170,11 +167,12 @@ def _axes(
 def _tabulate(work: _Grid, state: _State, record: dict[str, Any]) -> "xarray.Dataset":
     import xarray
 
-    problem, rows = work.plan.problem, []
+    problem, rows = work.problem, []
     name, *rivals = problem.tuners
     for tallies in state.values():
         summary = Summary(name, problem.ts, record, tallies[name])
         row: dict[str, Any] = {"failed": summary.failed, "proven": not summary.tally.reasons}
+        row["stiff"] = summary.stiff
         for metric, x in summary.metrics.items():
             row |= {metric: x.mean(), f"{metric}_standard_error": x.standard_error()}
             row |= {f"{metric}_median": x.quantile(0.5), f"{metric}_q95": x.quantile(0.95)}
@@ -191,7 +189,7 @@ def _tabulate(work: _Grid, state: _State, record: dict[str, Any]) -> "xarray.Dat
     attributes |= {
         "tuner": name,
         "against": "".join(rivals),
-        "metrics": " ".join(work.plan.metrics),
+        "metrics": " ".join(work.one.wanted.metrics),
         "message": Summary(name, problem.ts, record, Tally({}, counts, ())).message,
     }
     return xarray.Dataset(variables, work.axes, attributes)

@@ -9,7 +9,8 @@ import numpy as np
 
 from htjax import checks
 from htjax.errors import InputError
-from htjax.studies.gains import (
+from htjax.studies.problem.definition import Problem
+from htjax.studies.problem.gains import (
     UNIT_PASSIVITY,
     check_gains,
     gain,
@@ -17,7 +18,6 @@ from htjax.studies.gains import (
     shared_passivity,
     with_gains,
 )
-from htjax.studies.problem import Problem
 from htjax.tuners.base import AbstractTuner
 
 _DEFAULT_RANGE = 100

@@ -1,6 +1,6 @@
 """Monte Carlo studies: any number of draws, in blocks, with bounded memory."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,11 +16,12 @@ from htjax.errors import InputError
 from htjax.models.base import AbstractModel
 from htjax.priors import AbstractPrior
 from htjax.shapes import Numbers
-from htjax.storage import checkpoint
-from htjax.studies import driver, feasibility, replay, settings
-from htjax.studies.blocks import Plan
-from htjax.studies.draws import example
-from htjax.studies.problem import Problem
+from htjax.studies.execution import feasibility, settings
+from htjax.studies.execution.driver import Execution
+from htjax.studies.problem.definition import Problem
+from htjax.studies.problem.examples import example
+from htjax.studies.questions import replay
+from htjax.studies.questions.tallying import Tallying, Wanted
 from htjax.tuners.base import AbstractTuner
 
 if TYPE_CHECKING:
@@ -75,12 +76,8 @@ def monte_carlo(
     )
     feasibility.check(problem)
     metrics = catalogue.available(checks.names(save)) if metrics is None else metrics
-    plan = _plan(problem, save, metrics, certify, limits, per_draw)
-
-    def only(summaries: dict[str, Summary], _: dict[str, Any]) -> Summary:
-        return next(iter(summaries.values()))
-
-    return _run(plan, "summary", only, out, force, client, progress)
+    wanted = _checked(problem, Wanted(save, metrics, certify, limits, per_draw))
+    return _run(Tallying(problem, wanted), "summary", Execution(out, force, client, progress))
 
 
 def compare(
@@ -115,58 +112,39 @@ def compare(
         offered = available_outputs(problem.model, problem.tuner())
         metrics = [name for name in catalogue.METRICS if not name.endswith("activity")]
         metrics.append(catalogue.activity(offered))
-    plan = _plan(problem, save, metrics, certify, limits, per_draw)
-
-    def together(summaries: dict[str, Summary], record: dict[str, Any]) -> Comparison:
-        examples = {name: example(problem, tuner) for name, tuner in problem.tuners.items()}
-        return Comparison(summaries, record, examples)
-
-    return _run(plan, "comparison", together, out, force, client, progress)
+    wanted = _checked(problem, Wanted(save, metrics, certify, limits, per_draw))
+    return _run(Tallying(problem, wanted), "comparison", Execution(out, force, client, progress))
 
 
-def _plan(
-    problem: Problem,
-    save: str | Sequence[str],
-    metrics: str | Sequence[str],
-    certify: bool,
-    limits: Mapping[str, float] | None,
-    per_draw: bool,
-) -> Plan:
-    given = checks.mapping("limits", limits, '{"peak_error": 5}')
+def _checked(problem: Problem, wanted: Wanted) -> Wanted:
+    given = checks.mapping("limits", wanted.limits, '{"peak_error": 5}')
     limits = {name: float(checks.array(name, x, 0)) for name, x in given.items()}
     if limits and problem.sampling != "random":
         raise InputError("An exact bound on a limit needs independent draws. Use random sampling.")
-    names = checks.names([*checks.names(metrics), *limits])
-    return Plan(problem, checks.names(save), names, certify, limits, per_draw)
+    names = checks.names([*checks.names(wanted.metrics), *limits])
+    return wanted._replace(save=checks.names(wanted.save), metrics=names, limits=limits)
 
 
-def _run(
-    plan: Plan,
-    kind: str,
-    finish: Callable[[dict[str, Summary], dict[str, Any]], Any],
-    out: str | Path | None,
-    force: bool,
-    client: Any,
-    progress: bool | None,
-) -> Any:
-    problem = plan.problem
-    if plan.per_draw and out is None:
+def _run(work: Tallying, kind: str, execution: Execution) -> Any:
+    problem = work.problem
+    if work.wanted.per_draw and execution.out is None:
         raise InputError("Per-draw metrics are written to disk. Give out (--out) a directory.")
-    record = settings.record(problem, plan.options | {"kind": kind}, plan.equations)
-    for name in problem.tuners:
-        feasibility.check_held(problem, name, min(plan.size, problem.draws), plan.outputs(name), 4)
+    record = settings.record(problem, work.options | {"kind": kind}, work.equations)
+    feasibility.check_held(problem, min(work.size, problem.draws), 4 * max(work.bytes_per_draw))
 
     def agrees(state: dict[str, Any]) -> bool | None:
-        tallies = plan.from_tree(state["state" if state["kind"] == "progress" else "tallies"])
-        return replay.of_draws(plan, problem.tuners, tallies)
+        tallies = work.from_tree(state["state" if state["kind"] == "progress" else "tallies"])
+        return replay.of_draws(work, problem.tuners, tallies)
 
-    def compute(saved: checkpoint.Checkpoint | None) -> Any:
-        if saved is None or not saved.blocks:
-            for name in problem.tuners:
-                feasibility.check_progress(problem, name, plan.outputs(name))
-        tallies = driver.fold(plan, problem.name, saved, client, progress)
-        return finish(
-            {name: Summary(name, problem.ts, record, x) for name, x in tallies.items()}, record
-        )
+    def compute() -> Summary | Comparison:
+        for name in () if driver.is_resumed else problem.tuners:
+            work.check_progress(name)
+        tallies = driver.fold(work, label=problem.name)
+        summaries = {name: Summary(name, problem.ts, record, x) for name, x in tallies.items()}
+        if kind == "summary":
+            return next(iter(summaries.values()))
+        examples = {name: example(problem, tuner) for name, tuner in problem.tuners.items()}
+        return Comparison(summaries, record, examples)
 
-    return driver.stored(compute, problem, agrees, record, out, force)
+    with execution.begin(problem, record, agrees) as driver:
+        return driver.result(compute)

@@ -10,7 +10,7 @@ from htjax import checks
 from htjax.engine.tracing import naming
 from htjax.errors import InputError
 from htjax.seam import Passivity
-from htjax.studies.problem import Problem
+from htjax.studies.problem.definition import Problem
 from htjax.tuners.base import AbstractTuner
 
 #: For asking a tuner which gains and conditions it has, when their values do not matter.

@@ -1,35 +1,37 @@
 """Find good gains by gradient descent on a simulated objective."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import optax
 
 from htjax import checks
-from htjax.analysis import certificates, intervals, tails
 from htjax.analysis.certificates import Certificate
 from htjax.analysis.intervals import Interval
-from htjax.errors import InputError
-from htjax.progress import track
-from htjax.studies import descent, feasibility, objectives
-from htjax.studies import draws as drawing
-from htjax.studies.gains import with_gains
-from htjax.studies.objectives import MetricLike
-from htjax.studies.problem import Problem, tuner_name
-from htjax.studies.search_space import SearchSpace
+from htjax.errors import DerivativeError, InputError
+from htjax.studies.execution import feasibility
+from htjax.studies.execution.driver import Execution
+from htjax.studies.problem import draws as drawing
+from htjax.studies.problem.definition import Problem, tuner_name
+from htjax.studies.problem.gains import with_gains
+from htjax.studies.questions import descent, objectives, replay
+from htjax.studies.questions.judging import Judging
+from htjax.studies.questions.objectives import MetricLike
+from htjax.studies.questions.search_space import SearchSpace
+from htjax.studies.questions.training import Training
 from htjax.text import in_words
 from htjax.tuners.base import AbstractTuner
 
 if TYPE_CHECKING:
+    import distributed
     from matplotlib.axes import Axes
 
 DRAWS = 256
-_FRESH_DRAWS_PER_DRAW, _BLOCK, _COPIES = 4, 2048, 8
+_FRESH_DRAWS_PER_DRAW = 4
 #: An interval covers what it says only if this many fresh draws fall in the share that is averaged.
 _LEAST_IN_TAIL, _LEAST_SHARE = 64, 1e-6
 
@@ -106,6 +108,9 @@ def tune(
     steps: int = 60,
     draws: int | None = None,
     save: str | Sequence[str] | None = None,
+    out: str | Path | None = None,
+    force: bool = False,
+    client: "distributed.Client | None" = None,
     progress: bool | None = None,
 ) -> Tuning:
     """Minimise the mean of `metric` + `price` × activity over the logarithms of the gains.
@@ -126,7 +131,7 @@ def tune(
         draws: How many draws to tune on. By default the problem's, but at most 256. Four times
             as many fresh ones judge the result, and at least 64 / `cvar`.
         save: The outputs that a function given as the metric reads.
-        progress: Show a progress bar. By default only on a terminal.
+        out: As for `compare`, like `force`, `client` and `progress`.
     """
     feasibility.check(problem, tuner)
     name = tuner_name(problem, tuner)
@@ -139,28 +144,46 @@ def tune(
         raise InputError(f"cvar is a share of the draws, from 1e-6 to 1, but it is {share:g}.")
     bounds = checks.mapping("bounds", bounds, '{"gamma": (0.01, 2)}')
     space = SearchSpace(problem, problem.tuner(name), gains, bounds, leave_proof)
-    feasibility.check_held(problem, name, draws, measure.outputs, _COPIES)
-    fresh = range(draws, draws + fresh_count(draws, share))
-    training = problem.sample(range(draws))
+    training = Training(problem.replace(draws=draws), name, measure, space, share)
+    # Independent draws, whatever was tuned on, so that the intervals hold.
+    fresh = problem.replace(draws=fresh_count(draws, share), sampling="random")
+    judging = Judging(fresh, name, measure, draws, share)
+    checks.fits(f"The values of {fresh.draws:,} draws", 64 * fresh.draws, "Use fewer draws.")
+    box = {"gains": space.names, "low": space.low.tolist(), "high": space.high.tolist()}
+    record = training.record("tuning", cvar=share, leave_proof=leave_proof, steps=steps, **box)
 
-    def loss(point: Any) -> tuple[Any, Any]:
-        run = drawing.run(problem, space.tuner(point), training, measure.outputs)
-        return tails.terms(measure(run), share).mean(), run
+    def agrees(stored: dict[str, Any]) -> bool | None:
+        return replay.of_witness(problem, space.tuner(space.start), measure, stored["witness"])
+
+    def look(point: Any) -> descent.Look:
+        def compute() -> descent.Look:
+            try:
+                return training.look(driver.fold(training, key))
+            except DerivativeError as error:
+                if not visited:
+                    raise
+                return descent.Look(math.inf, None, str(error))
+
+        return descent.Look(*driver.stage(key := np.asarray(point).tolist(), compute))
 
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(0.4, steps, 0.02), b1=0.7, b2=0.9)
     visited: list[descent.Step] = []
     try:
-        with track(f"tuning {name}", steps, progress) as advance:
-            for step in descent.descend(loss, space, optimizer, steps, measure.name):
-                visited.append(step)
-                advance(1)
-                if descent.has_settled(visited):
-                    advance(steps - len(visited))
-                    break
-        value, best = min(visited, key=lambda step: step.value)
-        tuned = with_gains(space.tuner(best), space.gains(best))
-        judged = _judge(problem, measure, share, fresh, problem.tuner(name), tuned)
+        with Execution(out, force, client, progress).begin(problem, record, agrees) as driver:
+            with driver.track(f"tuning {name}", steps) as advance:
+                for step in descent.descend(
+                    look, training.loss, space, optimizer, steps, measure.name
+                ):
+                    visited.append(step)
+                    advance(1)
+                    if descent.has_settled(visited):
+                        advance(steps - len(visited))
+                        break
+            value, best = min(visited, key=lambda step: step.value)
+            tuned = with_gains(space.tuner(best), found := space.gains(best))
+            scores = driver.stage(found, lambda: driver.fold(judging, found, label="judging"))
+            driver.keep_stages()
     except KeyboardInterrupt:
         value, best = min(
             visited, key=lambda step: step.value, default=descent.Step(math.nan, space.start)
@@ -170,38 +193,18 @@ def tune(
     path = {key: np.array([row[key] for row in trail]) for key in trail[0]}
     words = f"mean {measure.name}" + (f" over the worst {100 * share:g}%" if share < 1 else "")
     return Tuning(
-        name, words, tuned, space.gains(best), space.on_bounds(best), draws, value, *judged, path
+        name,
+        words,
+        tuned,
+        space.gains(best),
+        space.on_bounds(best),
+        draws,
+        value,
+        *judging.verdict(scores),
+        path,
     )
 
 
 def fresh_count(draws: int, share: float) -> int:
     """How many fresh draws judge gains that were tuned on so many, for this worst share."""
     return max(_FRESH_DRAWS_PER_DRAW * draws, math.ceil(_LEAST_IN_TAIL / share))
-
-
-def _judge(
-    problem: Problem,
-    measure: objectives.Objective,
-    share: float,
-    fresh: range,
-    given: AbstractTuner,
-    tuned: AbstractTuner,
-) -> tuple[Interval, Interval, Interval, Certificate]:
-    save = [*measure.outputs, *certificates.outputs_for(problem.model, tuned)]
-    # Independent draws, whatever was tuned on, so that the interval holds.
-    problem = problem.replace(sampling="random")
-    values, checked = [], []
-    reasons: tuple[str, ...] = ()
-    for start in fresh[::_BLOCK]:
-        sample = problem.sample(range(start, min(start + _BLOCK, fresh.stop)))
-        runs = [jax.device_get(drawing.run(problem, law, sample, save)) for law in (given, tuned)]
-        values.append([np.where(run.status == 0, measure(run), np.inf) for run in runs])
-        rerun = functools.partial(drawing.run, problem, tuned, sample)
-        checked.append(certificates.check(runs[1], rerun, problem.rtol, problem.atol, start))
-        reasons = reasons or drawing.reasons(problem, tuned, sample)
-    with np.errstate(invalid="ignore"):
-        terms = [tails.terms(x.astype(float), share) for x in np.concatenate(values, axis=1)]
-        before, after, improvement = map(intervals.of_sample, (*terms, terms[0] - terms[1]))
-    if math.isinf(after.value):
-        improvement = Interval(-math.inf, -math.inf, math.inf)
-    return before, after, improvement, Certificate(certificates.together(checked), reasons)

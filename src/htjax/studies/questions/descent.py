@@ -4,14 +4,13 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from htjax.errors import DerivativeError, InputError
-from htjax.studies import objectives
-from htjax.studies.search_space import SearchSpace
+from htjax.errors import InputError
+from htjax.studies.questions import objectives
+from htjax.studies.questions.search_space import SearchSpace
 from htjax.text import in_words
 
 _PATIENCE = 6
@@ -24,24 +23,32 @@ class Step(NamedTuple):
     point: Any
 
 
+class Look(NamedTuple):
+    """The objective and its gradient at a point, or else the `failure` of its draws in words."""
+
+    value: Any
+    slope: Any
+    failure: str = ""
+
+
 def descend(
-    loss: Callable[[Any], Any], space: SearchSpace, optimizer: Any, steps: int, what: str
+    look: Callable[[Any], Look],
+    loss: Callable[[Any], Any],
+    space: SearchSpace,
+    optimizer: Any,
+    steps: int,
+    what: str,
 ) -> Iterator[Step]:
-    """Each step. `loss` gives the objective and the run. Where a draw fails, it steps back."""
+    """Each step. Where a draw fails, it steps back. A line search traces `loss`."""
     optimizer = optax.with_extra_args_support(optimizer)
     point = jnp.asarray(space.start, float)
     state, safe, scale = optimizer.init(point), None, 0.0
     for _ in range(steps):
-        try:
-            (value, run), slope = jax.value_and_grad(loss, has_aux=True)(point)
-        except DerivativeError:
-            if safe is None:
-                raise
-            run = None
-        if run is None or np.any(np.asarray(run.status)):
+        value, slope, failure = look(point)
+        if failure:
             if safe is None:
                 raise InputError(
-                    f"Tuning cannot start at {in_words(space.gains(point))}: {run.message}"
+                    f"Tuning cannot start at {in_words(space.gains(point))}: {failure}"
                 )
             yield Step(math.inf, point)
             point = (point + safe) / 2
@@ -54,11 +61,11 @@ def descend(
         yield Step(float(value), point)
         # In units of the first objective, a learning rate means the same on every problem.
         scale = scale or abs(float(value)) or 1.0
-        safe = point
+        safe, value, slope = point, *(jnp.asarray(x, point.dtype) for x in (value, slope))
         extra = {
             "value": value / scale,
             "grad": slope / scale,
-            "value_fn": lambda x, s=scale: loss(x)[0] / s,
+            "value_fn": lambda x, s=scale: loss(x) / s,
         }
         updates, state = optimizer.update(slope / scale, state, point, **extra)
         point = jnp.clip(point + updates, space.low, space.high)

@@ -20,8 +20,7 @@ from htjax.engine.tracing.digest import digest
 from htjax.engine.tracing.inspection import describe, take_apart
 from htjax.engine.tracing.structure import working_dtype
 from htjax.storage import ownership
-from htjax.studies import draws
-from htjax.studies.problem import Problem
+from htjax.studies.problem.definition import Problem, sampler
 
 _LARGEST_RECORDED_ARRAY = 400
 _FOREIGN = b"a user's code"
@@ -37,7 +36,7 @@ def record(problem: Problem, options: dict[str, Any], traced: str | None = None)
         "name": problem.name,
         "model": _described(problem.model),
         "tuners": {name: _described(tuner) for name, tuner in problem.tuners.items()},
-        "priors": {name: _described(prior) for name, prior in draws.priors(problem).items()},
+        "priors": {name: _described(prior) for name, prior in sampler(problem).priors.items()},
         "times": {"first": problem.ts[0], "last": problem.ts[-1], "count": len(problem.ts)},
         "draws": problem.draws,
         "seed": problem.seed,
@@ -79,12 +78,14 @@ def rules_out(problem: Problem, stored: dict[str, Any]) -> bool:
 def equations(problem: Problem, outputs: Callable[[str], Sequence[str]] = lambda _: ()) -> str:
     """A hash of what the problem's code computes. `outputs` gives those of each tuner, by name."""
     found: list[Any] = [sources.contents([type(steppers.resolve(problem.solver))])]
+    if problem.solver is not None:  # Named, even Tsit5 keeps its stiff draws.
+        found.append("alone")
     for name, tuner in problem.tuners.items():
         numbers = take_apart(problem.model, tuner)[1]
         graph = describe(problem.model, tuner, outputs(name)).graph
         found += [digest(graph, graph.outputs._replace(held=[], smooth=[]))]
         found += [sources.contents(numbers), problem.model.caveats(), tuner.caveats()]
-    if _FOREIGN in _parts(draws.priors(problem)):
+    if _FOREIGN in _parts(sampler(problem).priors):
         found += [sources.contents([np.float32(x)]) for x in _drawn(problem)]
     return hashlib.sha256(repr(found).encode()).hexdigest()
 
@@ -120,7 +121,7 @@ def _numbers(problem: Problem, settings: Iterable[str]) -> list[str]:
     settings that included the device's.
     """
     parts = problem.model, *problem.tuners.values()
-    priors = draws.priors(problem)
+    priors = sampler(problem).priors
     theta0 = None if "theta0" in priors else checks.optional(checks.real, "theta0", problem.theta0)
     drawn = problem.sample(range(16)) if _FOREIGN in _parts(priors) else None
     content = b"".join(_parts([parts, priors, problem.ts, theta0, drawn]))

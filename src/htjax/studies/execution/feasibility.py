@@ -1,17 +1,16 @@
 """Refuse a study that could never finish, before it takes time or memory."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from htjax import checks
 from htjax.engine import status, tolerances
+from htjax.engine.run import Run
 from htjax.engine.status import Ending
 from htjax.engine.tolerances import MOST_LATER_STEPS, Limits
-from htjax.engine.tracing.inspection import describe
 from htjax.errors import InputError
-from htjax.studies import draws
-from htjax.studies.problem import Problem
+from htjax.studies.problem.definition import Problem, Runs
 from htjax.tuners.base import AbstractTuner
 
 MOST_SAVE_TIMES = 10**6
@@ -34,24 +33,19 @@ def check(problem: Problem, tuner: str | None = None) -> None:
     _check_horizon(problem, problem.tuner(tuner))
 
 
-def check_held(
-    problem: Problem, tuner: str | None, count: int, save: Sequence[str], copies: float
-) -> None:
-    """Refuse to hold so many copies of these outputs, for `count` draws at once."""
-    size = describe(problem.model, problem.tuner(tuner), save).bytes_per_draw(len(problem.ts))
+def check_held(problem: Problem, count: int, size: float) -> None:
+    """Refuse to hold so many bytes for each of `count` draws at once."""
     what = f"{count:,} draws at {len(problem.ts):,} times"
-    checks.fits(what, copies * count * size, "Use fewer draws, save times or outputs.")
+    checks.fits(what, count * size, "Use fewer draws, save times or outputs.")
 
 
-def check_progress(problem: Problem, name: str, save: Sequence[str]) -> None:
+def check_progress(problem: Problem, name: str, states: int, run: Callable[[Runs], Run]) -> None:
     """Refuse a costly study whose first draws all run out of the default budget of steps."""
-    tuner = problem.tuners[name]
-    states = describe(problem.model, tuner, save).state_size
     if problem.max_steps is not None or problem.draws * states < _COSTLY:
         return
     pilots = range(_PILOT_DRAWS) if states > _MOST_TILED_STATES else [range(_TILED_PILOT_DRAWS)]
     causes = Ending.STIFF, Ending.LONG, Ending.CHATTERING
-    if endings := _all_ending_in(causes, problem, tuner, pilots, save):
+    if endings := _all_ending_in(causes, problem, problem.tuners[name], pilots, run):
         raise InputError(
             f"With the tuner {name!r}, the study would take long and give nothing. In a trial, "
             f"{status.explain(status.count(endings))} To run it as it is, set max_steps."
@@ -66,7 +60,8 @@ def _check_horizon(problem: Problem, tuner: AbstractTuner) -> None:
         return
     allowed = int(limits.steps + _PILOT_SHARE * MOST_LATER_STEPS)
     pilot = problem.replace(ts=[start, start + _PILOT_SHARE * span], max_steps=allowed)
-    if _all_ending_in((Ending.STIFF, Ending.LONG), pilot, tuner, range(_PILOT_DRAWS), ["regret"]):
+    causes = Ending.STIFF, Ending.LONG
+    if _all_ending_in(causes, pilot, tuner, range(_PILOT_DRAWS), lambda x: x.saved("regret")):
         raise InputError(
             f"From t = {start:g} to {problem.ts[-1]:g}, a draw would need more than the limit of "
             f"{MOST_LATER_STEPS:.0e} steps. Shorten the run. If its motion dies down, an implicit "
@@ -79,13 +74,12 @@ def _all_ending_in(
     problem: Problem,
     tuner: AbstractTuner,
     pilots: Iterable[int | range],
-    save: Sequence[str],
+    run: Callable[[Runs], Run],
 ) -> list[int]:
     """The endings of these draws or batches, or none as soon as one has another cause."""
     endings: list[int] = []
     for index in pilots:
-        run = draws.run(problem, tuner, problem.sample(index), save)
-        endings.extend(np.asarray(run.endings).flat)
+        endings.extend(np.asarray(run(Runs(problem, tuner, problem.sample(index))).endings).flat)
         if not np.isin(endings, causes).all():
             return []
     return endings

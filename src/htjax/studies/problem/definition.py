@@ -8,19 +8,22 @@ import diffrax
 import numpy as np
 
 from htjax import checks
+from htjax.analysis import certificates
 from htjax.engine import tolerances
 from htjax.engine.run import Run
-from htjax.engine.simulate import DEFAULT_OUTPUTS, check_memory
+from htjax.engine.simulate import DEFAULT_OUTPUTS, Solving, check_memory, solve
 from htjax.engine.stepping import steppers
+from htjax.engine.stepping.measuring import Measure
 from htjax.engine.tracing import naming
 from htjax.engine.tracing.inspection import describe, parameter_shape
+from htjax.engine.tracing.varying import Batch
 from htjax.errors import InputError, unknown
 from htjax.models.base import AbstractModel
 from htjax.priors import AbstractPrior
 from htjax.shapes import Numbers
-from htjax.studies import draws as drawing
-from htjax.studies import sampling
-from htjax.studies.draws import Draws
+from htjax.studies.problem import draws as drawing
+from htjax.studies.problem import sampling
+from htjax.studies.problem.draws import Draws, Sampler
 from htjax.text import hyphenated
 from htjax.tuners.base import AbstractTuner
 from htjax.tuners.high_order import HighOrder
@@ -94,7 +97,7 @@ class Problem:
             vars(self)["example"] = checks.count("example", self.example, least=0)
         if not isinstance(self.theta0, AbstractPrior | None):
             checks.shaped("theta0", self.theta0, shape, "like θ*")
-        for name, prior in drawing.priors(self).items():
+        for name, prior in sampler(self).priors.items():
             is_theta = name in ("theta_star", "theta0")
             _check_prior(name, prior, shape if is_theta else self._shape_of(name))
 
@@ -111,7 +114,7 @@ class Problem:
 
     def sample(self, index: int | range | None = None) -> Draws:
         """The `theta_star`, `theta0` and `vary` of one draw or a range of them, by default all."""
-        return drawing.sample(self, range(self.draws) if index is None else index)
+        return sampler(self)(range(self.draws) if index is None else index)
 
     def simulate(
         self,
@@ -123,8 +126,9 @@ class Problem:
         """Run the tuner with this name on one draw or a range of them, by default all."""
         if index is None:  # Drawing them could itself take all the memory.
             names = DEFAULT_OUTPUTS if save is None else checks.names(save)
-            check_memory(describe(self.model, self.tuner(tuner), names), self.draws, len(self.ts))
-        return drawing.run(self, self.tuner(tuner), self.sample(index), save)
+            system = describe(self.model, self.tuner(tuner), names)
+            check_memory(system, self.draws, system.bytes_per_draw(len(self.ts)))
+        return Runs(self, self.tuner(tuner), self.sample(index)).saved(save)
 
     def __repr__(self) -> str:
         return (
@@ -137,6 +141,49 @@ class Problem:
         trees = [{"model": self.model, "tuner": tuner} for tuner in self.tuners.values()]
         tree = next((tree for tree in trees if naming.matches(tree, name)), trees[-1])
         return np.shape(naming.numbers(tree)[naming.resolve(tree, name)])
+
+
+@dataclasses.dataclass(frozen=True)
+class Runs:
+    """A tuner on some of a problem's draws."""
+
+    problem: Problem
+    tuner: AbstractTuner
+    draws: Draws
+
+    @property
+    def solving(self) -> Solving:
+        """How they are integrated."""
+        return Solving(*(getattr(self.problem, name) for name in Solving._fields))
+
+    def saved(self, save: str | Sequence[str] | None) -> Run:
+        """The run with these outputs."""
+        return self.measured({}, save)[0]
+
+    def measured(
+        self, measures: Mapping[str, Measure], save: str | Sequence[str] | None = ()
+    ) -> tuple[Run, dict[str, Any]]:
+        """The same, and each draw's measures."""
+        starts = {"theta_star": self.draws.theta_star, "theta0": self.draws.theta0}
+        batch = Batch(self.problem.model, self.tuner, self._varied(), **starts)
+        return solve(batch, self.problem.ts, self.solving, save, measures)
+
+    def reasons(self) -> tuple[str, ...]:
+        """Why the theorem does not cover some of them."""
+        return certificates.reasons(self.problem.model, self.tuner, self._varied())
+
+    def _varied(self) -> dict[str, Any]:
+        """A gain that only the problem's other tuners have is left out."""
+        parts = {"model": self.problem.model, "tuner": self.tuner}
+        return {name: x for name, x in self.draws.vary.items() if naming.matches(parts, name)}
+
+
+def sampler(problem: Problem) -> Sampler:
+    """The source of the problem's draws."""
+    start = {"theta0": problem.theta0} if isinstance(problem.theta0, AbstractPrior) else {}
+    priors = {"theta_star": problem.prior, **start, **dict(sorted(problem.vary.items()))}
+    streams = [x for x in naming.numbers({"model": problem.model}) if x.endswith(".stream")]
+    return Sampler(priors, problem.theta0, streams, problem.sampling, problem.seed)
 
 
 def tuner_name(problem: Problem, name: str | None) -> str:

@@ -1,0 +1,1 @@
+"""How a study runs: in blocks, on devices or workers, with its progress kept."""

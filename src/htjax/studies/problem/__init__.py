@@ -1,0 +1,1 @@
+"""Which runs a study makes: the problem, its draws and its gains."""

@@ -1,0 +1,76 @@
+"""From the indices of draws to points of the unit cube, and from those to numbers."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from htjax import checks
+from htjax.errors import InputError
+from htjax.priors import AbstractPrior
+from htjax.studies.problem import sampling
+
+MOST_DRAWS, MOST_SOBOL_DRAWS = 10**11, 10**10
+
+
+class Draws(NamedTuple):
+    """The arguments of `simulate` that differ by draw: `theta_star`, `theta0` and `vary`."""
+
+    theta_star: Any
+    theta0: Any
+    vary: dict[str, Any]
+
+
+def count(draws: Any, kind: str) -> int:
+    """`draws` as a number of draws that this kind of sampling can give."""
+    most = MOST_SOBOL_DRAWS if kind == "sobol" else MOST_DRAWS
+    if (number := checks.count("draws", draws)) > most:
+        raise InputError(f"draws is {draws!r:.20}. The limit is {most:.0e} {kind} draws.")
+    return number
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sampler:
+    """Gives any draw from its index.
+
+    Attributes:
+        priors: The prior of each quantity that is drawn, θ* first.
+        theta0: The first estimate, unless that is drawn.
+        streams: The paths of the numbers that tell one draw's noise from another's.
+    """
+
+    priors: Mapping[str, AbstractPrior]
+    theta0: Any
+    streams: Sequence[str]
+    kind: str
+    seed: int
+
+    @property
+    def scrambles(self) -> int:
+        """How many independent scrambles the draws are dealt to. Random draws have none."""
+        return sampling.SCRAMBLES if self.kind == "sobol" else 0
+
+    def units(self, indices: range) -> list[Any]:
+        """The points of the unit cube behind these draws, for each of the priors."""
+        dimensions = [prior.dimension for prior in self.priors.values()]
+        number = indices.stop - indices.start
+        checks.fits(f"{number:,} draws at once", 32 * number * sum(dimensions), "Use fewer draws.")
+        return sampling.units(self.kind, self.seed, indices, dimensions)
+
+    def at(self, points: Sequence[Any], indices: Any) -> Draws:
+        """The draws at these points, with the noise of the draws at `indices`."""
+        pairs = zip(self.priors.items(), points, strict=True)
+        values = {name: prior.transform(x) for (name, prior), x in pairs}
+        first_stream = np.random.SeedSequence(self.seed).generate_state(1).item()
+        values |= dict.fromkeys(self.streams, (first_stream + indices) % 2**32)
+        return Draws(values.pop("theta_star"), values.pop("theta0", self.theta0), values)
+
+    def __call__(self, index: int | range) -> Draws:
+        """The draws of a range, or one draw without an axis of draws."""
+        if isinstance(index, range) and index.step == 1 and index and index.start >= 0:
+            return self.at(self.units(index), np.arange(index.start, index.stop))
+        first = checks.count("index, if it is not a range of consecutive draws,", index, least=0)
+        theta_star, theta0, vary = self(range(first, first + 1))
+        theta0 = theta0[0] if "theta0" in self.priors else theta0
+        return Draws(theta_star[0], theta0, {name: x[0] for name, x in vary.items()})

@@ -1,0 +1,83 @@
+"""Tell whether stored numbers are this study's, by running a few of its draws again.
+
+A fingerprint cannot say so across versions: the same equations may be traced differently, and the
+same trace may be integrated differently.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from htjax.analysis import metrics
+from htjax.analysis.tally import Tally
+from htjax.engine import tolerances
+from htjax.engine.run import Run
+from htjax.studies.problem.definition import Problem, Runs
+from htjax.studies.questions.objectives import Objective
+from htjax.studies.questions.tallying import Tallying
+from htjax.tuners.base import AbstractTuner
+
+_DRAWS = 3
+
+
+def of_draws(
+    work: Tallying, tuners: Mapping[str, AbstractTuner], tallies: Mapping[str, Tally]
+) -> bool | None:
+    """Whether the worst draws have the stored metrics, or `None` if that is not clear.
+
+    It is not if only the `steady` metrics agree: a release may have corrected another one.
+    """
+
+    def agrees(name: str, metric: str) -> bool | None:
+        stored, outputs = tallies[name].statistics[f"metric/{metric}"], work.outputs(name)
+        measure = Objective(metric, outputs, lambda run: metrics.metrics(run, metric)[metric])
+        witness = zip(stored.worst_draws.tolist(), stored.worst_values, strict=True)
+        return of_witness(
+            work.problem, tuners[name], measure, witness, metrics.METRICS[metric].output
+        )
+
+    verdicts = {
+        (name, metric): agrees(name, metric)
+        for name in tuners
+        for metric in work.wanted.metrics
+        if metrics.METRICS[metric].has_derivative or metric in steady(work)
+    }
+    if any(x is False and metric in steady(work) for (_, metric), x in verdicts.items()):
+        return False
+    return (True in verdicts.values() and False not in verdicts.values()) or None
+
+
+def of_witness(
+    problem: Problem,
+    tuner: AbstractTuner,
+    measure: Objective,
+    witness: Iterable[Any],
+    output: str = "",
+) -> bool | None:
+    """Whether these draws have these values again, given the size of the `output` behind them.
+
+    One is enough, since another may be so sensitive that no two runs of it agree.
+    """
+    finite = [(draw, value) for draw, value in witness if np.isfinite(value)]
+    for draw, value in finite[:_DRAWS]:
+        run = Runs(problem, tuner, problem.sample(draw)).saved(measure.outputs)
+        outputs, status = jax.tree.map(lambda x: np.asarray(x)[None], (run.outputs, run.status))
+        run = Run(run.ts, outputs, status)
+        size = np.abs(run.outputs[output]).max() if output else 0
+        if run.ok[0] and is_close(problem, measure(run)[0], value, size):
+            return True
+    return False if finite else None
+
+
+def steady(work: Tallying) -> list[str]:
+    """The study's metrics that a small error cannot move far, or else all of them."""
+    names = work.wanted.metrics
+    return [name for name in names if name in ("regret", "peak_error")] or list(names)
+
+
+def is_close(problem: Problem, found: Any, stored: Any, size: Any = 0) -> bool:
+    """Whether two integrations could differ by this much, in a run that reaches this size."""
+    rtol = tolerances.limits(problem.rtol, None, None)[0]
+    return bool(abs(found - stored) <= min(1000 * rtol, 0.1) * (abs(stored) + size))

@@ -1,0 +1,88 @@
+"""The objective of tuning and its gradient, from each draw's own."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from htjax.analysis import tails
+from htjax.engine import status
+from htjax.engine.run import Run
+from htjax.engine.status import Ending
+from htjax.studies.execution import feasibility
+from htjax.studies.execution.work import Outcome
+from htjax.studies.problem.definition import Runs
+from htjax.studies.questions.descent import Look
+from htjax.studies.questions.objectives import Scoring
+from htjax.studies.questions.search_space import SearchSpace
+
+
+class Scores(NamedTuple):
+    """Each draw's value, its derivative in each coordinate, and its `Ending`."""
+
+    values: Any
+    slopes: Any
+    endings: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Training(Scoring[Scores]):
+    """The draws that are tuned on, of which the worst `share` counts. A block takes a point."""
+
+    space: SearchSpace
+    share: float
+
+    @property
+    def copies(self) -> int:
+        return 2 * (1 + len(self.space.names))
+
+    def __call__(self, block: range, *point: Any) -> Outcome[Scores]:
+        def outputs(point: Any) -> tuple[Any, Run]:
+            run = self._run(point, block)
+            return run.outputs, run
+
+        tangents, run = jax.jacfwd(outputs, has_aux=True)(jnp.asarray(point[0], float))
+        # The metric goes in reverse, since a user's may have no other derivative.
+        values, pull = jax.vjp(
+            lambda x: self.measure(dataclasses.replace(run, outputs=x)), run.outputs
+        )
+        slopes = _chained(*pull(jnp.ones_like(values)), tangents)
+        return Outcome(Scores(*jax.device_get((values, slopes, run.endings))))
+
+    def merge(self, earlier: Scores, later: Scores) -> Scores:
+        return Scores(*map(np.concatenate, zip(earlier, later, strict=True)))
+
+    def covered(self, state: Scores) -> int:
+        return len(state.values)
+
+    def from_tree(self, tree: Any) -> Scores:
+        return Scores(*tree)
+
+    def witness(self, state: Scores) -> list[tuple[int, float]]:
+        return list(enumerate(state.values[:8].tolist()))
+
+    def look(self, state: Scores) -> Look:
+        """What all the draws come to."""
+        if (state.endings > Ending.OK).any():
+            return Look(np.inf, None, status.explain(status.count(state.endings)))
+        weights = tails.weights(state.values, self.share)
+        with np.errstate(invalid="ignore"):
+            return Look(float(weights @ state.values), weights @ state.slopes)
+
+    def loss(self, point: Any) -> Any:
+        """The objective at a point that is traced, for which all the draws are held at once."""
+        feasibility.check_held(self.problem, self.problem.draws, 2 * self.bytes_per_draw)
+        run = self._run(point, range(self.problem.draws))
+        return tails.terms(self.measure(run), self.share).mean()
+
+    def _run(self, point: Any, block: range) -> Run:
+        runs = Runs(self.problem, self.space.tuner(point), self.problem.sample(block))
+        return runs.saved(self.measure.outputs)
+
+
+@jax.jit
+def _chained(cotangents: dict[str, Any], tangents: dict[str, Any]) -> Any:
+    products = (cotangents[name][..., None] * x for name, x in tangents.items())
+    return sum(x.reshape(len(x), -1, x.shape[-1]).sum(1) for x in products)
