@@ -66,7 +66,10 @@ for (; first < cells && used + most_per_strip <= room; first += STRIP) {
     for (int i = 0; i < STRIP; ++i) {
       if (i >= width) continue;
       unsigned &own = row(i, each[i] / BINS);
-      if (__builtin_expect(!own, 0)) pages[used] = base + i * PAGES + each[i] / BINS, own = ++used;
+      if (__builtin_expect(!own, 0)) {
+        for (int k = 0; k < BINS; ++k) counts[used * BINS + k] = 0;
+        pages[used] = base + i * PAGES + each[i] / BINS, own = ++used;
+      }
       ++counts[whole(own - 1) * BINS + each[i] % BINS];
     }
   }
@@ -130,7 +133,7 @@ class Gatherer:
         return Moments(*moments.reshape(5, *values.shape[1:]))
 
     def _grow(self, room: int) -> None:
-        """The system gives no memory to the zeros that are never touched."""
+        """The system gives no memory to room that is never touched."""
         held = self.histogram
-        self._pages, self._counts = np.zeros(room, np.int64), np.zeros((room, BINS_PER_PAGE), "u4")
+        self._pages, self._counts = np.empty(room, np.int64), np.empty((room, BINS_PER_PAGE), "u4")
         self._pages[: self._used], self._counts[: self._used] = held.pages, held.counts

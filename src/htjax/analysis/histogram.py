@@ -49,10 +49,27 @@ class Histogram:
         return cls(len(values), np.concatenate(pages), np.concatenate(counts))
 
     @classmethod
+    def of_sorted(cls, rows: Any) -> Self:
+        """That of a sorted row for each cell, whose bins are runs. It takes a third of the time."""
+        parts = []
+        for first in range(0, len(rows), _CELLS_ON_HOST):
+            # Adding zero leaves one kind of zero. The sort does not tell them apart.
+            bins = _bins(rows[first : first + _CELLS_ON_HOST].T + 0.0).T.ravel()
+            starts = np.flatnonzero(np.append(True, bins[1:] != bins[:-1]))
+            counts = np.diff(starts, append=len(bins)).astype(np.uint32)
+            parts.append((counts, bins[starts].astype(np.int64) + first * _BINS))
+        return cls._of_bins(rows.shape[1], *map(np.concatenate, zip(*parts, strict=True)))
+
+    @classmethod
     def from_sparse(cls, draws: int, counts: Any, bins: Any, starts: Any) -> Self:
         """The histogram that `to_sparse` was given."""
         cells = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        pages = cells * PAGES_PER_CELL + (bins >> _MANTISSA_BITS)
+        return cls._of_bins(draws, counts, cells * _BINS + bins)
+
+    @classmethod
+    def _of_bins(cls, draws: int, counts: Any, bins: Any) -> Self:
+        """From the counts of some bins, which are counted through all the cells and in order."""
+        pages = bins >> _MANTISSA_BITS
         is_first = np.diff(pages, prepend=-1) != 0
         rows = np.zeros((is_first.sum(), BINS_PER_PAGE), counts.dtype)
         rows[np.cumsum(is_first) - 1, bins % BINS_PER_PAGE] = counts
@@ -69,7 +86,8 @@ class Histogram:
         return [rows[is_used], bins[is_used], np.append(0, np.cumsum(sizes))]
 
     def __add__(self, other: Self) -> Self:
-        draws, pages = self.draws + other.draws, np.union1d(self.pages, other.pages)
+        draws, both = self.draws + other.draws, np.sort(np.append(self.pages, other.pages))
+        pages = both[np.diff(both, prepend=-1) != 0]  # `np.union1d` takes several times as long.
         counts = np.zeros((len(pages), BINS_PER_PAGE), np.uint32 if draws < 2**32 else np.uint64)
         counts[np.searchsorted(pages, self.pages)] = self.counts
         places = np.searchsorted(pages, other.pages)

@@ -89,11 +89,12 @@ class Statistics:
                 histogram=self.histogram and self.histogram + later.histogram,
             )
 
+    @functools.cached_property
     def compact(self) -> Self:
         """These statistics with a histogram in place of an array's every value."""
-        if self.samples is None or self.samples.ndim == 1:
-            return self
-        counts = Histogram.of(self._sorted.T)
+        if self.samples is None or self.samples.ndim == 1 or not self.samples.size:
+            return dataclasses.replace(self)  # Itself, it would be kept alive by its own cache.
+        counts = Histogram.of_sorted(self._sorted)
         return dataclasses.replace(
             self, samples=None, histogram=counts, pinned=self.quantile(LEVELS)
         )
@@ -235,9 +236,18 @@ def _reduce(values: Any, first: int, scrambles: int) -> tuple[Any, ...]:
             np.einsum("i...,i...->...", offsets, offsets) if xp is np else (offsets**2).sum(0)
         )
     ranked = values if values.ndim == 1 else xp.empty(0)
-    worst = xp.argsort(-ranked, stable=True)[:_WORST_KEPT]
+    worst = _worst(ranked)
     moments = Moments(finite, low, high, center, deviation)
     return values, moments, worst, ranked[worst], _sums(usable, first, scrambles)
+
+
+def _worst(values: Any) -> Any:
+    """The places of the largest values, largest first. Of equal ones the earlier comes first."""
+    if namespace(values) is not np:
+        return jax.lax.top_k(values, min(len(values), _WORST_KEPT))[1]
+    least = np.sort(values)[-_WORST_KEPT:][:1]  # This sort is many times faster than a stable one.
+    candidates = np.flatnonzero(values >= least)
+    return candidates[np.argsort(-values[candidates], stable=True)[:_WORST_KEPT]]
 
 
 _reduce_on_device = jax.jit(_reduce, static_argnums=(1, 2))

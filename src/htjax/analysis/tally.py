@@ -21,6 +21,12 @@ class Tally:
     counts: Counter[str]
     reasons: tuple[str, ...]
 
+    def compact(self) -> Self:
+        """The tally as a file keeps it, with histograms in place of the outputs' every value."""
+        return dataclasses.replace(
+            self, statistics={k: x.compact for k, x in self.statistics.items()}
+        )
+
     def merge(self, later: Self) -> Self:
         """The tally of these draws and the `later` ones together."""
         ours, theirs = self.statistics, later.statistics

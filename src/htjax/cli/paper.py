@@ -1,20 +1,27 @@
 """`htjax paper`."""
 
+import concurrent.futures
+import contextlib
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 from htjax.cli import printing
-from htjax.cli.options import Output, Setup
+from htjax.cli.options import Cluster, Output, Setup
 
 _MOST_DRAWS_SIDE_BY_SIDE = 10_000
+_FAMILIES = ("exciting", "slow", "one-period", "one-sine"), ("one-step", "two-steps"), ("f16",)
 
 
-def command(*, setup: Setup = Setup(), output: Output = Output()) -> None:
+def command(
+    *, setup: Setup = Setup(), output: Output = Output(), cluster: Cluster = Cluster()
+) -> None:
     """Run the paper's experiments and judge its claims.
 
     The figures and numbers go to the directory `results`, unless --out names another.
     """
     from htjax.cli import reports
+    from htjax.cli.cluster import execution
     from htjax.cli.problems import choose
     from htjax.engine.backends import interrupts
     from htjax.files import check_directory
@@ -23,7 +30,6 @@ def command(*, setup: Setup = Setup(), output: Output = Output()) -> None:
     from htjax.progress import track
     from htjax.scenarios import claims
     from htjax.scenarios.catalogue import PAPER
-    from htjax.storage.results import RESULT, load
     from htjax.studies.questions.monte_carlo import compare
 
     check_directory(out := output.out or Path("results"))
@@ -32,20 +38,26 @@ def command(*, setup: Setup = Setup(), output: Output = Output()) -> None:
     is_small = problems["f16"].draws <= _MOST_DRAWS_SIDE_BY_SIDE
 
     def run(name: str) -> Any:
-        result = compare(
-            problems[name], certify=True, out=out / name, force=output.force, progress=not is_small
-        )
+        options = how | {"out": out / name, "progress": not is_small}
+        result = compare(problems[name], certify=True, **options)
         export.write_comparison(result, out / name)
-        return load(out / name / RESULT)  # Reopened, it does not hold every draw in memory.
+        # Compact, it does not hold every draw in memory.
+        summaries = {k: dataclasses.replace(x, tally=x.tally.compact()) for k, x in result.items()}
+        return dataclasses.replace(result, summaries=summaries)
 
-    # A small study's time goes to compiling, so two run at once, and new equations come first.
-    order = list(dict.fromkeys(["exciting", "f16", "one-step", *reversed(PAPER)]))
     results = {}
-    with interrupts.pool(2) as submit, track("scenarios", len(order), is_small) as advance:
-        futures = {name: submit(run, name) for name in order if is_small}
-        for name in order:
-            results[name] = futures[name].result() if is_small else run(name)
-            write_figures(results[name], out / name)
+    with contextlib.ExitStack() as stack:
+        how = stack.enter_context(execution(output, cluster))
+        advance = stack.enter_context(track("scenarios", len(PAPER), is_small))
+        # A small study's time goes to compiling, so the families of equations run side by side.
+        futures = {}
+        for family in _FAMILIES if is_small else ():
+            submit = stack.enter_context(interrupts.pool(1))
+            futures |= {submit(run, name): name for name in family}
+        done = ((futures[x], x.result()) for x in concurrent.futures.as_completed(futures))
+        for name, result in done if is_small else ((x, run(x)) for x in PAPER):
+            results[name] = result
+            write_figures(result, out / name)
             advance(1)
     results = {name: results[name] for name in PAPER}
 

@@ -30,12 +30,13 @@ _COPIES_OF_THE_STATE = 20
 
 
 class Solving(NamedTuple):
-    """The arguments of `simulate` that say how to integrate."""
+    """The arguments of `simulate` that say how to integrate, and `is_rare` as a `Job` has it."""
 
     solver: diffrax.AbstractSolver | str | None = None
     rtol: float | None = None
     atol: float | None = None
     max_steps: int | None = None
+    is_rare: bool = False
 
 
 def simulate(
@@ -105,7 +106,7 @@ def solve(
         placed = (x._replace(outputs=tuple(map(names.index, x.outputs))) for x in measures.values())
         keeping = Keeping(len(kept), tuple(placed))
     system, captured = trace.system_of(structure, names)
-    job = Job(system, (), stepper(solving.solver), config.engine(), keeping)
+    job = Job(system, (), stepper(solving.solver), config.engine(), keeping, solving.is_rare)
     check_memory(system, batch.draws, job.bytes_per_draw(len(ts)))
     if solving.solver is None and not system.is_solitary:
         limits = tolerances.impatient(limits, len(ts), system.state_size)

@@ -12,7 +12,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -32,6 +32,8 @@ from htjax.engine.tracing.lanes import Value, evaluate, evaluate_one
 from htjax.engine.tracing.system import Equations
 
 _BYTES_PER_CALL, _MOST_NODES = 2**22, 2000
+#: Compiling for the direct draws takes as long as running thousands of them as the nodes are run.
+_MOST_LIKE_NODES, _NODE_LANES = 64, 16
 #: Steps that suit the nodes suit a draw whose states are at least this share of theirs.
 _LEAST_SHARE = 1e-3
 #: Nodes that take their own steps each have their own error, which a draw may get this many times.
@@ -69,7 +71,7 @@ def combine(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) -> list[A
     columns = iter(np.split(nodes, np.cumsum([x[0].size for x in varying])[:-1], axis=1))
     pairs = zip(operands, job.batched, strict=True)
     at_nodes = [next(columns).reshape(-1, *x.shape[1:]) if varies else x for x, varies in pairs]
-    lanes = lanes * math.ceil(len(nodes) / lanes) if job.shares_steps else lanes
+    lanes = _NODE_LANES * math.ceil(len(nodes) / _NODE_LANES) if job.shares_steps else lanes
     *runs, endings = map(np.asarray, integrate_tiled(plan.job, ts, limits, at_nodes, lanes))
     largest = np.finfo(scale.dtype).max ** 0.5
     if endings.any() or not all(np.abs(run).max(initial=0) < largest for run in runs):
@@ -84,20 +86,59 @@ def combine(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) -> list[A
         direct = direct[np.concatenate([judge(points.T.take(block, 1)) for block in blocks])]
     if len(direct) > draws / 2:
         return None
-    own = integrate_tiled(job, ts, limits, job.take(operands, direct)) if len(direct) else []
+    own = _directly(job, plan, ts, limits, job.take(operands, direct), lanes) if len(direct) else []
     tables = jax.device_put(
         [np.ascontiguousarray(np.moveaxis(tables[i], 1, -1)) for i in plan.used]
     )
-    size = min(max(_BYTES_PER_CALL // job.bytes_per_draw(len(ts)), 16), 1024)
+    size = min(max(_BYTES_PER_CALL // max(job.system.bytes_per_draw(len(ts)), 1), 16), 1024)
 
     def arguments(part: Any) -> tuple[Any, ...]:
-        padded = np.minimum(part[0] + np.arange(size), draws - 1)
-        return ts, tables, points[padded], job.take(operands, padded)
+        return ts, tables, points[part], job.take(operands, part)
 
+    return _results(job, ts, (_interpolated, plan), arguments, (draws, size), (direct, own))
+
+
+def _directly(
+    job: Job, plan: _Plan, ts: Any, limits: Any, operands: Sequence[Any], lanes: int
+) -> list[Array]:
+    """The results of some draws by their own runs. For a few, the nodes' compiled code does."""
+    (draws,) = job.draws(operands)
+    if draws <= _MOST_LIKE_NODES:
+        *runs, endings = map(np.asarray, integrate_tiled(plan.job, ts, limits, operands, lanes))
+        values = [np.moveaxis(runs[i], 1, -1) for i in plan.used]
+
+        def arguments(part: Any) -> tuple[Any, ...]:
+            return ts, [x[part] for x in values], job.take(operands, part)
+
+        if not endings.any():
+            return _results(job, ts, (_observed, plan), arguments, (draws, 16))
+    return integrate_tiled(job, ts, limits, operands)
+
+
+def _results(
+    job: Job,
+    ts: Any,
+    function: tuple[Callable[..., list[Array]], _Plan],
+    arguments: Callable[[Any], tuple[Any, ...]],
+    sizes: tuple[int, int],
+    instead: tuple[Any, Sequence[Any]] = ((), ()),
+) -> list[Array]:
+    """The job's results, from a function that gives all outputs of so many draws at a time."""
+    (draws, size), keeping = sizes, job.keeping
+
+    def padded(first: int) -> tuple[Any, ...]:
+        return arguments(np.minimum(first + np.arange(size), draws - 1))
+
+    def compute(part: Any) -> list[Any]:
+        outputs = list(map(np.asarray, kernel(*padded(part[0]))))
+        with np.errstate(invalid="ignore", over="ignore"):  # XLA reduces several times slower.
+            measured = [x.of_whole(ts, outputs) for x in keeping.measures]
+        return [*outputs[: keeping.count], *measured, np.zeros(size, np.int32)]
+
+    whole = dataclasses.replace(job, keeping=Keeping())
+    kernel = threads.compiled(function[0], (whole, function[1]), *padded(0), hastily=job.is_rare)
     parts = np.split(np.arange(draws), range(size, draws, size))
-    kernel = threads.compiled(_evaluate, (job, plan), *arguments(parts[0]))
-    kinds = job.result_types(len(ts), (draws,))
-    return threads.fill(kinds, parts, lambda part: kernel(*arguments(part)), (direct, own))
+    return threads.fill(job.result_types(len(ts), (draws,)), parts, compute, instead)
 
 
 def _enclose(points: Any) -> tuple[Any, Any]:
@@ -197,29 +238,36 @@ def _coefficients(values: Any, dimension: int, degree: int) -> Any:
     return np.concatenate([origin, (plus - minus) / 2, squares, mixed - plus[i] - plus[j] + origin])
 
 
-def _evaluate(
+def _interpolated(
     job: Job, plan: _Plan, ts: Array, tables: list[Array], points: Array, operands: list[Array]
 ) -> list[Array]:
-    """The results of some draws. The times are the lanes here, as the results are laid out."""
-    field, graph = field_of(job.system), job.system.graph
+    """The outputs of the draws at these points."""
 
-    def one_draw(z: Array, operands: list[Array]) -> list[Array]:
+    def values(z: Array) -> list[Array]:
         monomials = _monomials(z, max(plan.degrees, default=0), jnp)
 
-        def value(table: Array) -> Value:
+        def value(table: Array) -> Array:
             if len(table) > 16:
-                total = jnp.tensordot(monomials[: len(table)], table, 1, precision="highest")
-            else:
-                total = sum((monomials[k] * table[k] for k in range(1, len(table))), table[0])
-            return Value(total, True)
+                return jnp.tensordot(monomials[: len(table)], table, 1, precision="highest")
+            return sum((monomials[k] * table[k] for k in range(1, len(table))), table[0])
 
-        found = {plan.values[i]: value(x) for i, x in zip(plan.used, tables, strict=True)}
+        return list(map(value, tables))
+
+    return _observed(job, plan, ts, jax.vmap(values)(points), operands)
+
+
+def _observed(
+    job: Job, plan: _Plan, ts: Array, values: list[Array], operands: list[Array]
+) -> list[Array]:
+    """The outputs of some draws from their `used` values. The times are the lanes here."""
+    field, graph = field_of(job.system), job.system.graph
+
+    def one_draw(values: list[Array], operands: list[Array]) -> list[Array]:
+        found = {plan.values[i]: Value(x, True) for i, x in zip(plan.used, values, strict=True)}
         constants = {number: Value(x) for number, x in field.prepare(operands)[0].items()}
         given = constants | found | {graph.inputs.t: Value(ts, True)}
-        outputs = [x.spread(len(ts)) for x in evaluate(graph, given, graph.outputs.outputs)]
-        outputs = [jnp.moveaxis(x, -1, 0) for x in outputs]
-        measured = [x.of_whole(ts, [y[None] for y in outputs])[0] for x in job.keeping.measures]
-        return [*outputs[: job.keeping.count], *measured, jnp.zeros((), jnp.int32)]
+        outputs = evaluate(graph, given, graph.outputs.outputs)
+        return [jnp.moveaxis(x.spread(len(ts)), -1, 0) for x in outputs]
 
     axes = [0 if varies else None for varies in job.batched]
-    return jax.vmap(one_draw, (0, axes))(points, operands)
+    return jax.vmap(one_draw, (0, axes))(values, operands)

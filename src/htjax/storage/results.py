@@ -45,7 +45,7 @@ def save(
         "kind": "summary" if is_single else "comparison",
         "settings": settings,
         "ts": summaries[0].ts,
-        "tallies": {x.name: tallies.to_tree(x.tally, compact=True) for x in summaries},
+        "tallies": {x.name: tallies.to_tree(x.tally.compact()) for x in summaries},
         "examples": {name: [run.ts, run.outputs, run.status] for name, run in examples.items()},
     }
     write(path, result.to_xarray(), settings, state)

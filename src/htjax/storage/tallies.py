@@ -11,7 +11,7 @@ from htjax.analysis.statistics import Statistics
 from htjax.analysis.tally import Tally
 
 
-def to_tree(tally: Tally, *, compact: bool) -> dict[str, Any]:
+def to_tree(tally: Tally) -> dict[str, Any]:
     """A tally as plain values and arrays."""
 
     def plain(x: Statistics) -> dict[str, Any]:
@@ -21,7 +21,7 @@ def to_tree(tally: Tally, *, compact: bool) -> dict[str, Any]:
             fields["histogram"] = [a.astype(np.min_scalar_type(a.max())) for a in parts]
         return {name: _as_array(value) for name, value in fields.items()}
 
-    statistics = {key: plain(x.compact() if compact else x) for key, x in tally.statistics.items()}
+    statistics = {key: plain(x) for key, x in tally.statistics.items()}
     return {"statistics": statistics, "counts": dict(tally.counts), "reasons": tally.reasons}
 
 

@@ -16,17 +16,23 @@ from htjax.engine.tracing.system import System
 
 #: A draw ends within a second or so if its steps times its values are at most this many.
 _MOST_BRIEF_WORK = 2 * 10**8
+_MOST_HASTY_DRAWS = 64
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """What decides the compiled code: a system, what varies, how it runs and what it keeps."""
+    """What decides the compiled code: a system, what varies, how it runs and what it keeps.
+
+    Attributes:
+        is_rare: Whether the caller will run it only a few times.
+    """
 
     system: System
     batched: tuple[bool, ...]
     stepper: Stepper
     engine: str
     keeping: Keeping = dataclasses.field(default_factory=Keeping)
+    is_rare: bool = False
 
     @property
     def kept_shapes(self) -> list[tuple[int, ...]]:
@@ -70,6 +76,10 @@ class Job:
         given = Limits(*limits.tolist())
         steps = given.steps + given.steps_per_time * (ts[-1] - ts[0]) + len(ts)
         return self.shares_steps and steps * self.system.work_per_step < _MOST_BRIEF_WORK
+
+    def is_hasty(self, ts: Any, limits: Any, draws: int) -> bool:
+        """Whether optimising XLA's code for so many draws would take longer than it saves."""
+        return self.is_rare and draws <= _MOST_HASTY_DRAWS and self.is_brief(ts, limits)
 
     def result_types(self, times: int, draws: tuple[int, ...]) -> list[tuple[tuple[int, ...], Any]]:
         """The shape and dtype of each kept output, of each measure and of the ending."""

@@ -18,6 +18,9 @@ from htjax.engine.backends.interrupts import carried, interruptibly
 
 #: Threads that want the same kernel wait for one compilation. Other kernels compile alongside.
 _LOCKS = [threading.Lock() for _ in range(61)]
+_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    _HASTY["xla_cpu_use_fusion_emitters"] = False
 
 
 def core_count() -> int:
@@ -34,20 +37,29 @@ def current_device() -> Any:
     return chosen if is_device else jax.local_devices(backend=chosen)[0]
 
 
-def compiled(function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
-    """`function(*static, *arguments)`, compiled once for arguments of these shapes."""
+def compiled(
+    function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any, hastily: bool = False
+) -> Any:
+    """`function(*static, *arguments)`, compiled once for arguments of these shapes.
+
+    `hastily` takes a third of the time, and gives code that is up to ten times slower.
+    """
     leaves, tree = jax.tree.flatten(arguments)
     kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    key = function, static, tree, kinds, current_device()
+    key = function, static, tree, kinds, current_device(), hastily
     with _LOCKS[hash(key) % len(_LOCKS)]:
         return _compile(*key)
 
 
 @functools.lru_cache(maxsize=256)
-def _compile(function: Any, static: tuple[Any, ...], tree: Any, kinds: Any, device: Any) -> Any:
+def _compile(
+    function: Any, static: tuple[Any, ...], tree: Any, kinds: Any, device: Any, hastily: bool
+) -> Any:
     place = jax.device_put(np.int32(0), device).sharding
     arguments = tree.unflatten([jax.ShapeDtypeStruct(*kind, sharding=place) for kind in kinds])
     options: Any = {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else {}
+    if hastily and device.platform == "cpu":
+        options |= _HASTY
     lowered = jax.jit(functools.partial(function, *static)).lower(*arguments)
     return interruptibly(lambda: lowered.compile(options))
 

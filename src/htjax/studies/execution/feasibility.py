@@ -11,6 +11,7 @@ from htjax.engine.status import Ending
 from htjax.engine.tolerances import MOST_LATER_STEPS, Limits
 from htjax.errors import InputError
 from htjax.studies.problem.definition import Problem, Runs
+from htjax.studies.problem.draws import Draws
 from htjax.tuners.base import AbstractTuner
 
 MOST_SAVE_TIMES = 10**6
@@ -39,13 +40,13 @@ def check_held(problem: Problem, count: int, size: float) -> None:
     checks.fits(what, count * size, "Use fewer draws, save times or outputs.")
 
 
-def check_progress(problem: Problem, name: str, states: int, run: Callable[[Runs], Run]) -> None:
+def check_progress(problem: Problem, name: str, states: int, run: Callable[[Draws], Run]) -> None:
     """Refuse a costly study whose first draws all run out of the default budget of steps."""
     if problem.max_steps is not None or problem.draws * states < _COSTLY:
         return
     pilots = range(_PILOT_DRAWS) if states > _MOST_TILED_STATES else [range(_TILED_PILOT_DRAWS)]
     causes = Ending.STIFF, Ending.LONG, Ending.CHATTERING
-    if endings := _all_ending_in(causes, problem, problem.tuners[name], pilots, run):
+    if endings := _all_ending_in(causes, problem, pilots, run):
         raise InputError(
             f"With the tuner {name!r}, the study would take long and give nothing. In a trial, "
             f"{status.explain(status.count(endings))} To run it as it is, set max_steps."
@@ -61,7 +62,9 @@ def _check_horizon(problem: Problem, tuner: AbstractTuner) -> None:
     allowed = int(limits.steps + _PILOT_SHARE * MOST_LATER_STEPS)
     pilot = problem.replace(ts=[start, start + _PILOT_SHARE * span], max_steps=allowed)
     causes = Ending.STIFF, Ending.LONG
-    if _all_ending_in(causes, pilot, tuner, range(_PILOT_DRAWS), lambda x: x.saved("regret")):
+    if _all_ending_in(
+        causes, pilot, range(_PILOT_DRAWS), lambda x: Runs(pilot, tuner, x).saved("regret")
+    ):
         raise InputError(
             f"From t = {start:g} to {problem.ts[-1]:g}, a draw would need more than the limit of "
             f"{MOST_LATER_STEPS:.0e} steps. Shorten the run. If its motion dies down, an implicit "
@@ -72,14 +75,13 @@ def _check_horizon(problem: Problem, tuner: AbstractTuner) -> None:
 def _all_ending_in(
     causes: Sequence[Ending],
     problem: Problem,
-    tuner: AbstractTuner,
     pilots: Iterable[int | range],
-    run: Callable[[Runs], Run],
+    run: Callable[[Draws], Run],
 ) -> list[int]:
     """The endings of these draws or batches, or none as soon as one has another cause."""
     endings: list[int] = []
     for index in pilots:
-        endings.extend(np.asarray(run(Runs(problem, tuner, problem.sample(index))).endings).flat)
+        endings.extend(np.asarray(run(problem.sample(index)).endings).flat)
         if not np.isin(endings, causes).all():
             return []
     return endings

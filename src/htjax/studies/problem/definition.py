@@ -145,16 +145,18 @@ class Problem:
 
 @dataclasses.dataclass(frozen=True)
 class Runs:
-    """A tuner on some of a problem's draws."""
+    """A tuner on some of a problem's draws. They are rare if only a few like them will follow."""
 
     problem: Problem
     tuner: AbstractTuner
     draws: Draws
+    is_rare: bool = False
 
     @property
     def solving(self) -> Solving:
         """How they are integrated."""
-        return Solving(*(getattr(self.problem, name) for name in Solving._fields))
+        x = self.problem
+        return Solving(x.solver, x.rtol, x.atol, x.max_steps, self.is_rare)
 
     def saved(self, save: str | Sequence[str] | None) -> Run:
         """The run with these outputs."""

@@ -27,4 +27,4 @@ def example(problem: Problem, tuner: AbstractTuner, draw: Draws | None = None) -
     if not certificates.outputs_for(problem.model, tuner):
         offered -= {"lyapunov", "regret_bound"}
     save = [name for name in _OUTPUTS if name in offered]
-    return jax.tree.map(np.asarray, Runs(problem, tuner, draw).saved(save))
+    return jax.tree.map(np.asarray, Runs(problem, tuner, draw, is_rare=True).saved(save))

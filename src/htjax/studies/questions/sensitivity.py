@@ -244,7 +244,7 @@ class _Differentiating(Scoring[_Sums]):
         return state.tally.counts.total()
 
     def to_tree(self, state: _Sums) -> Any:
-        return [tallies.to_tree(state.tally, compact=False), state.factor, state.history]
+        return [tallies.to_tree(state.tally), state.factor, state.history]
 
     def from_tree(self, tree: Any) -> _Sums:
         return _Sums(tallies.from_tree(tree[0]), *tree[1:])

@@ -138,7 +138,7 @@ def sweep(
     activity = catalogue.activity(available_outputs(problem.model, tuners[name]))
     metrics = checks.names(metrics or ["regret", "tail_error", activity])
     wanted = Wanted((), metrics, certify=False, limits={}, per_draw=False)
-    work = _Grid(problem, Tallying(problem, wanted), axes)
+    work = _Grid(problem, Tallying(problem, wanted, math.prod(map(len, axes.values()))), axes)
     options = {"kind": "sweep", "grid": {key: x.tolist() for key, x in axes.items()}}
     record = settings.record(problem, work.one.options | options, work.equations)
     with (

@@ -26,6 +26,7 @@ from htjax.storage import tallies as stored_tallies
 from htjax.studies.execution import feasibility
 from htjax.studies.execution.work import Outcome, Work, batch_size
 from htjax.studies.problem.definition import Runs, sampler
+from htjax.studies.problem.draws import Draws
 from htjax.tuners.base import AbstractTuner
 
 Tallies: TypeAlias = dict[str, Tally]
@@ -33,6 +34,7 @@ Tallies: TypeAlias = dict[str, Tally]
 _MOST_EXACT_DRAWS, _MOST_EXACT_BYTES = 10_000, 2**30
 #: Merging two histograms takes as long as counting some hundreds of draws.
 _LEAST_SPAN, _ENOUGH_BLOCKS = 2**13, 2000
+_FEW_BATCHES = 2
 
 
 class Wanted(NamedTuple):
@@ -55,9 +57,10 @@ class _Batch(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tallying(Work[Tallies]):
-    """The work of a Monte Carlo study."""
+    """The work of a Monte Carlo study, which is done so many `times`."""
 
     wanted: Wanted
+    times: int = 1
 
     def measures(self, tuner: str) -> dict[str, Measure]:
         """What the solver's loop reduces the runs of the tuner with this name to."""
@@ -116,7 +119,7 @@ class Tallying(Work[Tallies]):
             indices, scores = range(start, min(start + self.size, block.stop)), {}
             sample = self.problem.sample(indices)
             for name, tuner in tuners.items():
-                batch = self._batch(name, runs := Runs(self.problem, tuner, sample))
+                batch = self._batch(name, runs := self._runs(tuner, sample))
                 scores[name] = {x: batch.values[f"metric/{x}"] for x in self.wanted.metrics}
                 for key in list(batch.values):  # The next run needs the memory.
                     running[name][key].add(batch.values.pop(key))
@@ -141,7 +144,7 @@ class Tallying(Work[Tallies]):
         return next(iter(state.values())).counts["draws"]
 
     def to_tree(self, state: Tallies) -> Any:
-        return {name: stored_tallies.to_tree(tally, compact=False) for name, tally in state.items()}
+        return {name: stored_tallies.to_tree(tally) for name, tally in state.items()}
 
     def from_tree(self, tree: Any) -> Tallies:
         return {name: stored_tallies.from_tree(part) for name, part in tree.items()}
@@ -149,10 +152,15 @@ class Tallying(Work[Tallies]):
     def check_progress(self, name: str) -> None:
         """Refuse a costly study in which the tuner with this name would finish nothing."""
 
-        def run(runs: Runs) -> Run:
+        def run(draws: Draws) -> Run:
+            runs = self._runs(self.problem.tuners[name], draws)
             return runs.measured(self.measures(name), self.wanted.save)[0]
 
         feasibility.check_progress(self.problem, name, self._system(name).state_size, run)
+
+    def _runs(self, tuner: AbstractTuner, draws: Draws) -> Runs:
+        is_rare = self.times * -(-self.problem.draws // self.size) <= _FEW_BATCHES
+        return Runs(self.problem, tuner, draws, is_rare)
 
     def _batch(self, name: str, runs: Runs) -> _Batch:
         run, measured = runs.measured(self.measures(name), self.wanted.save)

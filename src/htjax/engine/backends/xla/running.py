@@ -24,7 +24,9 @@ def integrate_one(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> li
     # Each argument costs as much as dozens of steps, so the floats travel as one.
     floats = np.concatenate([limits, *(x for x in operands if x.dtype == ts.dtype), ts], None)
     others = [x for x in operands if x.dtype != ts.dtype]
-    compiled = threads.compiled(_one_packed, (job,), floats, others)
+    compiled = threads.compiled(
+        _one_packed, (job,), floats, others, hastily=job.is_hasty(ts, limits, 1)
+    )
     if job.is_brief(ts, limits):
         return compiled(floats, others)
     return interruptibly(lambda: jax.block_until_ready(compiled(floats, others)))
@@ -60,7 +62,10 @@ def integrate_tiled(
         return ts, limits, job.take(placed, padded), np.int32(math.ceil(len(part) / lanes))
 
     parts = np.split(like_with_like(job.varying(operands), np), range(size, draws, size))
-    compiled = threads.compiled(tiles.integrate_tiles, (job, lanes), *arguments(parts[0]))
+    hastily = job.is_hasty(ts, limits, draws)
+    compiled = threads.compiled(
+        tiles.integrate_tiles, (job, lanes), *arguments(parts[0]), hastily=hastily
+    )
     kinds = job.result_types(len(ts), (draws,))
     return threads.fill(kinds, parts, lambda part: compiled(*arguments(part)))
 
