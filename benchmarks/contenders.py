@@ -27,8 +27,10 @@ def with_htjax(workload):
     is_kinked = isinstance(workload, Kinked)
     parts = workload.parts() if is_kinked else (model_of(workload), ht.HighOrder(GAMMA, BETA))
 
+    options = {"save": output, "solver": workload.solver if is_kinked else None}
+
     def solve(draws, rtol):
-        run = ht.simulate(*parts, draws, workload.ts, save=output, rtol=rtol)
+        run = ht.simulate(*parts, draws, workload.ts, rtol=rtol, **options)
         return np.asarray(run.outputs[output])
 
     return solve

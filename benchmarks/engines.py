@@ -24,7 +24,7 @@ def real_plant(options):
     report(REAL_PLANT.name, race(entries, 3 * options.rounds))
 
 
-def _with_revision(section):
+def with_revision(section):
     """Run a section with the earlier revision's environment, if this clone has it."""
 
     @functools.wraps(section)
@@ -39,7 +39,7 @@ def _with_revision(section):
     return run
 
 
-@_with_revision
+@with_revision
 def against_revision(options, environment):
     def error(ask, name, rtol):
         found = np.array(ask(name, "solve", rtol))
@@ -81,7 +81,7 @@ def few_draws(options):
     table("A few F-16 draws", rows)
 
 
-@_with_revision
+@with_revision
 def startup(options, environment):
     found = {}
     for _ in range(3):

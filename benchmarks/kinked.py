@@ -28,6 +28,10 @@ class Kinked:
     lag: float | None = None
     dead_zone: float | None = None
     radius: float | None = None
+    beta: float = BETA
+    #: htjax's solver, and SciPy's for the reference.
+    solver: str | None = None
+    method: str = "DOP853"
     ts = np.linspace(0, 50, 501)
 
     @property
@@ -42,7 +46,7 @@ class Kinked:
         )
         a_m = self.a - np.outer(self.b, gain)
         pb = scipy.linalg.solve_continuous_lyapunov(a_m.T, -2 * np.eye(self.n)) @ self.b
-        return gain, -1 / np.linalg.solve(a_m, self.b)[0], pb, 2 * GAMMA * pb @ pb / BETA
+        return gain, -1 / np.linalg.solve(a_m, self.b)[0], pb, 2 * GAMMA * pb @ pb / self.beta
 
     def draws(self, count):
         size = len(self.features(np.zeros(self.n), np))
@@ -55,40 +59,42 @@ class Kinked:
             features=lambda t, x: self.features(x, jnp),
             effects=ht.Effects(actuator_limit=self.limit, actuator_lag=self.lag),
         )
-        tuner = ht.HighOrder(GAMMA, BETA)
+        tuner = ht.HighOrder(GAMMA, self.beta)
         if self.dead_zone:
             tuner = ht.Modified(tuner, ht.DeadZone(self.dead_zone), ht.Projection(self.radius))
         return model, tuner
 
-    def by_scipy(self, theta_star, rtol):
+    def rate(self, t, y, theta_star, command, xp=np):
         n, (gain, feedforward, pb, mu) = self.n, self.design
+        x, x_m, lagged = y[:n], y[n : 2 * n], y[2 * n]
+        theta, vartheta = y[2 * n + 1 :].reshape(2, -1)
+        phi, error = self.features(x, xp), x_m - x
+        u = feedforward * command - gain @ x - theta @ phi
+        u = np.clip(u, -self.limit, self.limit) if self.limit else u
+        descent = phi * (-GAMMA * (error @ pb))
+        if self.dead_zone:
+            descent *= 1 - self.dead_zone / max(np.linalg.norm(error), self.dead_zone)
+            depth = (vartheta @ vartheta / self.radius**2 - 0.81) / 0.19
+            if depth > 0 and descent @ vartheta > 0:
+                descent -= depth * (descent @ vartheta) / (vartheta @ vartheta) * vartheta
+        plant = self.a @ x + self.b * ((lagged if self.lag else u) + theta_star @ phi)
+        reference = self.a @ x_m + self.b * (feedforward * command - gain @ x_m)
+        follow = (vartheta - theta) * (self.beta * (1 + mu * (phi @ phi)))
+        actuator = (u - lagged) / self.lag if self.lag else 0 * lagged
+        return np.concatenate([plant, reference, [actuator], follow, descent])
 
-        def rate(t, y, command):
-            x, x_m, lagged = y[:n], y[n : 2 * n], y[2 * n]
-            theta, vartheta = y[2 * n + 1 :].reshape(2, -1)
-            phi, error = self.features(x, np), x_m - x
-            u = feedforward * command - gain @ x - theta @ phi
-            u = np.clip(u, -self.limit, self.limit) if self.limit else u
-            descent = -GAMMA * phi * (error @ pb)
-            if self.dead_zone:
-                descent *= 1 - self.dead_zone / max(np.linalg.norm(error), self.dead_zone)
-                depth = (vartheta @ vartheta / self.radius**2 - 0.81) / 0.19
-                if depth > 0 and descent @ vartheta > 0:
-                    descent -= depth * (descent @ vartheta) / (vartheta @ vartheta) * vartheta
-            plant = self.a @ x + self.b * ((lagged if self.lag else u) + theta_star @ phi)
-            reference = self.a @ x_m + self.b * (feedforward * command - gain @ x_m)
-            follow = BETA * (1 + mu * phi @ phi) * (vartheta - theta)
-            return np.r_[
-                plant, reference, (u - lagged) / self.lag if self.lag else 0, follow, descent
-            ]
-
-        columns = [np.zeros(2 * n + 1 + 2 * len(theta_star))]
+    def stretches(self):
+        """The command, the start and the save times of each half period."""
         edges = np.arange(0, self.ts[-1] + 1, PERIOD / 2)
-        for k, span in enumerate(itertools.pairwise(edges)):
-            times = self.ts[(self.ts > span[0]) & (self.ts <= span[1])]
-            options = {"args": [(-1) ** k], "rtol": rtol / 100, "atol": rtol / 1000}
+        for k, (start, end) in enumerate(itertools.pairwise(edges)):
+            yield (-1) ** k, start, self.ts[(self.ts > start) & (self.ts <= end)]
+
+    def by_scipy(self, theta_star, rtol, method=None):
+        n, columns = self.n, [np.zeros(2 * self.n + 1 + 2 * len(theta_star))]
+        for command, start, times in self.stretches():
+            options = {"args": [theta_star, command], "rtol": rtol / 100, "atol": rtol / 1000}
             solution = scipy.integrate.solve_ivp(
-                rate, span, columns[-1], "DOP853", times, **options
+                self.rate, (start, times[-1]), columns[-1], method or self.method, times, **options
             )
             columns += list(solution.y.T)
         y = np.array(columns)
@@ -105,6 +111,13 @@ REAL_PLANT = Kinked(
     lag=0.05,
     dead_zone=0.03,
     radius=3,
+)
+STIFF = Kinked(
+    "Stiff",
+    *(getattr(REAL_PLANT, name) for name in ("a", "b", "q", "features")),
+    beta=1e5,
+    solver="Kvaerno5",
+    method="LSODA",
 )
 WING_ROCK = Kinked(
     "Wing rock",

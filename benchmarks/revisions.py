@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import htjax as ht
-from benchmarks import contenders, kinked, measure, workloads
+from benchmarks import contenders, kinked, measure, studied, workloads
 
 SMOOTH = workloads.F16, workloads.OWN_PLANT, workloads.REGRESSION
 KINKED = kinked.REAL_PLANT, kinked.WING_ROCK, kinked.SATURATED, workloads.ROUGH_PLANT
@@ -46,9 +46,11 @@ def served(environment=None):
 
 def _work(name):
     """A function from a tolerance to what is checked."""
+    if name in studied.WORKS:
+        return studied.WORKS[name].run
     if name in WORKLOADS:
         solve, draws = contenders.with_htjax(WORKLOADS[name]), WORKLOADS[name].draws(8192)
-        return lambda rtol: solve(draws, rtol)[: measure.CHECKED]
+        return functools.partial(solve, draws)
     function = jax.value_and_grad(contenders.mean_regret_by_htjax(workloads.F16))
     gains, draws = np.array(workloads.F16.gains), workloads.F16.draws(2048)
     weights = (np.arange(len(draws)) < measure.CHECKED) / measure.CHECKED
@@ -64,5 +66,5 @@ if __name__ == "__main__":
         if order == "time":
             answer = measure.seconds(functools.partial(work, rtol))
         else:
-            answer = work(rtol).tolist()
+            answer = work(rtol)[: measure.CHECKED].tolist()
         print(json.dumps(answer), flush=True)

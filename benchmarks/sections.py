@@ -8,7 +8,7 @@ import numpy as np
 import padasip
 
 import htjax as ht
-from benchmarks import contenders, engines, figures, measure, taylor
+from benchmarks import contenders, engines, figures, measure, studies, taylor
 from benchmarks.measure import Entry, calibrate, probe, race
 from benchmarks.tables import report, table
 from benchmarks.workloads import F16, OWN_PLANT, REGRESSION, ROUGH_PLANT, random_plant
@@ -137,22 +137,6 @@ def versions(options):
         table("Draws per second under two versions of JAX, in turns", rows)
 
 
-def monte_carlo(options):
-    rows = [probe("run", 10**k) for k in range(4, options.most_draws + 1)]
-    table("`htjax run f16 --tuner high-order`, each in a new process", rows)
-    problem = ht.scenario("f16").replace(tuners=ht.HighOrder(0.1, 1), draws=2**15)
-    save = ["error_norm", "regret", "parameter_error", "control"]
-    entries = [
-        Entry("compare", lambda: ht.compare(problem, progress=False), problem.draws),
-        Entry(
-            "simulate, the same outputs",
-            lambda: problem.simulate(save=save),
-            problem.draws,
-        ),
-    ]
-    report("The cost of summarising", race(entries, options.rounds))
-
-
 def curves(options):
     solvers = {
         "htjax": contenders.with_htjax(F16),
@@ -200,6 +184,9 @@ SECTIONS = {
         engines.gpu_registers,
         versions,
         curves,
-        monte_carlo,
+        studies.studies,
+        studies.stiff,
+        studies.make_run,
+        studies.memory,
     )
 }

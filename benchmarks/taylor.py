@@ -10,9 +10,14 @@ import heyoka
 import numpy as np
 
 from benchmarks import workloads
+from benchmarks.kinked import STIFF
 
 _SYMBOLIC = types.SimpleNamespace(
-    stack=np.array, concatenate=np.concatenate, sin=heyoka.sin, cos=heyoka.cos
+    stack=np.array,
+    concatenate=np.concatenate,
+    sin=heyoka.sin,
+    cos=heyoka.cos,
+    abs=lambda x: heyoka.relu(x) + heyoka.relu(-x),
 )
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
@@ -28,7 +33,8 @@ def with_heyoka(workload, batch):
     def solve(draws, tolerance):
         order = np.argsort(draws[:, 0])
         parts = np.array_split(order, max(1, min(8 * _CORES, len(draws) // batch)))
-        work = functools.partial(_solve, workload.name, batch, tolerance)
+        solve = _solve_stiff if workload is STIFF else functools.partial(_solve, workload.name)
+        work = functools.partial(solve, batch, tolerance)
         result = np.empty((len(draws), len(workload.ts)))
         for part, rows in zip(parts, pool().map(work, [draws[p] for p in parts]), strict=True):
             result[part] = rows
@@ -58,3 +64,26 @@ def _solve(name, batch, tolerance, draws):
         states = integrator.propagate_grid(grid)[-1].transpose(1, 0, 2)
         rows.append(workload.output(workload.ts[:, None], states, group.T, np).T)
     return np.concatenate(rows)[: len(draws)]
+
+
+@functools.cache
+def _stiff_integrator(batch, tolerance):
+    size = STIFF.draws(1).shape[1]
+    y = np.array(heyoka.make_vars(*(f"y{i}" for i in range(2 * STIFF.n + 1 + 2 * size))))
+    *theta_star, command = (heyoka.par[i] for i in range(size + 1))
+    rates = STIFF.rate(heyoka.time, y, np.array(theta_star), command, _SYMBOLIC)
+    system, state = list(zip(y, rates, strict=True)), np.zeros((len(y), batch))
+    return heyoka.taylor_adaptive_batch(system, state, tol=tolerance, fast_math=True)
+
+
+def _solve_stiff(batch, tolerance, draws):
+    """Stability keeps its steps so short that they need not find the kink."""
+    integrator, n, rows = _stiff_integrator(batch, tolerance), STIFF.n, []
+    for group in draws.reshape(-1, batch, draws.shape[1]):
+        integrator.state[:], integrator.pars[:-1], parts = 0, group.T, [np.zeros((1, batch))]
+        for integrator.pars[-1], start, times in STIFF.stretches():
+            integrator.set_time(start)
+            y = integrator.propagate_grid(np.tile(np.r_[start, times][:, None], batch))[-1][1:]
+            parts.append(np.linalg.norm(y[:, n : 2 * n] - y[:, :n], axis=1))
+        rows.append(np.concatenate(parts).T)
+    return np.concatenate(rows)

@@ -74,6 +74,17 @@ def test_sensitivity_sweep_tune_and_worst_take_a_study_file(htjax, study, tmp_pa
     assert len(htjax("plot a --json").json["figures"]) == 3
 
 
+def test_a_range_needs_no_count_and_a_stiff_end_does_not_fail(htjax):
+    found = htjax(
+        "sweep f16 --beta 1e2:1e6 --against gradient --draws 8 --metrics regret --json"
+    ).json
+    first, *_, last = points = found["points"]
+    assert [x["beta"] for x in points] == pytest.approx(np.geomspace(1e2, 1e6, 9))
+    assert (first["stiff"], last["stiff"], last["failed"]) == (0, 8, 0)
+    assert last["regret"] == pytest.approx(last["regret_against"], rel=2e-5)
+    assert first["regret"] > 1.001 * first["regret_against"]
+
+
 def test_a_gain_that_the_file_draws_cannot_be_set(htjax, tmp_path):
     (tmp_path / "s.toml").write_text(STUDY + "[vary]\ngamma = {type='uniform', low=1, high=2}")
     assert "gamma varies by draw" in htjax("run s.toml --gamma 3").err

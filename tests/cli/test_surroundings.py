@@ -79,12 +79,11 @@ def test_a_console_without_greek_spells_it(line, word):
     [
         ("run f16 --draws 1e30", "The limit is 1e+11"),
         ("run f16 --draws 5e10 --sampling sobol", "The limit is 1e+10"),
-        ("run f16 --horizon 1e9", "more than the limit of 1e+08 steps"),
-        ("sweep f16 --horizon 1e9", "more than the limit of 1e+08 steps"),
+        ("run f16 --horizon 1e9 --solver Tsit5", "more than the limit of 1e+08 steps"),
+        ("sweep f16 --horizon 1e9 --solver Tsit5", "more than the limit of 1e+08 steps"),
         ("run exciting --horizon 1e12", "1e+08"),
         ("tune f16 --draws 1e10", "GiB of memory"),
-        ("sensitivity f16 --draws 1e11", "GiB of memory"),
-        ("worst-case f16 --draws 1e11", "GiB of memory"),
+        ("worst-case f16 --draws 1e12", "The limit is 1e+11"),
     ],
 )
 def test_an_impossible_study_is_refused(htjax, line, message):

@@ -33,7 +33,7 @@ def test_sticking_friction_is_called_chattering_and_smoothing_mends_it(engine):
 
 def test_an_unstable_plant_behind_a_weak_actuator_is_called_diverging():
     model = ht.MRAC(-1, 1, b_command=1, command=1.0, effects=ht.Effects(actuator_limit=0.5))
-    message = ht.simulate(model, ht.HighOrder(1, 2), [3.0], 3 * TS).message
+    message = ht.simulate(model, ht.HighOrder(1, 2), [3.0], 3 * TS, solver="Tsit5").message
     assert "while diverging" in message
     assert "implicit" not in message
 

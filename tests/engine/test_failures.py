@@ -67,8 +67,9 @@ def test_features_that_turn_nan_fail_the_draw():
 
 def test_the_budget_follows_the_horizon():
     # This takes several times the steps that a short run is allowed.
-    assert ht.simulate(EXCITING, ht.Gradient(50), [1, 2, 3], 40 * TS).ok
-    assert not ht.simulate(EXCITING, ht.Gradient(50), [1, 2, 3], 40 * TS, max_steps=100_000).ok
+    arguments = EXCITING, ht.Gradient(50), [1, 2, 3], 40 * TS
+    assert ht.simulate(*arguments, solver="Tsit5").ok
+    assert not ht.simulate(*arguments, solver="Tsit5", max_steps=100_000).ok
 
 
 def test_growth_is_a_result_until_it_overflows():

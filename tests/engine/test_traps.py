@@ -55,8 +55,9 @@ def test_a_draw_that_fails_spoils_neither_the_others_nor_the_gradient():
 
 def test_a_long_run_has_the_steps_it_needs_and_a_short_budget_names_its_remedy():
     arguments = -1000.0, [0, 1], [1000, 1000], [[0], [1e-9]], [0, 500, 1000]
-    assert_allclose(scalar(*arguments).error[:, -1], 1, rtol=1e-6)  # In 300,000 steps.
-    short = scalar(*arguments, max_steps=5000)
+    whole = scalar(*arguments, solver="Tsit5")
+    assert_allclose(whole.error[:, -1], 1, rtol=1e-6)  # In 300,000 steps.
+    short = scalar(*arguments, solver="Tsit5", max_steps=5000)
     assert short.status.tolist() == [ht.Status.OUT_OF_STEPS] * 2
     assert "implicit solver" in short.message
 

@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import dataclasses
+import gc
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from htjax.cli import printing
 from htjax.cli.options import Cluster, Output, Setup
 
 _MOST_DRAWS_SIDE_BY_SIDE = 10_000
-_FAMILIES = ("exciting", "slow", "one-period", "one-sine"), ("one-step", "two-steps"), ("f16",)
+_FAMILIES = ("exciting", "slow", "one-period", "one-sine"), ("f16", "one-step", "two-steps")
 
 
 def command(
@@ -49,7 +50,10 @@ def command(
     with contextlib.ExitStack() as stack:
         how = stack.enter_context(execution(output, cluster))
         advance = stack.enter_context(track("scenarios", len(PAPER), is_small))
-        # A small study's time goes to compiling, so the families of equations run side by side.
+        # A small study's time goes to tracing and compiling. Two families of equations do so side
+        # by side, and Python searches their many lasting objects for garbage less often.
+        stack.callback(gc.set_threshold, *gc.get_threshold())
+        gc.set_threshold(100_000 if is_small else gc.get_threshold()[0])
         futures = {}
         for family in _FAMILIES if is_small else ():
             submit = stack.enter_context(interrupts.pool(1))

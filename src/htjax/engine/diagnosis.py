@@ -83,7 +83,7 @@ def _run(job: Job, ts: Array, limits: Array, operands: list[Array]) -> tuple[lis
 
     if not field.has_jacobian:
         nudges = jnp.finfo(y.dtype).eps ** 0.5 * jnp.where(y == 0, sizes.motion, y)
-        jacobian = (jax.lax.map(rate, y + jnp.diag(nudges)) - rate(y)[None]).T / nudges[None]
+        jacobian = (jax.lax.map(rate, y[None] + jnp.diag(nudges)) - rate(y)[None]).T / nudges[None]
     else:
         jacobian = jax.jacfwd(rate)(y)
 

@@ -60,6 +60,7 @@ def combine(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) -> list[A
     """Each output and the ending, or `None` where superposition is not valid or does not pay."""
     if (plan := _plan(job)) is None:
         return None
+    plan = dataclasses.replace(plan, job=dataclasses.replace(plan.job, is_rare=job.is_rare))
     varying, lanes = job.varying(operands), tiles.lanes_of(job)
     points = np.asfortranarray(np.concatenate([x.reshape(len(x), -1) for x in varying], axis=1))
     (draws, dimension), degree = points.shape, max(plan.degrees, default=0)

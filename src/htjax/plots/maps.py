@@ -56,9 +56,14 @@ def plot_sweep(result: "xarray.Dataset", name: str, *, ax: Axes | None) -> Axes:
     failed = (result["failed"] + (result["against_failed"] if is_share else 0)).to_numpy() > 0
     proven = result["proven"].to_numpy()
     ax.set(xscale="log", xlabel=style.label(str(values.dims[0])))
+    lines = []
     if values.ndim == 1:
-        colour = style.colours([result.attrs["tuner"]])[result.attrs["tuner"]]
-        ax.plot(x, shown, color=colour, marker="o")
+        tuner, other = result.attrs["tuner"], result.attrs["against"]
+        colours: Any = style.colours([tuner, other])
+        ax.plot(x, shown, color=colours[tuner], marker="o")
+        if (theirs := result.get(f"{name}_against")) is not None:
+            ax.plot(x, style.drawable(theirs, log=True), "--", color=colours[other])
+            lines = [style.key(tuner, colours[tuner]), style.key(other, colours[other], "--")]
         is_log = not is_share and np.isfinite(shown).any()
         ax.set(ylabel=words, yscale="log" if is_log else "linear")
         _mark_line(ax, x, proven, failed)
@@ -77,7 +82,7 @@ def plot_sweep(result: "xarray.Dataset", name: str, *, ax: Axes | None) -> Axes:
         keys = [style.key("the proof holds at every point", "none")]
     if failed.any():
         keys.append(style.key("some draws failed", "black", "", marker="x"))
-    style.legend(ax, keys)
+    style.legend(ax, [*lines, *keys])
     return ax
 
 

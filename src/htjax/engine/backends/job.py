@@ -32,7 +32,7 @@ class Job:
     stepper: Stepper
     engine: str
     keeping: Keeping = dataclasses.field(default_factory=Keeping)
-    is_rare: bool = False
+    is_rare: bool = dataclasses.field(default=False, compare=False)
 
     @property
     def kept_shapes(self) -> list[tuple[int, ...]]:

@@ -33,7 +33,7 @@ class Spending(NamedTuple):
         return Spending(own, steps, self.jumps + jumped, self.strain)
 
     def strained(self, stiffness: Array) -> "Spending":
-        """With a look at `Tableau.stiffness`. That of a step over a switch is far off the edge."""
+        """With a look at `Tableau.stiffness`."""
         is_at_edge = (stiffness > _LEAST_STIFFNESS**2) & (stiffness < _MOST_STIFFNESS**2)
         strain = self.strain + jnp.where(is_at_edge, 1, -2)
         return self._replace(strain=jnp.clip(strain, 0, _AUDITS_OF_STRAIN))

@@ -66,13 +66,18 @@ class Diagonal:
             found, is_solved = _stage(at_stage, known, reach, guess, solve, scale, is_solved)
             slopes.append(found)
 
-        def by_euler(_: Trial) -> Trial:
+        def by_heun(trial: Trial) -> Trial:
             """Across a switch the stages may have no solution. A short enough step still passes."""
-            last = rate(h, end := [start + h * slope.rate[0]])
-            return Trial(end, increment(h, [-0.5, 0.5], [slope, last]), [slope, last])
+            pair = [slope, rate(h, [start + h * slope.rate[0]])]
+            end, error = (
+                [start + increment(h, [0.5, 0.5], pair)[0]],
+                increment(h, [-0.5, 0.5], pair),
+            )
+            return trial._replace(y=end, error=error, slopes=[slope, rate(h, end)])
 
         end, error = known + reach * found.rate[0], increment(h, tableau.b_error, slopes)
-        return only_if(~is_solved, by_euler, Trial([end], error, [slope, found]))
+        damping = 1 / jnp.maximum(1 - reach * jnp.diagonal(jacobian), 1)
+        return only_if(~is_solved, by_heun, Trial([end], error, [slope, found], [damping]))
 
 
 def _identity(like: Array, layout: Layout) -> Array:

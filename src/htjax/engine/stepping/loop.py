@@ -119,7 +119,7 @@ class Loop:
         trial, h = self._try(ceiling, now, leg.length), leg.length
 
         is_due = (now.stock.pause <= 0) | _is_round(now)
-        stock = only_if(is_due, functools.partial(self._stock, ceiling, now, h, trial.y), now.stock)
+        stock = only_if(is_due, functools.partial(self._stock, ceiling, now, h, trial), now.stock)
         verdict = self._judge(now, h, trial, stock.sizes)
         pace, keep = self._decide(now, leg, trial, verdict)
 
@@ -133,8 +133,8 @@ class Loop:
 
         moved = later, trial.y, trial.slopes[-1]
         clock, y, slope = _choose(keep, moved, (now.clock, now.y, slope))
-        # Later on, sizes seldom change at a jump or a failure, and a second failure shows if so.
-        is_calm = jnp.where(now.trials < _YOUTH, keep & ~jumped, pace.failures < 2)
+        # Later on, sizes seldom change at a jump, and a failed step shows if they have.
+        is_calm = keep & ~(jumped & (now.trials < _YOUTH))
         is_steady, is_over = is_calm & (pace.step < 2 * now.pace.step), verdict.worst < 0
         loan = jnp.where(keep, stock.sizes.loan, 0)
         observe = functools.partial(self._observe, clock, h, trial)
@@ -165,12 +165,13 @@ class Loop:
 
         return self._stepper.step(slope, h, now.y, now.slope, guess_tolerance, self._layout)
 
-    def _stock(self, ceiling: State, now: Progress, h: Array, end: State, last: Stock) -> Stock:
-        """The sizes, brought up to date for a step to `end`."""
+    def _stock(self, ceiling: State, now: Progress, h: Array, trial: Trial, last: Stock) -> Stock:
+        """The sizes, brought up to date for a step."""
 
         def measure_rounding(_: State) -> State:
             t = now.clock.reading(jnp.zeros_like(h), now.side.stretch)
-            return self._field.rounding(t, now.y, self._constants)
+            found = self._field.rounding(t, now.y, self._constants)
+            return jax.tree.map(jnp.multiply, found, trial.damping) if trial.damping else found
 
         # A run that chatters from rest never gains a size, so it borrows the one it heads for.
         steps, covered = now.spending.steps, self._elapsed(now) / self._span
@@ -186,7 +187,7 @@ class Loop:
         rounding = only_if(some(is_wanted), measure_rounding, last.sizes.rounding)
         sizes = self._accuracy.foreseen(last.sizes._replace(rounding=rounding), now.y, ahead)
         pause = jnp.clip(now.trials >> 2, _FEWEST_BETWEEN_STOCKS, _MOST_BETWEEN_STOCKS)
-        return Stock(self._accuracy.taken(sizes, ceiling, h, now.y, end), pause + 1)
+        return Stock(self._accuracy.taken(sizes, ceiling, h, now.y, trial.y), pause + 1)
 
     def _judge(self, now: Progress, h: Array, trial: Trial, sizes: Sizes) -> Verdict:
         tolerance = self._accuracy.tolerance(sizes, now.y, trial.y)
@@ -266,11 +267,7 @@ class Loop:
 
     def _observe(self, clock: Clock, h: Array, trial: Trial, time: Array) -> list[Array]:
         """The outputs at a time in the step that has just ended."""
-        y, back = trial.y, -clock.until(time)
-        if (strider := self._strider) and self._layout.is_alone:
-            y = only_if(back > 0, lambda _: strider.look_back(trial, h, back), y)
-        elif strider:
-            y = strider.look_back(trial, h, back)
+        y = self._strider.look_back(trial, h, -clock.until(time)) if self._strider else trial.y
         return self._field.observe(time, y, self._constants)
 
     def _elapsed(self, now: Progress) -> Array:

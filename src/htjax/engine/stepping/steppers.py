@@ -79,7 +79,9 @@ class Tableau:
             pairs = zip(increment(1, weights, trial.slopes[-len(weights) :]), scale, strict=True)
             return sum(jnp.square(x * unit).sum() for x, unit in pairs)  # type: ignore[return-value]
 
-        return size([-1, 1]) / size(tableau.b_sol - np.pad(tableau.a_lower[-2], (0, 2)))
+        found = size([-1, 1]) / size(tableau.b_sol - np.pad(tableau.a_lower[-2], (0, 2)))
+        # Chatter at a switch looks much the same, and no implicit solver helps with that.
+        return jnp.where(guards.has_crossed(*(x.margins for x in trial.slopes[-2:])), 0, found)
 
     def look_back(self, trial: Trial, h: Array, time: Array) -> State:
         """The state this long before the end of a step, by the solver's own interpolation."""

@@ -16,11 +16,16 @@ Tolerance: TypeAlias = Callable[[State], State]
 
 
 class Trial(NamedTuple):
-    """The end of a step, its estimated error, and the slope at each stage, the last at the end."""
+    """The end of a step, its estimated error, and the slope at each stage, the last at the end.
+
+    Attributes:
+        damping: For an implicit step, the share of an error in each state's rate that it keeps.
+    """
 
     y: State
     error: State
     slopes: list[Slope]
+    damping: State | None = None
 
     @property
     def ends(self) -> tuple[Margins, Margins]:

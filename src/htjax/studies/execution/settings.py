@@ -78,15 +78,14 @@ def rules_out(problem: Problem, stored: dict[str, Any]) -> bool:
 def equations(problem: Problem, outputs: Callable[[str], Sequence[str]] = lambda _: ()) -> str:
     """A hash of what the problem's code computes. `outputs` gives those of each tuner, by name."""
     found: list[Any] = [sources.contents([type(steppers.resolve(problem.solver))])]
-    if problem.solver is not None:  # Named, even Tsit5 keeps its stiff draws.
-        found.append("alone")
     for name, tuner in problem.tuners.items():
         numbers = take_apart(problem.model, tuner)[1]
         graph = describe(problem.model, tuner, outputs(name)).graph
         found += [digest(graph, graph.outputs._replace(held=[], smooth=[]))]
         found += [sources.contents(numbers), problem.model.caveats(), tuner.caveats()]
     if _FOREIGN in _parts(sampler(problem).priors):
-        found += [sources.contents([np.float32(x)]) for x in _drawn(problem)]
+        with np.errstate(over="ignore"):
+            found += [sources.contents([np.float32(x)]) for x in _drawn(problem)]
     return hashlib.sha256(repr(found).encode()).hexdigest()
 
 

@@ -123,9 +123,10 @@ def sweep(
 
     Returns:
         A dataset with a dimension for each gain. For each metric it has the mean under the
-        metric's name, `_standard_error`, `_median`, `_q95` and, with `against`, the share of
-        draws won as `_wins`. `failed` counts draws, `stiff` those that Kvaerno5 finished for
-        the default solver, and `proven` marks where the proof holds.
+        metric's name, `_standard_error`, `_median`, `_q95` and, with `against`, that tuner's
+        mean as `_against` and the share of draws won as `_wins`. `failed` counts draws, `stiff`
+        those that Kvaerno5 finished for the default solver, and `proven` marks where the proof
+        holds.
     """
     feasibility.check(problem, tuner)
     name = tuner_name(problem, tuner)
@@ -138,7 +139,7 @@ def sweep(
     activity = catalogue.activity(available_outputs(problem.model, tuners[name]))
     metrics = checks.names(metrics or ["regret", "tail_error", activity])
     wanted = Wanted((), metrics, certify=False, limits={}, per_draw=False)
-    work = _Grid(problem, Tallying(problem, wanted, math.prod(map(len, axes.values()))), axes)
+    work = _Grid(problem, Tallying(problem, wanted, is_repeated=True), axes)
     options = {"kind": "sweep", "grid": {key: x.tolist() for key, x in axes.items()}}
     record = settings.record(problem, work.one.options | options, work.equations)
     with (
@@ -177,6 +178,7 @@ def _tabulate(work: _Grid, state: _State, record: dict[str, Any]) -> "xarray.Dat
             row |= {metric: x.mean(), f"{metric}_standard_error": x.standard_error()}
             row |= {f"{metric}_median": x.quantile(0.5), f"{metric}_q95": x.quantile(0.95)}
             for rival in rivals:
+                row[f"{metric}_against"] = tallies[rival].statistics[f"metric/{metric}"].mean()
                 row[f"{metric}_wins"] = summary.tally.counts[f"wins/{metric}/{rival}"] / x.draws
         for rival in rivals:
             row["against_failed"] = Summary(rival, problem.ts, record, tallies[rival]).failed

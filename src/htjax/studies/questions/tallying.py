@@ -57,10 +57,10 @@ class _Batch(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tallying(Work[Tallies]):
-    """The work of a Monte Carlo study, which is done so many `times`."""
+    """The work of a Monte Carlo study, which a sweep repeats."""
 
     wanted: Wanted
-    times: int = 1
+    is_repeated: bool = False
 
     def measures(self, tuner: str) -> dict[str, Measure]:
         """What the solver's loop reduces the runs of the tuner with this name to."""
@@ -159,7 +159,7 @@ class Tallying(Work[Tallies]):
         feasibility.check_progress(self.problem, name, self._system(name).state_size, run)
 
     def _runs(self, tuner: AbstractTuner, draws: Draws) -> Runs:
-        is_rare = self.times * -(-self.problem.draws // self.size) <= _FEW_BATCHES
+        is_rare = not self.is_repeated and self.problem.draws <= _FEW_BATCHES * self.size
         return Runs(self.problem, tuner, draws, is_rare)
 
     def _batch(self, name: str, runs: Runs) -> _Batch:

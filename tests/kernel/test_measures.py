@@ -1,0 +1,70 @@
+"""What the loop measures, in every layout, is what NumPy finds in the whole trajectories."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import htjax as ht
+from htjax import config
+from htjax.analysis import certificates
+from htjax.analysis.metrics import METRICS
+from htjax.engine.simulate import Solving, solve
+from htjax.engine.tracing.varying import Batch
+from tests.support import EXCITING, F16, F16_GAIN, HIGH_ORDER
+
+#: Uneven, and from a later start.
+TS = 2 + 60 * np.linspace(0, 1, 77) ** 1.3
+SAVE = "error_norm", "regret", "parameter_error", "theta", "lyapunov", "regret_bound"
+
+
+def check(model, tuner, draws, ts=TS):
+    measures = {name: x.measure for name, x in METRICS.items() if x.output in SAVE}
+    measures |= certificates.measures(model, tuner, len(ts))
+    run, found = solve(Batch(model, tuner, None, theta_star=draws), ts, Solving(), SAVE, measures)
+    error, regret, miss, theta, lyapunov, bound = (np.asarray(run.outputs[x]) for x in SAVE)
+    last_outside = [max(np.flatnonzero(x > 0.02 * x.max()), default=-1) for x in error]
+    wanted = {
+        "regret": regret[:, -1],
+        "parameter_error": miss[:, -1],
+        "peak_error": error.max(1),
+        "tail_error": error[:, ts >= ts[-1] - 0.1 * np.ptp(ts)].max(1),
+        "settling_time": np.append(ts - ts[0], np.inf)[np.add(last_outside, 1)],
+        "parameter_activity": np.abs(np.diff(theta, axis=1)).sum((1, 2)),
+        "excess/lyapunov": np.diff(lyapunov).max(1),
+        "size/lyapunov": lyapunov[:, :-1].max(1),
+        "excess/regret": (regret - bound).max(1),
+    }
+    for name, x in wanted.items():
+        assert_allclose(found[name], x, 1e-12, 1e-13, err_msg=name)
+    return run, wanted
+
+
+def check_the_f16():
+    draws = np.outer([0.3, 2, 0, -0.5, 0.7, 1, 1e-3, 0.1, 1.5], F16_GAIN)
+    settling = check(F16, HIGH_ORDER, draws)[1]["settling_time"]
+    assert settling[2] == 0
+    assert len(set(settling)) > 4
+
+
+def test_in_the_kernel(layout):
+    check_the_f16()
+
+
+def test_in_a_tile(monkeypatch):
+    monkeypatch.setitem(config._chosen, "engine", "xla")
+    check_the_f16()
+
+
+@pytest.mark.parametrize("dwarfed", [2, 100])
+def test_by_superposition_with_some_draws_run_directly(dwarfed):
+    draws = ht.Normal([1, -2, 5], 3).sample(400)
+    draws[:dwarfed] *= 1e-9
+    run, wanted = check(EXCITING, HIGH_ORDER, draws)
+    assert "superposition" in run.engine_reason
+    alone = ht.simulate(EXCITING, HIGH_ORDER, draws[1], TS, rtol=1e-10)
+    assert wanted["regret"][1] == pytest.approx(float(alone.regret[-1]), rel=1e-5, abs=0)
+
+
+def test_a_run_that_is_made_again_for_its_sizes_counts_nothing_twice(engine):
+    model = ht.Regression(ht.signals.Sinusoid([1, 1e-9], [0.1, 30]))
+    check(model, ht.Gradient(0.01), np.array([[1.0, 1], [2, 3]]), TS / 10)
