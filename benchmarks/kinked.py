@@ -90,9 +90,11 @@ class Kinked:
             yield (-1) ** k, start, self.ts[(self.ts > start) & (self.ts <= end)]
 
     def by_scipy(self, theta_star, rtol, method=None):
+        """An explicit method needs a far lower tolerance at kinks than is asked for."""
+        rtol = rtol if self.solver else rtol / 100
         n, columns = self.n, [np.zeros(2 * self.n + 1 + 2 * len(theta_star))]
         for command, start, times in self.stretches():
-            options = {"args": [theta_star, command], "rtol": rtol / 100, "atol": rtol / 1000}
+            options = {"args": [theta_star, command], "rtol": rtol, "atol": rtol / 10}
             solution = scipy.integrate.solve_ivp(
                 self.rate, (start, times[-1]), columns[-1], method or self.method, times, **options
             )

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 import scipy.integrate
@@ -35,10 +36,8 @@ class Noisy:
     def by_scipy(self, index, rtol):
         problem, (gamma, beta, mu) = _problem("f16-noisy"), F16.gains
         theta_star, _, vary = problem.sample(index)
-        noise = problem.model.effects.noise
-        noise = jax.tree.unflatten(
-            jax.tree.structure(noise), [noise.std, noise.period, noise.seed, *vary.values()]
-        )
+        stream = np.uint32(*vary.values())
+        noise = eqx.tree_at(lambda x: x.stream, problem.model.effects.noise, stream)
 
         def rate(t, y, error, command):
             x, x_m, theta, vartheta = y.reshape(4, 3)

@@ -39,7 +39,7 @@ def command(
     is_small = problems["f16"].draws <= _MOST_DRAWS_SIDE_BY_SIDE
 
     def run(name: str) -> Any:
-        options = how | {"out": out / name, "progress": not is_small}
+        options: Any = how | {"out": out / name, "progress": not is_small}
         result = compare(problems[name], certify=True, **options)
         export.write_comparison(result, out / name)
         # Compact, it does not hold every draw in memory.
@@ -54,7 +54,7 @@ def command(
         # by side, and Python searches their many lasting objects for garbage less often.
         stack.callback(gc.set_threshold, *gc.get_threshold())
         gc.set_threshold(100_000 if is_small else gc.get_threshold()[0])
-        futures = {}
+        futures: dict[Any, str] = {}
         for family in _FAMILIES if is_small else ():
             submit = stack.enter_context(interrupts.pool(1))
             futures |= {submit(run, name): name for name in family}

@@ -66,6 +66,8 @@ def plot_sweep(result: "xarray.Dataset", name: str, *, ax: Axes | None) -> Axes:
             lines = [style.key(tuner, colours[tuner]), style.key(other, colours[other], "--")]
         is_log = not is_share and np.isfinite(shown).any()
         ax.set(ylabel=words, yscale="log" if is_log else "linear")
+        if is_share:
+            ax.set_ylim(-0.03, 1.03)
         _mark_line(ax, x, proven, failed)
     else:
         y = result[values.dims[1]].to_numpy()

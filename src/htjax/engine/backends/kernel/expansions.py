@@ -51,7 +51,8 @@ def _acosh(x: Array, **_: Any) -> Array:
 def _inverse_erf(x: Array, **_: Any) -> Array:
     if x.dtype != jnp.float32:
         raise UnsupportedError("the kernel has the inverse error function only in float32")
-    w = -jnp.log1p(-x * x)
+    # Near ±1 these differ in the sixth digit, and noise should be the same on both engines.
+    w = -jnp.log((1 - x) * (1 + x)) if jax.__version_info__ >= (0, 12) else -jnp.log1p(-x * x)
     z, found = jnp.where(w < 5, w - 2.5, jnp.sqrt(w) - 3), jnp.zeros_like(x)
     for centre, tail in zip(_INVERSE_ERF_CENTRE, _INVERSE_ERF_TAIL, strict=True):
         found = found * z + jnp.where(w < 5, np.float32(centre), np.float32(tail))
