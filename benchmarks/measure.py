@@ -42,7 +42,8 @@ def seconds(function):
 
 
 @functools.cache
-def _reference(workload):
+def reference(workload):
+    """The first draws' outputs, by SciPy."""
     return np.array([workload.by_scipy(draw, 1e-11) for draw in workload.draws(CHECKED)])
 
 
@@ -66,8 +67,8 @@ def mean_regret_and_gradient(workload):
 def error_of(workload, outputs):
     """The worst error on the first draws: absolute, or for regression relative to the largest."""
     outputs = np.atleast_2d(outputs)[:CHECKED]
-    reference = _reference(workload)[: len(outputs)]
-    return np.abs(outputs - reference).max() / (1 if workload.n else np.abs(reference).max())
+    wanted = reference(workload)[: len(outputs)]
+    return np.abs(outputs - wanted).max() / (1 if workload.n else np.abs(wanted).max())
 
 
 def loosest(error_at, limit=LIMIT):

@@ -46,6 +46,8 @@ def served(environment=None):
 
 def _work(name):
     """A function from a tolerance to what is checked."""
+    if name == studied.SAMPLES:
+        return studied.noise_samples
     if name in studied.WORKS:
         return studied.WORKS[name].run
     if name in WORKLOADS:

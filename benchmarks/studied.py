@@ -2,15 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
 import scipy.integrate
 
 import htjax as ht
-from benchmarks import contenders
+from benchmarks import contenders, measure
 from benchmarks.kinked import STIFF
 from benchmarks.workloads import F16
 
@@ -18,44 +16,44 @@ DRAWS, _NOISY_DRAWS, _STIFF_DRAWS = 2**15, 4096, 64
 
 
 class Work(NamedTuple):
-    """A function of a tolerance. With a `workload`, it gives ‖e‖, to be held to the reference."""
+    """A function of a tolerance. With a `reference`, it gives ‖e‖, which is held to that.
+
+    The reference is a function of one that runs other work in the same revision, by its name.
+    """
 
     run: Callable
     draws: int
-    workload: Any = None
+    reference: Callable | None = None
 
 
-class Noisy:
-    """`f16-noisy`, with independent equations that take its samples of noise as given."""
+def noise_samples(_):
+    """What the first draws' sensors add in each hold. Each engine rounds them its own way."""
+    problem = _problem("f16-noisy")
+    middles = problem.replace(ts=problem.ts[1:] - 0.05, draws=measure.CHECKED)
+    run = middles.simulate(save=["features", "state"])
+    return np.asarray(run.features - run.state)
 
-    n = 3
 
-    def draws(self, count):
-        return range(count)
+def _noisy_by_scipy(run):
+    """Independent equations, for all the checked draws at once, with their samples as given."""
+    problem, (gamma, beta, mu) = _problem("f16-noisy"), F16.gains
+    theta_star = problem.sample(range(measure.CHECKED)).theta_star
 
-    def by_scipy(self, index, rtol):
-        problem, (gamma, beta, mu) = _problem("f16-noisy"), F16.gains
-        theta_star, _, vary = problem.sample(index)
-        stream = np.uint32(*vary.values())
-        noise = eqx.tree_at(lambda x: x.stream, problem.model.effects.noise, stream)
+    def rate(t, y, error, command):
+        x, x_m, theta, vartheta = y.reshape(4, -1, 3)
+        seen = x + error
+        plant = x @ F16.a_m.T + np.outer((theta_star * x - theta * seen).sum(1), F16.b) + command
+        follow = beta * (1 + mu * (seen**2).sum(1, keepdims=True)) * (vartheta - theta)
+        descent = -gamma * seen * ((x_m - seen) @ F16.pb)[:, None]
+        return np.ravel([plant, x_m @ F16.a_m.T + command, follow, descent])
 
-        def rate(t, y, error, command):
-            x, x_m, theta, vartheta = y.reshape(4, 3)
-            seen = x + error
-            plant = F16.a_m @ x + F16.b * (theta_star @ x - theta @ seen) + command
-            follow = beta * (1 + mu * seen @ seen) * (vartheta - theta)
-            return np.r_[
-                plant, F16.a_m @ x_m + command, follow, -gamma * seen * ((x_m - seen) @ F16.pb)
-            ]
-
-        rows, middles = [np.zeros(12)], problem.ts[1:] - 0.05
-        for t, error in zip(middles, np.asarray(jax.vmap(noise)(middles)), strict=True):
-            options = {"args": [error, F16.b_command * (t > 5)], "rtol": rtol, "atol": rtol / 100}
-            rows.append(
-                scipy.integrate.solve_ivp(rate, (0, 0.1), rows[-1], "DOP853", **options).y[:, -1]
-            )
-        y = np.array(rows)
-        return np.linalg.norm(y[:, 3:6] - y[:, :3], axis=1)
+    rows = [np.zeros(4 * theta_star.size)]
+    for t, error in zip(problem.ts, np.swapaxes(run(SAMPLES), 0, 1), strict=False):
+        options = {"args": [error, F16.b_command * (t > 4.95)], "rtol": 1e-12, "atol": 1e-14}
+        solution = scipy.integrate.solve_ivp(rate, (0, 0.1), rows[-1], "DOP853", **options)
+        rows.append(solution.y[:, -1])
+    x, x_m, *_ = np.reshape(rows, (len(rows), 4, -1, 3)).swapaxes(0, 1)
+    return np.linalg.norm(x_m - x, axis=2).T
 
 
 @functools.cache
@@ -78,7 +76,7 @@ def _stiff_solver():
     return contenders.with_htjax(STIFF)
 
 
-SOLVER = "`simulate` of ‖e‖"
+SOLVER, SAMPLES = "`simulate` of ‖e‖", "Samples of noise"
 WORKS = {
     SOLVER: Work(lambda _: _problem().simulate(save="error_norm"), DRAWS),
     "`compare`": Work(lambda _: ht.compare(_problem(), progress=False), DRAWS),
@@ -86,8 +84,10 @@ WORKS = {
         lambda _: ht.compare(_problem(), certify=True, progress=False), DRAWS
     ),
     "`monte_carlo`": Work(_monte_carlo, DRAWS),
-    "Noise": Work(_noisy, _NOISY_DRAWS, Noisy()),
+    "Noise": Work(_noisy, _NOISY_DRAWS, _noisy_by_scipy),
     "Stiff": Work(
-        lambda rtol: _stiff_solver()(STIFF.draws(_STIFF_DRAWS), rtol), _STIFF_DRAWS, STIFF
+        lambda rtol: _stiff_solver()(STIFF.draws(_STIFF_DRAWS), rtol),
+        _STIFF_DRAWS,
+        lambda _: measure.reference(STIFF),
     ),
 }

@@ -20,10 +20,11 @@ def studies(options, environment):
     """A study runs at the default tolerance, and the others at equal accuracy."""
 
     def tolerance(ask, name):
-        if (workload := studied.WORKS[name].workload) is None:
+        if (reference := studied.WORKS[name].reference) is None:
             ask(name, "time", None)
             return None
-        return measure.loosest(lambda x: measure.error_of(workload, ask(name, "solve", x)))[0]
+        wanted = reference(lambda other: ask(other, "solve", None))
+        return measure.loosest(lambda x: np.abs(ask(name, "solve", x) - wanted).max())[0]
 
     with revisions.served() as new, revisions.served(environment) as old:
         pairs = {name: [(x, tolerance(x, name)) for x in (new, old)] for name in studied.WORKS}
@@ -32,7 +33,7 @@ def studies(options, environment):
             for _ in range(2 * options.rounds)
         ]
     rows, times = [], dict(zip(pairs, np.swapaxes(turns, 0, 1), strict=True))
-    for name, (draws, workload) in ((name, x[1:]) for name, x in studied.WORKS.items()):
+    for name, (draws, reference) in ((name, x[1:]) for name, x in studied.WORKS.items()):
         ours, theirs = times[name].T
         low, middle, high = np.percentile(theirs / ours, [25, 50, 75])
         share = np.median(times[studied.SOLVER][:, 0] / ours)
@@ -40,7 +41,7 @@ def studies(options, environment):
             {"Work": name, "Draws": f"{draws:,}"}
             | {"Per second": ", ".join(f"{draws / np.median(x):,.0f}" for x in (ours, theirs))}
             | {"Ratio": f"{middle:.2f}", "Quartiles": f"{low:.2f} to {high:.2f}"}
-            | {"Of the solver's rate": "" if workload else f"{share:.0%}"}
+            | {"Of the solver's rate": "" if reference else f"{share:.0%}"}
             | {"Tolerances": ", ".join(f"{x:.1e}" for _, x in pairs[name] if x)}
         )
     table(f"Studies, as a multiple of {options.revision}'s. Pairs give this revision first.", rows)
@@ -75,7 +76,8 @@ def make_run(options, environment):
         with tempfile.TemporaryDirectory() as cache:
             return seconds(own, cache), seconds(own, cache)
 
-    ours, theirs = np.median([[twice(os.environ), twice(environment)] for _ in range(3)], 0)
+    turns = range(max(options.rounds // 2, 1))
+    ours, theirs = np.median([[twice(os.environ), twice(environment)] for _ in turns], 0)
     rows = [
         {"Cache": cache, "This revision": f"{new:.1f}", options.revision: f"{old:.1f}"}
         | {"Ratio": f"{old / new:.2f}"}

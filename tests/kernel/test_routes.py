@@ -147,4 +147,4 @@ def test_no_name_of_the_users_reaches_the_source(layout, monkeypatch):
 def test_noise_is_xlas_to_the_last_digits_of_float32(layout):
     noise, ts = ht.signals.Noise(1, 1), np.arange(5000) + 0.5
     run = ht.simulate(ht.Regression(noise), ht.Gradient(1e-9), [[1.0]], ts, save="features")
-    assert_allclose(np.ravel(run.features), jax.vmap(noise)(ts), rtol=5e-7)
+    assert_allclose(np.ravel(run.features), jax.vmap(noise)(ts), rtol=4 * np.finfo("f4").eps)
