@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.linalg
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 from numpy.testing import assert_allclose, assert_array_equal
 
 import htjax as ht
@@ -153,8 +155,12 @@ def test_under_jit_a_stiff_draw_keeps_its_whole_budget():
 
 
 def test_equations_with_no_derivative_keep_their_explicit_solver():
+    same = Primitive("has_no_derivative")
+    same.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(same, lambda _, x: [x])
+
     def function(t, x, k, xp):
-        return k * (xp.cos(t) - jax.lax.nextafter(x, jnp.full_like(x, jnp.inf)))
+        return k * (xp.cos(t) - same.bind(x))
 
     run = ht.simulate(Plain(function, np.ones(1)), GRADIENT, [3e3], TS, save="x")
     assert (run.ok, run.stiff) == (True, False)

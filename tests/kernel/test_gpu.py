@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import htjax as ht
 from benchmarks import contenders, registers
-from benchmarks.kinked import REAL_PLANT
+from benchmarks.kinked import REAL_PLANT, STIFF
 from benchmarks.workloads import F16 as WORKLOAD
 from htjax.engine import tolerances
 from htjax.engine.backends.kernel import building, gpu
@@ -59,6 +59,16 @@ def test_it_compiles_for_a_gpu(as_on_a_gpu, tmp_path, workload, is_double, archi
         binary = registers.compiled_for(job, architecture, tmp_path, use_ptx=False).read_bytes()
     assert binary.startswith(b"\x7fELF")
     assert f"sm_{architecture}".encode() in binary
+
+
+def test_a_stiff_draw_is_finished_by_a_threads_implicit_solver(as_on_a_gpu, tmp_path):
+    draws = STIFF.draws(3)
+    run = ht.simulate(*STIFF.parts(), draws, STIFF.ts, save="error_norm")
+    assert (run.engine, run.stiff.all()) == ("kernel", True)
+    assert_allclose(run.error_norm[0], STIFF.by_scipy(draws[0], 1e-10), atol=5e-6)
+    job = registers.job_of(contenders.with_htjax(STIFF), draws)
+    assert job.stepper.is_implicit
+    assert b"sm_80" in registers.compiled_for(job, 80, tmp_path, use_ptx=False).read_bytes()
 
 
 def test_a_block_is_one_launch_with_no_callback_and_no_loop_that_waits_for_the_host(as_on_a_gpu):
