@@ -110,7 +110,8 @@ def test_another_htjax_checks_a_few_draws_before_it_goes_on(monkeypatch, tmp_pat
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
-    ("kind", "stem"), zip(STUDIES, ["sensitivity", "worst-case", "tuning-gradient"], strict=True)
+    ("kind", "stem"),
+    list(zip(STUDIES, ["sensitivity", "worst-case", "tuning-gradient"], strict=True)),
 )
 def test_a_stored_checkpoint_goes_on(kind, stem, batches, tmp_path):
     # These studies, stopped after two, six and six batches.
