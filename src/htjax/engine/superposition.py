@@ -137,7 +137,7 @@ def _results(
         return [*outputs[: keeping.count], *measured, np.zeros(size, np.int32)]
 
     whole = dataclasses.replace(job, keeping=Keeping())
-    kernel = threads.compiled(function[0], (whole, function[1]), *padded(0), hastily=job.is_rare)
+    kernel = threads.compiled(function[0], (whole, function[1]), *padded(0))
     parts = np.split(np.arange(draws), range(size, draws, size))
     return threads.fill(job.result_types(len(ts), (draws,)), parts, compute, instead)
 

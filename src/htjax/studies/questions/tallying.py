@@ -34,7 +34,6 @@ Tallies: TypeAlias = dict[str, Tally]
 _MOST_EXACT_DRAWS, _MOST_EXACT_BYTES = 10_000, 2**30
 #: Merging two histograms takes as long as counting some hundreds of draws.
 _LEAST_SPAN, _ENOUGH_BLOCKS = 2**13, 2000
-_FEW_BATCHES = 2
 
 
 class Wanted(NamedTuple):
@@ -159,7 +158,7 @@ class Tallying(Work[Tallies]):
         feasibility.check_progress(self.problem, name, self._system(name).state_size, run)
 
     def _runs(self, tuner: AbstractTuner, draws: Draws) -> Runs:
-        is_rare = not self.is_repeated and self.problem.draws <= _FEW_BATCHES * self.size
+        is_rare = not self.is_repeated and self.is_exact
         return Runs(self.problem, tuner, draws, is_rare)
 
     def _batch(self, name: str, runs: Runs) -> _Batch:
