@@ -20,11 +20,10 @@ from htjax.errors import DerivativeError
 def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> tuple[list[Array], Route]:
     """Each output and then each draw's `Ending`; and the route that gave them."""
     ts, limits, *operands = map(np.asarray, (ts, limits, *operands))
-    results, route = _first_run(job, ts, limits, operands)
-    route.announce(job)
+    results, route = _announced_run(job, ts, limits, operands)
     if not _endings(results).any():
         return results, route
-    recovery = Recovery(_run_again, job, ts, limits, operands, list(results))
+    recovery = Recovery(_announced_run, job, ts, limits, operands, list(results))
     recovery.finish_stiff(otherwise=Ending.OUT_OF_STEPS)
     if job.system.original is not None and (recovery.endings > 0).any():
         _check_tangents(job, ts, limits, operands, recovery.endings)
@@ -33,10 +32,12 @@ def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> tuple[
     return recovery.results, route
 
 
-def _run_again(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[Array]:
+def _announced_run(
+    job: Job, ts: Any, limits: Any, operands: Sequence[Any]
+) -> tuple[list[Array], Route]:
     results, route = _first_run(job, ts, limits, operands)
     route.announce(job)
-    return results
+    return results, route
 
 
 def _first_run(

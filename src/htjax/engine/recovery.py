@@ -24,10 +24,10 @@ class Recovery:
     """The `results` of concrete draws, as far as they are mended.
 
     Attributes:
-        run: From a job, the times, the limits and the operands, the results of a first run.
+        run: From a job, the times, the limits and the operands, a first run's results and route.
     """
 
-    run: Callable[[Job, Any, Any, Sequence[Any]], list[Array]]
+    run: Callable[[Job, Any, Any, Sequence[Any]], tuple[list[Array], routes.Route]]
     job: Job
     ts: Any
     limits: Any
@@ -50,7 +50,7 @@ class Recovery:
         self._tried_implicitly = self._tried_implicitly | is_stiff
         if index.size and field_of(self.job.system).has_jacobian:
             job, limits = self._implicit_job(), tolerances.patient(self.limits)
-            found = self.run(job, self.ts, limits, job.take(self.operands, index))
+            found, _ = self.run(job, self.ts, limits, job.take(self.operands, index))
             *outputs, own = (np.asarray(x) if any(job.batched) else x[None] for x in found)
             is_over = np.asarray(own) != Ending.OUT_OF_STEPS
             endings[index[is_over]] = np.where(own, own, Ending.IMPLICIT)[is_over]
@@ -83,7 +83,9 @@ class Recovery:
         return dataclasses.replace(job, engine="auto")
 
     def _patch(self, index: Any, rows: Sequence[Any]) -> None:
+        if not index.size:
+            return
         if any(self.job.batched):
             self.results = threads.patch(self.results, index, rows)
-        elif index.size:
+        else:
             self.results = [jax.device_put(np.asarray(x)[0]) for x in rows]
