@@ -50,14 +50,19 @@ class Histogram:
 
     @classmethod
     def of_sorted(cls, rows: Any) -> Self:
-        """That of a sorted row for each cell, whose bins are runs. It takes a third of the time."""
-        parts = []
+        """That of a sorted row for each cell, whose bins are runs. It is far quicker."""
+        parts, shift = [], np.finfo(rows.dtype).nmant - _MANTISSA_BITS
         for first in range(0, len(rows), _CELLS_ON_HOST):
             # Adding zero leaves one kind of zero. The sort does not tell them apart.
-            bins = _bins(rows[first : first + _CELLS_ON_HOST].T + 0.0).T.ravel()
-            starts = np.flatnonzero(np.append(True, bins[1:] != bins[:-1]))
-            counts = np.diff(starts, append=len(bins)).astype(np.uint32)
-            parts.append((counts, bins[starts].astype(np.int64) + first * _BINS))
+            values = rows[first : first + _CELLS_ON_HOST] + 0.0
+            keys, is_new = values.view(f"i{rows.itemsize}") >> shift, np.ones(values.shape, bool)
+            np.not_equal(keys[:, 1:], keys[:, :-1], out=is_new[:, 1:])
+            starts = np.flatnonzero(is_new)
+            cells = first + starts // rows.shape[1]
+            bins = _bins(values.reshape(-1, 1)[starts])[:, 0] + cells * _BINS
+            is_first = np.diff(bins, prepend=-1) != 0  # Subnormal float32 values share a bin.
+            counts = np.diff(starts[is_first], append=values.size)
+            parts.append((counts.astype(np.uint32), bins[is_first]))
         return cls._of_bins(rows.shape[1], *map(np.concatenate, zip(*parts, strict=True)))
 
     @classmethod
