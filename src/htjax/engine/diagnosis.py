@@ -74,7 +74,8 @@ def _cause(job: Job, first: _Remains, second: _Remains, last: _Remains) -> Endin
 
 
 def _run(job: Job, ts: Array, limits: Array, operands: list[Array]) -> tuple[list[Array], _Remains]:
-    end, field = tiles.run_one(job, ts, limits, operands), field_of(job.system)
+    outcome = tiles.run_one(job, ts, limits, operands)
+    end, field = outcome.end, field_of(job.system)
     (y,), sizes, step = end.y, end.stock.sizes, end.pace.step
     (floor,), (peak,), constants = sizes.floor, sizes.peak, field.prepare(operands)[0]
 
@@ -104,7 +105,7 @@ def _run(job: Job, ts: Array, limits: Array, operands: list[Array]) -> tuple[lis
         jacobian=jacobian,
         chatters=jax.lax.map(chatters, step * 4.0 ** jnp.arange(6)).any(),
     )
-    return tiles.results_of(end), remains
+    return tiles.results_of(outcome), remains
 
 
 def _leap(

@@ -18,7 +18,7 @@ class Layout(Protocol):
     strides: bool
 
     def time(self, index: Any) -> Array:
-        """A save time."""
+        """A save time, or the last if the index is past it."""
 
     def blank(self) -> Any:
         """A record with nothing in it."""

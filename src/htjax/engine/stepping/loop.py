@@ -1,7 +1,8 @@
 """The adaptive time loop for one draw. Every back end is generated from it."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,13 @@ _FEWEST_BETWEEN_STOCKS, _MOST_BETWEEN_STOCKS, _YOUTH = 3, 30, 64
 _STEPS_TO_START, _CRAWL = 500, 1e-7
 
 
+class Outcome(NamedTuple):
+    """Where a run ends, and its single numbers: each measure, and then the `Ending`."""
+
+    end: Progress
+    singles: list[Array]
+
+
 class Loop:
     """The run of the draw with these constants and this first state."""
 
@@ -56,7 +64,7 @@ class Loop:
         may_stride = field.may_stride and layout.strides
         self._strider = stepper if may_stride and isinstance(stepper, Tableau) else None
 
-    def run(self) -> Progress:
+    def run(self) -> Outcome:
         """Integrate to the last save time, again if the sizes that were assumed prove too large."""
 
         def again(last: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -78,7 +86,10 @@ class Loop:
 
         start = self._start()
         first: Any = 0, jnp.asarray(True), self._accuracy.first_ceiling(), start
-        return jax.lax.while_loop(is_needed, again, first)[-1]
+        end = jax.lax.while_loop(is_needed, again, first)[-1]
+        observe = functools.partial(self._field.observe, y=end.y, constants=self._constants)
+        singles = [*self._saver.measures(end.saved, observe), end.ending.astype(jnp.int32)]
+        return Outcome(end, singles)
 
     def _start(self) -> Progress:
         zero, clock = jnp.zeros((), int), Clock(self._t0, jnp.zeros_like(self._t0), self._t0)
@@ -137,7 +148,7 @@ class Loop:
         is_calm = keep & ~(jumped & (now.trials < _YOUTH))
         is_steady, is_over = is_calm & (pace.step < 2 * now.pace.step), verdict.worst < 0
         loan = jnp.where(keep, stock.sizes.loan, 0)
-        observe = functools.partial(self._observe, clock, h, trial)
+        observe = self._observer(clock, h, trial)
         return Progress(
             clock=clock,
             y=y,
@@ -265,10 +276,10 @@ class Loop:
         is_long = h > 4 * resolution(now.clock.t) + self._precision.eps**0.75 * self._span
         return self._field.loses_derivative(start, end, is_long, self._constants)
 
-    def _observe(self, clock: Clock, h: Array, trial: Trial, time: Array) -> list[Array]:
-        """The outputs at a time in the step that has just ended."""
-        y = self._strider.look_back(trial, h, -clock.until(time)) if self._strider else trial.y
-        return self._field.observe(time, y, self._constants)
+    def _observer(self, clock: Clock, h: Array, trial: Trial) -> Callable[[Array], list[Array]]:
+        """Gives the outputs at a time in the step that has just ended."""
+        look_back = self._strider.interpolant(trial, h) if self._strider else lambda _: trial.y
+        return lambda t: self._field.observe(t, look_back(-clock.until(t)), self._constants)
 
     def _elapsed(self, now: Progress) -> Array:
         return -now.clock.until(self._t0)

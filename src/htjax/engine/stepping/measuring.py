@@ -6,12 +6,15 @@ value is what it gives at the last time.
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from htjax.linalg import namespace
+
+#: For each call that the measures make on an `Over`, its answer and what else the next one needs.
+Memory: TypeAlias = list[tuple[Array, ...]]
 
 
 class Over(Protocol):
@@ -56,12 +59,19 @@ class Keeping:
     measures: tuple[Measure, ...] = ()
 
     def advanced(
-        self, memory: list[Array] | None, times: Sequence[Array], outputs: list[Array]
-    ) -> tuple[list[Array], list[Array]]:
-        """The measures and their memory after one more save time. `times` has t, start and end."""
-        over = _Passing(memory, *times)
+        self, memory: Memory | None, times: Sequence[Array], outputs: list[Array]
+    ) -> Memory:
+        """The measures' memory after one more save time. `times` has t, start and end."""
+        self._values(over := _Passing(memory, *times), outputs)
+        return over.memory
+
+    def closed(self, memory: Memory, times: Sequence[Array], outputs: list[Array]) -> list[Array]:
+        """The measures, from the memory after the last save time and from the outputs there."""
+        return self._values(_Closing(memory, *times), outputs)
+
+    def _values(self, over: Over, outputs: list[Array]) -> list[Array]:
         found = [x.function(over, *(outputs[i] for i in x.outputs)) for x in self.measures]
-        return [jnp.asarray(x, over.t.dtype) for x in found], over.memory
+        return [jnp.asarray(x, over.t.dtype) for x in found]
 
 
 @dataclasses.dataclass
@@ -82,26 +92,49 @@ class _Whole:
 
 
 class _Passing:
-    """Each call has its own place in the memory, by the order of the calls."""
+    """Each call has its own place in the memory, by their order. A repeated call shares it."""
 
     xp = jnp
 
-    def __init__(self, memory: list[Array] | None, t: Array, start: Array, end: Array) -> None:
+    def __init__(self, memory: Memory | None, t: Array, start: Array, end: Array) -> None:
         self.t, self.start, self.end = t, start, end
         self._recalled = iter(memory or ())
-        self.memory: list[Array] = []
+        self._asked: dict[tuple[Any, int], tuple[Array, Array]] = {}
+        self.memory: Memory = []
 
     def largest(self, x: Array) -> Array:
-        return self._joined(jnp.maximum, x.max())
+        return self._once(_largest, x)
 
     def total(self, x: Array) -> Array:
-        return self._joined(jnp.add, x.sum())
+        return self._once(_total, x)
 
     def previous(self, x: Array) -> Array:
-        self.memory.append(x)
-        return next(self._recalled, x)
+        return self._once(_previous, x)
 
-    def _joined(self, join: Callable[[Array, Array], Array], x: Array) -> Array:
-        before = next(self._recalled, None)
-        self.memory.append(x if before is None else join(before, x))
-        return self.memory[-1]
+    def _once(self, update: Callable[..., tuple[Array, ...]], x: Array) -> Array:
+        if (key := (update, id(x))) not in self._asked:
+            self.memory.append(self._updated(update, x, next(self._recalled, ())))
+            self._asked[key] = x, self.memory[-1][0]  # While `x` lives, its id is its own.
+        return self._asked[key][1]
+
+    def _updated(self, update: Any, x: Array, before: tuple[Array, ...]) -> tuple[Array, ...]:
+        return update(x, *before)
+
+
+class _Closing(_Passing):
+    """Each call gets the answer that it got at the last time."""
+
+    def _updated(self, update: Any, x: Array, before: tuple[Array, ...]) -> tuple[Array, ...]:
+        return before
+
+
+def _largest(x: Array, before: Array | None = None) -> tuple[Array]:
+    return (x.max() if before is None else jnp.maximum(before, x.max()),)
+
+
+def _total(x: Array, before: Array | None = None) -> tuple[Array]:
+    return (x.sum() if before is None else before + x.sum(),)
+
+
+def _previous(x: Array, _: Any = None, last: Array | None = None) -> tuple[Array, Array]:
+    return x if last is None else last, x

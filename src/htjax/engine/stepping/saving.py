@@ -14,12 +14,11 @@ from htjax.engine.stepping.measuring import Keeping
 
 
 class Saved(NamedTuple):
-    """How many save times are done, the next one, and the outputs and measures so far."""
+    """How many save times are done, the next one, and the outputs and the measures' memory."""
 
     done: Array
     time: Array
     record: Any
-    measured: list[Array]
     memory: Any
 
 
@@ -32,8 +31,8 @@ class Saver:
 
     def first(self, outputs: list[Array]) -> Saved:
         """With the outputs at the start."""
-        blank = Saved(jnp.zeros((), int), self._ends[0], self._layout.blank(), [], None)
-        return self._taken(blank, outputs, outputs)
+        blank = Saved(jnp.zeros((), int), self._ends[0], self._layout.blank(), None)
+        return self._taken(blank, self._after(blank), outputs, outputs)
 
     def up_to(
         self,
@@ -50,14 +49,23 @@ class Saver:
             return (saved.done < self._layout.count) & (is_over | (clock.until(saved.time) <= 0))
 
         def save(saved: Saved) -> Saved:
-            outputs = observe(saved.time)
+            # The next time comes first, so that the loop's test need not wait for it.
+            time, outputs = self._after(saved), observe(saved.time)
             shown = [jnp.where(ending == Ending.OK, x, lost) for x in outputs]
-            return self._taken(saved, outputs, shown)
+            return self._taken(saved, time, outputs, shown)
 
         return jax.lax.while_loop(is_due, save, saved)
 
-    def _taken(self, saved: Saved, outputs: list[Array], shown: list[Array]) -> Saved:
-        layout, done = self._layout, saved.done + 1
-        record = layout.write(saved.record, saved.done, shown[: self._keeping.count])
-        measuring = self._keeping.advanced(saved.memory, (saved.time, *self._ends), outputs)
-        return Saved(done, layout.time(jnp.minimum(done, layout.count - 1)), record, *measuring)
+    def measures(self, saved: Saved, observe: Callable[[Array], list[Array]]) -> list[Array]:
+        """Their values, once the run is over."""
+        start, end = self._ends
+        outputs = observe(end) if self._keeping.measures else []
+        return self._keeping.closed(saved.memory, (end, start, end), outputs)
+
+    def _after(self, saved: Saved) -> Array:
+        return self._layout.time(saved.done + 1)
+
+    def _taken(self, saved: Saved, time: Array, outputs: list[Array], shown: list[Array]) -> Saved:
+        record = self._layout.write(saved.record, saved.done, shown[: self._keeping.count])
+        memory = self._keeping.advanced(saved.memory, (saved.time, *self._ends), outputs)
+        return Saved(saved.done + 1, time, record, memory)

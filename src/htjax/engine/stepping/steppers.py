@@ -83,8 +83,8 @@ class Tableau:
         # Chatter at a switch looks much the same, and no implicit solver helps with that.
         return jnp.where(guards.has_crossed(*(x.margins for x in trial.slopes[-2:])), 0, found)
 
-    def look_back(self, trial: Trial, h: Array, time: Array) -> State:
-        """The state this long before the end of a step, by the solver's own interpolation."""
+    def interpolant(self, trial: Trial, h: Array) -> Callable[[Array], State]:
+        """Gives the state so long before the end of a step, by the solver's own interpolation."""
         tableau: Any = self.solver.tableau
 
         def weights(fraction: Array) -> Array:
@@ -94,14 +94,18 @@ class Tableau:
             return curve.evaluate(fraction) - ends["y1"]
 
         # Run as a graph, its small products do not become calls to a library.
-        graph = Graph(weights, jax.ShapeDtypeStruct((), h.dtype))
-        (found,) = evaluate_one(graph, {graph.inputs[0]: 1 - time * (1 / h)}, [graph.outputs])
-        shares = jax.lax.optimization_barrier(jnp.where(time > 0, h, 0) * found)
+        graph, inverse = Graph(weights, jax.ShapeDtypeStruct((), h.dtype)), 1 / h
 
-        def combine(end: Array, *parts: Array) -> Array:
-            return sum((shares[i] * part for i, part in enumerate(parts)), end)
+        def look_back(time: Array) -> State:
+            (found,) = evaluate_one(graph, {graph.inputs[0]: 1 - time * inverse}, [graph.outputs])
+            shares = jax.lax.optimization_barrier(jnp.where(time > 0, h, 0) * found)
 
-        return jax.tree.map(combine, trial.y, *(slope.rate for slope in trial.slopes))
+            def combine(end: Array, *parts: Array) -> Array:
+                return sum((shares[i] * part for i, part in enumerate(parts)), end)
+
+            return jax.tree.map(combine, trial.y, *(slope.rate for slope in trial.slopes))
+
+        return look_back
 
 
 @dataclasses.dataclass(frozen=True)

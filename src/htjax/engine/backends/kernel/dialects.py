@@ -197,6 +197,12 @@ class Lanes(_Dialect):
         yield from (f"typedef one_{x} {x} __attribute__((ext_vector_type(L)));" for x in _TYPES)
         yield f"typedef i{self.real.itemsize} b1;"
         yield "#define ANY(mask) __builtin_reduce_or((mask) < 0)"
+        # Clang would narrow a mask wherever it is combined, and widen it again for each use.
+        yield "#if defined(__AVX2__) && !defined(__AVX512F__)"
+        yield '#define WIDE(mask) ({ b1 r = mask; asm("" : "+x"(r)); r; })'
+        yield "#else\n#define WIDE(mask) (mask)\n#endif"
+        # The odds keep the usual path in one piece, which then fits the processor's cache of code.
+        yield "#define SOME(mask, odds) __builtin_expect_with_probability(ANY(mask), 1, odds)"
         yield "#define EACH(T, x) [&] { T r; for (int l = 0; l < L; ++l) r[l] = x; return r; }()"
         # As in XLA, numbers too small to be normal count as zero. They are a hundred times slower.
         yield "#ifdef __SSE2__\nconst unsigned mode = __builtin_ia32_stmxcsr();"
@@ -218,6 +224,8 @@ class Lanes(_Dialect):
         return f"numbers[{self.table.setdefault(value, len(self.table) + 1)}]"
 
     def _expression(self, term: Term) -> str:
+        if term.dtype == BOOL and term.op in ("and", "or"):
+            return f" {_INFIX[term.op]} ".join(map(self._wide, term.arguments))
         text = super()._expression(term)
         is_comparison = term.op in ("lt", "le", "eq", "ne")
         return f"__builtin_convertvector({text}, b1)" if is_comparison else text
@@ -245,16 +253,24 @@ class Lanes(_Dialect):
         return f"{mask} ? {first} : {second}"
 
     def _open(self, loop: Repeat) -> Iterator[str]:
-        yield f"const b1 enters = active & {self._name(loop.enters)};"
-        yield "for (b1 active = enters; ANY(active);) {"
+        test = "ANY(active)"
+        if loop.stays.is_literal:
+            test = "SOME(active, 0.05)"
+        elif any(isinstance(x, Store) for x in loop.body):
+            test = "SOME(active, 0.6)"
+        yield f"const b1 enters = WIDE(active) & {self._wide(loop.enters)};"
+        yield f"for (b1 active = enters; {test};) {{"
+
+    def _wide(self, mask: Term) -> str:
+        return self._name(mask) if mask.is_literal else f"WIDE({self._name(mask)})"
 
     def _leave(self, loop: Repeat, results: list[tuple[Term, Term]]) -> Iterator[str]:
         is_long = len(results) > 4 and not loop.stays.is_literal
-        yield f"if (ANY(active & ~{self._name(loop.stays)})) {{" if is_long else "{"
+        yield f"if (SOME(active & ~{self._wide(loop.stays)}, 0.1)) {{" if is_long else "{"
         for result, x in results:
             name = self._name(result)
             yield f"{name} = {self._select('active', x.dtype, self._name(x), name)};"
-        yield f"}}\nactive &= {self._name(loop.stays)};"
+        yield f"}}\nactive &= {self._wide(loop.stays)};"
 
     def _store(self, store: Store) -> Iterator[str]:
         if not store.values:

@@ -69,13 +69,15 @@ class _Memory:
 def source(job: Job, *, has_lanes: bool, most_terms: int) -> str:
     """The body of the job's kernel, for a CPU's lanes or for a thread."""
     real, program, field = job.system.time.dtype, Program(most_terms), field_of(job.system)
-    whole, do = np.dtype(f"i{real.itemsize}"), Arithmetic(program)
+    (whole, word), do = (np.dtype(f"{x}{real.itemsize}") for x in "iu"), Arithmetic(program)
+    one = program.literal(1, whole)
 
     def solve(count: Array, limits: Array, constants: list[Array], y0: Array) -> list[Array]:
         layout: Any = _Memory(count, real)
         known = dict(zip(field.constants, constants, strict=True))
-        end = Loop(field, job.stepper, job.keeping, layout, Limits(*limits), known, [y0]).run()
-        return [*end.saved.measured, end.ending.astype(jnp.int32), end.saved.record]
+        loop = Loop(field, job.stepper, job.keeping, layout, Limits(*limits), known, [y0])
+        end, singles = loop.run()
+        return [*singles, end.saved.record]
 
     def write(node: Any, record: Any, index: Any, row: Any) -> list[Any]:
         program.store(node.params["target"], index[()], list(scalars.entries(row).flat))
@@ -83,18 +85,16 @@ def source(job: Job, *, has_lanes: bool, most_terms: int) -> str:
 
     def time(_: Any, index: Any) -> list[Any]:
         # An inactive lane computes on, so its index may lie outside `ts`.
-        last = do.apply("sub", count, do.like(count, 1))
-        return [
-            boxed(program.term("ts", real, do.apply("clamp", do.like(last, 0), index[()], last)))
-        ]
+        unsigned = (do.bitcast(x, word) for x in (index[()], do.apply("sub", count, one)))
+        return [boxed(program.term("ts", real, do.apply("min", *unsigned)))]
 
     def read(buffer: str, offset: int, dtype: np.dtype, first: Term, further: int) -> Term:
         place = do.apply("add", first, do.like(first, offset + further))
         is_fixed = place.is_literal and (has_lanes or buffer == "own")
-        word = program.term(buffer, np.dtype(f"u{real.itemsize}"), place, is_fixed=is_fixed)
+        bits = program.term(buffer, word, place, is_fixed=is_fixed)
         if dtype == BOOL:
-            return do.convert(word, BOOL)
-        return do.bitcast(do.convert(word, f"u{dtype.itemsize}"), dtype)
+            return do.convert(bits, BOOL)
+        return do.bitcast(do.convert(bits, f"u{dtype.itemsize}"), dtype)
 
     kinds = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in _kinds(job)]
     limits, *constants, y0 = kinds

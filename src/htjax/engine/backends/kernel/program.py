@@ -176,6 +176,10 @@ class Program:
                 return absent
         if op == "select" and (first.is_literal or arguments[1] is last):
             return arguments[1] if first.is_literal and first.value else last
+        if op == "select" and last.op == "sqrt" and _is_zero(arguments[1]) and first.op == "eq":
+            (guarded,), (x, zero) = last.arguments, first.arguments
+            if guarded.op == "select" and guarded.arguments[::2] == (first, x) and _is_zero(zero):
+                return self.term("sqrt", dtype, x)  # The guards of a norm serve only derivatives.
         if op in ("convert", "bitcast") and first.dtype == dtype:
             return first
         if all(x.is_literal for x in arguments):

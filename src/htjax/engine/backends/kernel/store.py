@@ -41,8 +41,9 @@ def folder_named(text: str) -> Path:
 
 def _measuring(job: Job) -> bytes:
     def twice(times: list[Any], first: list[Any], second: list[Any]) -> Any:
-        _, memory = job.keeping.advanced(None, times[:3], first)
-        return job.keeping.advanced(memory, times[3:], second)
+        memory = job.keeping.advanced(None, times[:3], first)
+        memory = job.keeping.advanced(memory, times[3:], second)
+        return memory, job.keeping.closed(memory, times[3:], second)
 
     time = job.system.time
     outputs = [jax.ShapeDtypeStruct(shape, time.dtype) for shape in job.system.output_shapes]

@@ -19,8 +19,7 @@ from htjax.engine.backends.job import Job, like_with_like
 from htjax.engine.backends.xla.widening import is_value, widened
 from htjax.engine.stepping.field import Field, Known, State, field_of
 from htjax.engine.stepping.implicit import Diagonal
-from htjax.engine.stepping.loop import Loop
-from htjax.engine.stepping.progress import Progress
+from htjax.engine.stepping.loop import Loop, Outcome
 from htjax.engine.stepping.together import only_if
 from htjax.engine.tolerances import Limits
 from htjax.engine.tracing.lanes import Value
@@ -86,20 +85,20 @@ class _Arrays:
         return functools.partial(jax.scipy.linalg.lu_solve, jax.scipy.linalg.lu_factor(matrix))
 
 
-def run_one(job: Job, ts: Array, limits: Array, operands: Sequence[Array]) -> Progress:
+def run_one(job: Job, ts: Array, limits: Array, operands: Sequence[Array]) -> Outcome:
     """Where one draw's run ends."""
     field = field_of(job.system)
     return _run(job, field, 1, ts, limits, *field.prepare(operands))
 
 
-def results_of(end: Progress) -> list[Array]:
+def results_of(outcome: Outcome) -> list[Array]:
     """Each kept output, each measure and the ending."""
-    return [*end.saved.record, *end.saved.measured, end.ending.astype(jnp.int32)]
+    return [*outcome.end.saved.record, *outcome.singles]
 
 
 def _run(
     job: Job, field: Field, lanes: int, ts: Array, limits: Array, constants: Known, y0: State
-) -> Progress:
+) -> Outcome:
     layout: Any = _Arrays(ts, job.kept_shapes, lanes)
     return Loop(field, job.stepper, job.keeping, layout, Limits(*limits), constants, y0).run()
 
