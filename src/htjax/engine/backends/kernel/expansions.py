@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from htjax.engine.backends.kernel import elementary
 from htjax.engine.backends.kernel.program import UnsupportedError
+from htjax.engine.stepping.together import only_if
 from htjax.engine.tracing.lanes import Value, product
 
 # M. Giles, "Approximating the erfinv function", GPU Computing Gems, 2011. XLA has the same fit.
@@ -53,10 +54,15 @@ def _inverse_erf(x: Array, **_: Any) -> Array:
         raise UnsupportedError("the kernel has the inverse error function only in float32")
     # Near ±1 these differ in the sixth digit, and noise should be the same on both engines.
     w = -jnp.log((1 - x) * (1 + x)) if jax.__version_info__ >= (0, 12) else -jnp.log1p(-x * x)
-    z, found = jnp.where(w < 5, w - 2.5, jnp.sqrt(w) - 3), jnp.zeros_like(x)
-    for centre, tail in zip(_INVERSE_ERF_CENTRE, _INVERSE_ERF_TAIL, strict=True):
-        found = found * z + jnp.where(w < 5, np.float32(centre), np.float32(tail))
-    return x * jnp.where(jnp.abs(x) == 1, jnp.inf, found)
+
+    def fit(coefficients: tuple[float, ...], z: Array) -> Array:
+        return functools.reduce(lambda y, c: y * z + c, np.float32(coefficients))
+
+    def with_tail(centre: Array) -> Array:
+        tail = jnp.where(jnp.abs(x) == 1, jnp.inf, fit(_INVERSE_ERF_TAIL, jnp.sqrt(w) - 3))
+        return jnp.where(w < 5, centre, tail)
+
+    return x * only_if((w >= 5).any(), with_tail, fit(_INVERSE_ERF_CENTRE, w - 2.5))
 
 
 def _first_extreme(beats: Callable[[Array, Array], Array]) -> Callable[..., Array]:
