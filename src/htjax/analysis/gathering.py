@@ -34,14 +34,17 @@ for (; first < cells && used + most_per_strip <= room; first += STRIP) {
   // Cells use much the same pages. Unless they are staggered, they evict each other from the cache.
   auto row = [&](whole i, whole page) -> unsigned & { return rows[i * (PAGES + STAGGER) + page]; };
   auto row_of = [&](whole page) -> unsigned & { return row(page / PAGES - first, page % PAGES); };
-  for (; seen < known && pages[order[seen]] < base + width * PAGES; ++seen)
+  for (; seen < known && pages[order[seen]] < base + width * PAGES; ++seen) {
     row_of(pages[order[seen]]) = order[seen] + 1;
+    for (int k = 0; k < BINS; k += 16) __builtin_prefetch(counts + order[seen] * BINS + k, 1, 2);
+  }
 
   const Reals infinity = __builtin_inf(), zero = 0.0, one = 1.0;
   Reals finite = zero, low = infinity, high = -infinity, center = zero, deviation = zero;
   for (whole draw = 0; draw < draws; ++draw) {
     const REAL *from = values + draw * cells + first;
-    __builtin_prefetch(from + 24 * cells + STRIP - 1, 0, 2);
+    __builtin_prefetch(from + 2 * STRIP - 1, 0, 2);  // For the next strip.
+    __builtin_prefetch(from + 6 * cells), __builtin_prefetch(from + 6 * cells + STRIP - 1);
     Given given = 0;
     if (width == STRIP || draw + STRIP < draws) __builtin_memcpy(&given, from, sizeof given);
     else for (int i = 0; i < width; ++i) given[i] = from[i];

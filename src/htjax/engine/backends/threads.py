@@ -4,7 +4,6 @@ A compiled loop runs on one core and releases the GIL, so plain threads supply t
 """
 
 import functools
-import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
@@ -14,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from htjax.engine.backends.buffers import aligned
 from htjax.engine.backends.interrupts import carried, interruptibly
 
 #: Threads that want the same kernel wait for one compilation. Other kernels compile alongside.
@@ -110,11 +110,3 @@ def patch(results: Sequence[Any], index: Any, rows: Sequence[Any]) -> list[jax.A
 @functools.cache
 def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "htjax")
-
-
-def aligned(shape: tuple[int, ...], dtype: Any) -> Any:
-    """An empty array on a 64-byte boundary, which JAX can adopt without a copy."""
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype).reshape(shape)

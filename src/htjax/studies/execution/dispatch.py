@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 
-from htjax.engine.backends import interrupts
+from htjax.engine.backends import buffers, interrupts
 from htjax.engine.backends.threads import core_count, current_device
 from htjax.studies.execution.workers import Remote
 
@@ -55,6 +55,7 @@ def pool(work: Callable[..., Any], client: "distributed.Client | None") -> Itera
         threads = max(threads, min(core_count(), _MOST_CPU_BLOCKS_AT_ONCE))
 
     def run(device: Any, *arguments: Any) -> Any:
+        buffers.recycle()
         with jax.default_device(device):
             return work(*arguments)
 

@@ -32,8 +32,8 @@ from htjax.tuners.base import AbstractTuner
 Tallies: TypeAlias = dict[str, Tally]
 #: Up to this many draws, and this many bytes of them, every value is kept for exact quantiles.
 _MOST_EXACT_DRAWS, _MOST_EXACT_BYTES = 10_000, 2**30
-#: Merging two histograms takes as long as counting some hundreds of draws.
-_LEAST_SPAN, _ENOUGH_BLOCKS = 2**13, 2000
+#: Merging two histograms takes as long as counting a thousand draws or two.
+_LEAST_SPAN, _ENOUGH_BLOCKS = 2**14, 2000
 
 
 class Wanted(NamedTuple):

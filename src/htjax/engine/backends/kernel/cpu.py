@@ -12,7 +12,7 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array
 
-from htjax.engine.backends import threads
+from htjax.engine.backends import buffers, threads
 from htjax.engine.backends.job import Job, like_with_like
 from htjax.engine.backends.kernel import building, generating
 from htjax.engine.backends.xla.tiles import as_one_kernel
@@ -24,7 +24,7 @@ _WIDEST_VECTOR_BYTES, _MOST_DRAWS_PER_LAUNCH = 64, 512
 
 def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[Array]:
     """Each output and then the ending, of concrete draws."""
-    results = [threads.aligned(*kind) for kind in job.result_types(len(ts), job.draws(operands))]
+    results = [buffers.aligned(*kind) for kind in job.result_types(len(ts), job.draws(operands))]
     (shared, own), kernel = _words(job, limits, operands), building.kernel(job, "cpu")
     _launch(kernel, results, ts, shared, own, job.varying(operands), job.is_brief(ts, limits))
     return jax.device_put(results, may_alias=True)
