@@ -14,7 +14,7 @@ from htjax.analysis import certificates, metrics
 from htjax.analysis.statistics import Running
 from htjax.analysis.tally import Tally
 from htjax.engine import status
-from htjax.engine.backends.threads import current_device
+from htjax.engine.backends import threads
 from htjax.engine.run import Run
 from htjax.engine.simulate import outputs_for
 from htjax.engine.status import Ending, Status
@@ -120,8 +120,7 @@ class Tallying(Work[Tallies]):
             for name, tuner in tuners.items():
                 batch = self._batch(name, runs := self._runs(tuner, sample))
                 scores[name] = {x: batch.values[f"metric/{x}"] for x in self.wanted.metrics}
-                for key in list(batch.values):  # The next run needs the memory.
-                    running[name][key].add(batch.values.pop(key))
+                _pour(batch.values, running[name])
                 counts[name].update(batch.counts)
                 reasons[name] = reasons[name] or runs.reasons()
                 if self.wanted.per_draw:
@@ -195,6 +194,18 @@ class Tallying(Work[Tallies]):
         return describe(self.problem.model, self.problem.tuners[name], self.outputs(name))
 
 
+def _pour(values: dict[str, Any], running: dict[str, Running]) -> None:
+    """Move the values into their statistics, and so free their memory for the next run."""
+    takers = {key: running[key] for key in values}
+
+    def move(key: str) -> None:
+        takers[key].add(values.pop(key))
+
+    threads.each(move, [key for key, x in values.items() if x.ndim > 1 and _is_on_host()])
+    for key in list(values):
+        move(key)
+
+
 def _is_on_host() -> bool:
     """Whether NumPy can summarise the runs without a copy. Elsewhere the device does."""
-    return current_device().platform == "cpu"
+    return threads.current_device().platform == "cpu"
