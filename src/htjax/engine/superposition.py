@@ -10,7 +10,6 @@ up to the rounding of the nodes' values. A draw that is far smaller than the nod
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from htjax.engine import polynomials
 from htjax.engine.backends import threads
 from htjax.engine.backends.job import Job
 from htjax.engine.backends.xla import tiles
@@ -67,8 +67,8 @@ def combine(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) -> list[A
     if math.comb(dimension + degree, degree) > min(max(draws // 4, lanes), _MOST_NODES):
         return None
 
-    center, scale = _enclose(points)
-    nodes = center + _nodes(dimension, degree).astype(scale.dtype) * scale
+    center, scale = polynomials.enclose(points)
+    nodes = center + polynomials.nodes(dimension, degree).astype(scale.dtype) * scale
     columns = iter(np.split(nodes, np.cumsum([x[0].size for x in varying])[:-1], axis=1))
     pairs = zip(operands, job.batched, strict=True)
     at_nodes = [next(columns).reshape(-1, *x.shape[1:]) if varies else x for x, varies in pairs]
@@ -79,7 +79,10 @@ def combine(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) -> list[A
         return None  # Some draw may fail, and only its own run can say when and how.
 
     points = (points - center) / np.where(scale > 0, scale, 1)
-    tables = [_coefficients(run, dimension, d) for run, d in zip(runs, plan.degrees, strict=True)]
+    tables = [
+        polynomials.coefficients(run, dimension, d)
+        for run, d in zip(runs, plan.degrees, strict=True)
+    ]
     direct = np.arange(draws)
     for count in 1, 6:  # A look at one time clears most draws.
         judge = functools.partial(_is_dwarfed, job, plan, Limits(*limits).rtol, runs, tables, count)
@@ -96,7 +99,7 @@ def combine(job: Job, ts: Any, limits: Array, operands: Sequence[Any]) -> list[A
     def arguments(part: Any) -> tuple[Any, ...]:
         return ts, tables, points[part], job.take(operands, part)
 
-    return _results(job, ts, (_interpolated, plan), arguments, (draws, size), (direct, own))
+    return _results(job, plan, _interpolated, arguments, draws, size, instead=(direct, own))
 
 
 def _directly(
@@ -112,20 +115,23 @@ def _directly(
             return ts, [x[part] for x in values], job.take(operands, part)
 
         if not endings.any():
-            return _results(job, ts, (_observed, plan), arguments, (draws, 16))
+            return _results(job, plan, _observed, arguments, draws, size=16)
     return integrate_tiled(job, ts, limits, operands)
 
 
 def _results(
     job: Job,
-    ts: Any,
-    function: tuple[Callable[..., list[Array]], _Plan],
+    plan: _Plan,
+    function: Callable[..., list[Array]],
     arguments: Callable[[Any], tuple[Any, ...]],
-    sizes: tuple[int, int],
+    draws: int,
+    size: int,
     instead: tuple[Any, Sequence[Any]] = ((), ()),
 ) -> list[Array]:
-    """The job's results, from a function that gives all outputs of so many draws at a time."""
-    (draws, size), keeping = sizes, job.keeping
+    """The job's results, from a function that gives all outputs of `size` draws at a time.
+
+    `arguments` gives that function's arguments for some draws, the times first.
+    """
 
     def padded(first: int) -> tuple[Any, ...]:
         return arguments(np.minimum(first + np.arange(size), draws - 1))
@@ -133,23 +139,13 @@ def _results(
     def compute(part: Any) -> list[Any]:
         outputs = list(map(np.asarray, kernel(*padded(part[0]))))
         with np.errstate(invalid="ignore", over="ignore"):  # XLA reduces several times slower.
-            measured = [x.of_whole(ts, outputs) for x in keeping.measures]
-        return [*outputs[: keeping.count], *measured, np.zeros(size, np.int32)]
+            measured = [x.of_whole(ts, outputs) for x in job.keeping.measures]
+        return [*outputs[: job.keeping.count], *measured, np.zeros(size, np.int32)]
 
-    whole = dataclasses.replace(job, keeping=Keeping())
-    kernel = threads.compiled(function[0], (whole, function[1]), *padded(0))
+    whole, (ts, *rest) = dataclasses.replace(job, keeping=Keeping()), padded(0)
+    kernel = threads.compiled(function, (whole, plan), ts, *rest)
     parts = np.split(np.arange(draws), range(size, draws, size))
     return threads.fill(job.result_types(len(ts), (draws,)), parts, compute, instead)
-
-
-def _enclose(points: Any) -> tuple[Any, Any]:
-    """The centre and the half-widths of a box around the points, whose corners are exact floats."""
-    low, high = points.min(0), points.max(0)
-    with np.errstate(divide="ignore"):
-        grain = np.exp2(np.floor(np.log2(high / 2 - low / 2)) - 2)
-    grain = np.maximum(grain, 2 * np.spacing(np.maximum(high, -low)))
-    center = np.where(high > low, grain * np.round((low / 2 + high / 2) / grain), low)
-    return center, grain * np.ceil(np.maximum(high - center, center - low) / grain)
 
 
 def _is_dwarfed(
@@ -159,7 +155,7 @@ def _is_dwarfed(
 
     Its size is taken at `count` times, which can only make it seem smaller.
     """
-    monomials = _monomials(z, max(plan.degrees, default=0), np)
+    monomials = polynomials.monomials(z, max(plan.degrees, default=0), np)
     is_dwarfed = np.zeros(z.shape[1], bool)
     for run, table, degree in zip(runs[: plan.states], tables, plan.degrees, strict=False):
         times = np.unique(np.geomspace(run.shape[1], 1, count).round().astype(int) - 1)
@@ -175,14 +171,6 @@ def _is_dwarfed(
             share = np.abs(terms).sum(0) / _MOST_AMPLIFICATION
         is_dwarfed |= (sizes < np.abs(run).max((0, 1)).reshape(-1, 1) * share).any(0) & bool(degree)
     return is_dwarfed
-
-
-def _monomials(z: Any, degree: int, xp: Any) -> Any:
-    """1, zᵢ, zᵢ² and zᵢzⱼ for i < j, along the first axis, as far as the degree needs."""
-    if degree < 2:
-        return xp.concatenate([xp.ones_like(z[:1]), z])
-    i, j = np.triu_indices(len(z), 1)
-    return xp.concatenate([xp.ones_like(z[:1]), z, z * z, z[i] * z[j]])
 
 
 @functools.lru_cache(maxsize=256)
@@ -221,31 +209,13 @@ def _plan(job: Job) -> _Plan | None:
     )
 
 
-def _nodes(dimension: int, degree: int) -> Any:
-    """0, then each eᵢ, then each -eᵢ, then eᵢ + eⱼ for i < j, as far as the degree needs."""
-    unit = np.eye(dimension)
-    i, j = np.triu_indices(dimension, 1)
-    nodes = itertools.chain(np.zeros((1, dimension)), unit, -unit, unit[i] + unit[j])
-    return np.array(list(itertools.islice(nodes, math.comb(dimension + degree, degree))))
-
-
-def _coefficients(values: Any, dimension: int, degree: int) -> Any:
-    """The coefficients of 1, zᵢ, zᵢ² and zᵢzⱼ, from the values at the nodes."""
-    origin, plus, minus, mixed = np.split(values, [1, 1 + dimension, 1 + 2 * dimension])
-    if degree < 2:
-        return np.concatenate([origin, plus - origin]) if degree else origin
-    i, j = np.triu_indices(dimension, 1)
-    squares = (plus + minus) / 2 - origin
-    return np.concatenate([origin, (plus - minus) / 2, squares, mixed - plus[i] - plus[j] + origin])
-
-
 def _interpolated(
     job: Job, plan: _Plan, ts: Array, tables: list[Array], points: Array, operands: list[Array]
 ) -> list[Array]:
     """The outputs of the draws at these points."""
 
     def values(z: Array) -> list[Array]:
-        monomials = _monomials(z, max(plan.degrees, default=0), jnp)
+        monomials = polynomials.monomials(z, max(plan.degrees, default=0), jnp)
 
         def value(table: Array) -> Array:
             if len(table) > 16:
