@@ -63,6 +63,7 @@ def test_the_engine_xla_does_without_it(monkeypatch):
 def test_sorted_rows_and_a_file_give_the_same_histogram(dtype):
     values = awkward(np.random.default_rng(0), 300, 70, dtype) + dtype(0)
     values[~np.isfinite(values)] = np.inf
+    values[:, 0] = np.arange(-150, 150) * 1e4 * np.finfo(dtype).smallest_subnormal
     wanted = Histogram.of(values).to_sparse()
     for found in Histogram.of_sorted(np.sort(values.T)), Histogram.from_sparse(300, *wanted):
         jax.tree.map(assert_array_equal, found.to_sparse(), wanted)

@@ -9,6 +9,7 @@ from htjax import config
 from htjax.analysis import certificates
 from htjax.analysis.metrics import METRICS
 from htjax.engine.simulate import Solving, solve
+from htjax.engine.stepping.measuring import Measure
 from htjax.engine.tracing.varying import Batch
 from tests.support import EXCITING, F16, F16_GAIN, HIGH_ORDER
 
@@ -63,6 +64,21 @@ def test_by_superposition_with_some_draws_run_directly(dwarfed):
     assert "superposition" in run.engine_reason
     alone = ht.simulate(EXCITING, HIGH_ORDER, draws[1], TS, rtol=1e-10)
     assert wanted["regret"][1] == pytest.approx(float(alone.regret[-1]), rel=1e-5, abs=0)
+
+
+def test_calls_may_be_bare_nested_or_repeated(engine):
+    functions = {
+        "before": lambda over, x: over.previous(x),
+        "two before": lambda over, x: over.previous(over.previous(x)),
+        "last and largest": lambda over, x: x + over.largest(x) + over.largest(x),
+        "all but the last": lambda over, x: over.total(over.previous(x)) - over.total(x),
+    }
+    measures = {name: Measure(f, ("error_norm",)) for name, f in functions.items()}
+    batch = Batch(F16, HIGH_ORDER, None, theta_star=np.outer([0.3, 2], F16_GAIN))
+    run, found = solve(batch, TS[:20], Solving(), ["error_norm"], measures)
+    x = np.asarray(run.outputs["error_norm"])
+    wanted = x[:, -2], x[:, -3], x[:, -1] + 2 * x.max(1), x[:, 0] - x[:, -1]
+    assert_allclose([found[name] for name in functions], wanted, 1e-12)
 
 
 def test_a_run_that_is_made_again_for_its_sizes_counts_nothing_twice(engine):

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import erfinv
 
 import htjax as ht
-from htjax import config
+from htjax import config, linalg
 
 RNG = np.random.default_rng(0)
 SMALL, TABLE = RNG.normal(size=(3, 4)), RNG.normal(size=(40, 3))
@@ -72,6 +73,9 @@ OPERATIONS = {
         jnp.nan_to_num(jnp.maximum(jnp.sqrt(x), 0.5), nan=7),
         jnp.isnan(jnp.minimum(x[0], jnp.log(x))),
     ],
+    "norms": lambda x: jnp.nan_to_num(
+        jnp.r_[linalg.norm(x), linalg.norm(jax.nn.relu(x[:2])), linalg.norm(jnp.sqrt(x[:2]))], nan=7
+    ),
     "powers": lambda x: jnp.r_[
         (2 + x * x) ** -3,
         jnp.abs(x) ** 1.7,
@@ -200,6 +204,24 @@ def test_the_lanes_elementary_functions_are_within_a_few_last_digits(dtype, monk
             values = np.r_[found[name][0, 1, :-1], found[name][:, 1, -1]]
             assert_allclose(values, wanted, rtol=4 * digit, err_msg=name)
         assert_allclose(found["power"][0, 1], special[:, None] ** special[::2], rtol=40 * digit)
+
+
+class InverseErf(Elementary):
+    parameter_shape = (1,)
+
+    def respond(self, t, one, theta, theta_star):
+        outputs = {"found": jax.lax.erf_inv(one * theta_star[0])}
+        return ht.Response(ht.Feedback(theta, one, 0 * theta), 0 * one, outputs)
+
+
+def test_the_inverse_error_function_reaches_into_its_tails(layout):
+    near = 1 - np.geomspace(2**-24, 1, 300)
+    draws = RNG.permutation(np.r_[near, -near, RNG.uniform(-1, 1, 600), 1, -1, 2]).astype("f4")
+    with jax.enable_x64(False):
+        run = ht.simulate(InverseErf(), ht.Gradient(1.0), draws[:, None], [0, 1], save=["found"])
+    assert run.engine == "kernel"
+    # Next to 1, the rounding of x² alone costs the sixth digit.
+    assert_allclose(run.outputs["found"][:, 1], erfinv(draws.astype(float)), 1e-5)
 
 
 def test_the_compiler_keeps_its_remarks_to_itself(layout, capfd):

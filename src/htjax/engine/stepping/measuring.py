@@ -94,7 +94,7 @@ class _Whole:
 class _Passing:
     """Each call has its own place in the memory, by their order. A repeated call shares it."""
 
-    xp = jnp
+    xp: Any = jnp
 
     def __init__(self, memory: Memory | None, t: Array, start: Array, end: Array) -> None:
         self.t, self.start, self.end = t, start, end
@@ -114,7 +114,8 @@ class _Passing:
     def _once(self, update: Callable[..., tuple[Array, ...]], x: Array) -> Array:
         if (key := (update, id(x))) not in self._asked:
             self.memory.append(self._updated(update, x, next(self._recalled, ())))
-            self._asked[key] = x, self.memory[-1][0]  # While `x` lives, its id is its own.
+            # While `x` lives, its id is its own. So is the answer's, even where that is `x` itself.
+            self._asked[key] = x, jnp.copy(self.memory[-1][0])
         return self._asked[key][1]
 
     def _updated(self, update: Any, x: Array, before: tuple[Array, ...]) -> tuple[Array, ...]:

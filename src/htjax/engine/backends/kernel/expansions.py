@@ -56,7 +56,7 @@ def _inverse_erf(x: Array, **_: Any) -> Array:
     w = -jnp.log((1 - x) * (1 + x)) if jax.__version_info__ >= (0, 12) else -jnp.log1p(-x * x)
 
     def fit(coefficients: tuple[float, ...], z: Array) -> Array:
-        return functools.reduce(lambda y, c: y * z + c, np.float32(coefficients))
+        return functools.reduce(lambda y, c: y * z + c, np.array(coefficients, np.float32))
 
     def with_tail(centre: Array) -> Array:
         tail = jnp.where(jnp.abs(x) == 1, jnp.inf, fit(_INVERSE_ERF_TAIL, jnp.sqrt(w) - 3))
