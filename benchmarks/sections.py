@@ -8,7 +8,7 @@ import numpy as np
 import padasip
 
 import htjax as ht
-from benchmarks import contenders, engines, figures, measure, studies, taylor
+from benchmarks import contenders, engines, figures, loops, measure, studies, taylor
 from benchmarks.measure import Entry, calibrate, probe, race
 from benchmarks.tables import report, table
 from benchmarks.workloads import F16, OWN_PLANT, REGRESSION, ROUGH_PLANT, random_plant
@@ -188,5 +188,6 @@ SECTIONS = {
         studies.stiff,
         studies.make_run,
         studies.memory,
+        loops.loops,
     )
 }

@@ -10,6 +10,8 @@ import pytest
 
 import htjax as ht
 from htjax import config
+from htjax.engine import routes
+from htjax.engine.backends.kernel import gpu
 
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
@@ -44,6 +46,25 @@ def _default_engine(monkeypatch):
 def engine(request, monkeypatch, _default_engine):
     """Each engine in turn, for single draws too."""
     monkeypatch.setitem(config._chosen, "engine", request.param)
+    return request.param
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Run a GPU's code, with a thread for each draw, on this CPU. It is not yet trusted."""
+    choose = routes.choose
+    monkeypatch.setattr(routes, "choose", lambda job, _, *rest: choose(job, "gpu", *rest))
+    monkeypatch.setattr(routes, "_distrusted", {})
+    monkeypatch.setattr(gpu, "_trusted", set())
+    monkeypatch.setitem(routes.KERNELS, "cpu", gpu)
+
+
+@pytest.fixture(params=["lanes", "threads"])
+def layout(request, monkeypatch):
+    """The kernel, in each of its two forms."""
+    monkeypatch.setitem(config._chosen, "engine", "kernel")
+    if request.param == "threads":
+        request.getfixturevalue("as_on_a_gpu")
     return request.param
 
 

@@ -15,12 +15,16 @@ from .errors import ProofWarning as ProofWarning
 from .io.study import read_study as read_study
 from .io.tables import read_table as read_table
 from .models.base import AbstractModel as AbstractModel
+from .models.controller import AbstractController as AbstractController
 from .models.design import state_feedback as state_feedback
 from .models.effects import Effects as Effects
 from .models.features import Polynomial as Polynomial
 from .models.features import RadialBasis as RadialBasis
 from .models.identification import Identification as Identification
+from .models.linear import LinearPlant as LinearPlant
+from .models.loop import Loop as Loop
 from .models.mrac import MRAC as MRAC
+from .models.plant import Plant as Plant
 from .models.regression import Regression as Regression
 from .plots.lazy import plot_sweep as plot_sweep
 from .priors import AbstractPrior as AbstractPrior
@@ -28,6 +32,7 @@ from .priors import Normal as Normal
 from .priors import Scaled as Scaled
 from .priors import Uniform as Uniform
 from .scenarios.catalogue import scenario as scenario
+from .seam import Action as Action
 from .seam import Condition as Condition
 from .seam import Feedback as Feedback
 from .seam import Passivity as Passivity

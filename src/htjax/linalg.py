@@ -38,6 +38,22 @@ def outer(x: Array, y: Array) -> Array:
     return jnp.tensordot(x, y, axes=0)
 
 
+def regressor(features: Array, count: int | None = None) -> Array:
+    """Features with a row for each of `count` parameters, by default along the longer axis.
+
+    A matrix may come the other way round, as the Y of a robot's Y θ does.
+    """
+    if features.ndim != 2:
+        return features
+    count = max(features.shape) if count is None else count
+    return features.T if len(features) != count == features.shape[1] else features
+
+
+def gram(phi: Array) -> Matrix:
+    """φ φᵀ, of a vector or a matrix."""
+    return outer(phi, phi) if phi.ndim < 2 else jnp.inner(*[phi.reshape(len(phi), -1)] * 2)
+
+
 @jax.jit
 def solve_lyapunov(a: Matrix, q: Matrix) -> Matrix:
     """The P with AᵀP + PA = -Q, for a stable A. A number Q means that multiple of I.

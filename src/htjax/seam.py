@@ -1,4 +1,4 @@
-"""What passes between an error model and a tuner. Neither knows the other's class."""
+"""What passes between a model and a tuner, and what a controller gives its loop."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -12,7 +12,7 @@ class Feedback(NamedTuple):
     """What a tuner can measure.
 
     Attributes:
-        features: φ.
+        features: φ: a vector, or a matrix regressor with a row for each row of θ.
         error: e, a scalar or a vector.
         gradient: g, shaped like θ: φ e for regression, and φ eᵀPB for a dynamical model.
     """
@@ -38,6 +38,23 @@ class Response(NamedTuple):
     rate: PyTree = ()
     outputs: Mapping[str, Array] = {}
     storage: Scalar | None = None
+
+
+class Action(NamedTuple):
+    """What a controller does at one instant.
+
+    Attributes:
+        control: u, for the plant.
+        feedback: What the tuner sees.
+        rate: The time derivative of the controller's state.
+        outputs: Further named values that a run can save. `error` replaces the feedback's in the
+            results, and figures draw a `reference` beside the plant's state.
+    """
+
+    control: Array
+    feedback: Feedback
+    rate: PyTree = ()
+    outputs: Mapping[str, Array] = {}
 
 
 class Passivity(NamedTuple):

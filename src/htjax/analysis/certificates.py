@@ -11,12 +11,11 @@ import numpy as np
 from htjax import checks
 from htjax.engine import conditions, tolerances
 from htjax.engine.run import Run
-from htjax.engine.simulate import NO_THETA_STAR, Solving, solve
+from htjax.engine.simulate import Solving, solve, told
 from htjax.engine.stepping.measuring import Measure, Over
 from htjax.engine.tracing.closed_loop import ROUNDING
 from htjax.engine.tracing.inspection import available_outputs
 from htjax.engine.tracing.varying import Batch
-from htjax.errors import InputError
 from htjax.models.base import AbstractModel
 from htjax.shapes import Numbers
 from htjax.tuners.base import AbstractTuner
@@ -80,7 +79,11 @@ class Certificate:
 
 
 def certify(
-    model: AbstractModel, tuner: AbstractTuner, theta_star: Numbers, ts: Numbers, **options: Any
+    model: AbstractModel,
+    tuner: AbstractTuner,
+    theta_star: Numbers | None,
+    ts: Numbers,
+    **options: Any,
 ) -> Certificate:
     """Simulate, and check every draw at every save time. The options are those of `simulate`."""
     starts = {"theta_star": theta_star, "theta0": options.pop("theta0", None)}
@@ -88,9 +91,9 @@ def certify(
     outside = reasons(model, tuner, vary)
     if not (wanted := measures(model, tuner, len(checks.save_times(ts)))):
         return Certificate({}, outside)
-    if theta_star is None:
-        raise InputError(NO_THETA_STAR)
-    rerun = functools.partial(solve, Batch(model, tuner, vary, **starts), ts, solving, ())
+    rerun = functools.partial(
+        solve, Batch(told(model, theta_star), tuner, vary, **starts), ts, solving, ()
+    )
     return Certificate(check(excesses(*rerun(wanted), rerun, solving)), outside)
 
 

@@ -2,17 +2,21 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from htjax import checks
-from htjax.engine.run import Run
+from htjax.engine.run import Run, whole
 from htjax.engine.simulate import simulate
 from htjax.engine.tracing.inspection import parameter_shape
 from htjax.engine.tracing.structure import working_dtype
 from htjax.errors import InputError
-from htjax.models.regression import Regression
-from htjax.shapes import Numbers
-from htjax.signals.base import SignalLike
+from htjax.linalg import regressor
+from htjax.models.base import AbstractModel
+from htjax.models.functions import evaluate
+from htjax.seam import Feedback, Response
+from htjax.shapes import Numbers, Parameters, Scalar
+from htjax.signals.base import AbstractSignal, SignalLike, as_signal
 from htjax.tuners.gradient import Gradient
 
 
@@ -29,6 +33,25 @@ class Excitation(NamedTuple):
     unexcited: Any
 
 
+class _Watching(AbstractModel):
+    """A model that only shows its features."""
+
+    features: AbstractSignal
+
+    @property
+    def parameter_shape(self) -> tuple[int, ...]:
+        return self._phi(jnp.zeros(())).shape[:1]
+
+    def respond(self, t: Scalar, state: Any, theta: Parameters, theta_star: Parameters) -> Response:
+        return Response(Feedback(self._phi(t), jnp.zeros(()), jnp.zeros_like(theta)))
+
+    def _phi(self, t: Scalar) -> Any:
+        phi = jnp.atleast_1d(evaluate("features", self.features, t=t))
+        if phi.ndim > 2 or not phi.size:
+            raise InputError(f"features must give a vector or a matrix, not shape {phi.shape}.")
+        return regressor(phi)
+
+
 def excitation(
     source: SignalLike | Run, ts: Numbers | None = None, *, window: float | None = None
 ) -> Excitation | list[Excitation]:
@@ -36,7 +59,8 @@ def excitation(
 
     Args:
         source: A feature signal, or a run that saved `gram` (∫φφᵀ, integrated by the solver) or
-            `features` (integrated here by the trapezoid rule). A batch gives a list.
+            `features` (integrated here by the trapezoid rule). A batch gives a list. Where no θ
+            shows which way round a matrix regressor is, its longer axis is that of θ.
         ts: For a signal, the times at which windows start. The last one ends the last window.
         window: The length of a window. By default the whole span. In a run, the integral is
             interpolated where a window ends between save times.
@@ -50,7 +74,7 @@ def excitation(
     times: Any = checks.increasing("ts", ts)
     starts, ends = _windows(window, times)
     times = np.unique(np.concatenate([times, starts, ends]).astype(working_dtype()))
-    model, tuner = Regression(source), Gradient(1)
+    model, tuner = _Watching(as_signal("features", source)), Gradient(1)
     zeros = np.zeros(parameter_shape(model, tuner))
     return _of_run(simulate(model, tuner, zeros, times, save="gram"), starts, ends)
 
@@ -82,8 +106,12 @@ def _of_run(run: Run, starts: Any, ends: Any) -> Excitation | list[Excitation]:
     if "gram" in run.outputs:
         grams = np.asarray(run.gram)
     elif "features" in run.outputs:
-        phi = np.asarray(run.features)
-        grams = cumulative_trapezoid(phi[..., None] * phi[..., None, :], ts, axis=-3, initial=0)
+        phi, axes = np.asarray(run.features), run.status.ndim + 1
+        count = whole(run, "theta").shape[axes] if "theta" in run.outputs else None
+        if regressor(one := phi[(0,) * axes], count) is not one:
+            phi = phi.mT
+        phi = phi.reshape(*phi.shape[: axes + 1], -1)
+        grams = cumulative_trapezoid(phi @ phi.mT, ts, axis=-3, initial=0)
     else:
         raise InputError("Excitation needs the output 'gram' or 'features'. Name one in save=.")
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from htjax import checks
-from htjax.engine.run import Run
+from htjax.engine.run import Run, whole
 from htjax.engine.stepping.measuring import Measure, Over
 from htjax.errors import InputError, unknown
 from htjax.linalg import namespace
@@ -73,7 +73,7 @@ def metrics(run: Run, names: str | Sequence[str] | None = None) -> dict[str, Any
     outputs_for(chosen, run.outputs)
     results = {}
     for name in chosen:
-        x = run.outputs[output := METRICS[name].output]
+        x = whole(run, output := METRICS[name].output)
         draws = x.reshape(run.status.size, *x.shape[run.status.ndim :])
         with np.errstate(invalid="ignore"):
             values = METRICS[name].measure.of_whole(run.ts, {output: draws})

@@ -30,7 +30,7 @@ def command(
     tuner: str | None = None,
     against: str | None = None,
 ) -> None:
-    """Map metrics over a grid of one to three gains.
+    """Map metrics over a grid of one to three gains, or numbers of the plant or its effects.
 
     With no grid, the first two gains each take 9 values, from a tenth to ten times their own.
 
@@ -42,7 +42,8 @@ def command(
             With no COUNT, there are two to a decade, and at least five.
         beta: Values of β, likewise.
         mu: Values of μ, likewise. By default it follows γ and β.
-        grid: Values of other gains, as in c=0.01:1:5.
+        grid: Values of other numbers, as in c=0.01:1:5 or delay=0:0.05:11. A range that reaches
+            zero or below is spaced evenly.
         metrics: By default the regret, the tail error and the activity.
         tuner: The tuner to sweep. By default the high-order one.
         against: Count the draws won against this tuner, which takes the swept gains that it has.
@@ -85,8 +86,8 @@ def _values(name: str, text: str) -> Any:
         raise InputError(f"{name} takes LOW:HIGH:COUNT, such as 0.01:10:20, not {text!r}.")
     if (count := checks.count(f"The count of {name}", parts[2])) > _MOST_VALUES:
         raise InputError(f"{name} has {count:,} values. Use at most {_MOST_VALUES:,}.")
-    checks.positive(name, parts[:2], 1)
-    return np.geomspace(parts[0], parts[1], count)
+    ends = checks.array(name, parts[:2], 1)
+    return (np.geomspace if min(ends) > 0 else np.linspace)(parts[0], parts[1], count)
 
 
 def _show(result: "xarray.Dataset", points: list[dict[Any, Any]]) -> None:

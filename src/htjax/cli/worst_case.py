@@ -19,7 +19,7 @@ def command(
     metric: str = "regret",
     tuner: str | None = None,
 ) -> None:
-    """Search the prior for the θ* that makes a metric worst.
+    """Search the prior for the θ* that makes a metric worst. With no θ*, search all that varies.
 
     By default it starts from the worst of 10,000 draws.
 
@@ -42,7 +42,7 @@ def command(
         result = worst_case(chosen, metric, tuner=tuner, draws=chosen.draws, **how)
 
     keys = "metric", "theta_star", "value", "draw", "draws", "sampled_value"
-    tree = {"tuner": result.name} | printing.pick(result, *keys)
+    tree = {"tuner": result.name} | printing.pick(result, *keys, *["vary"] * bool(result.vary))
 
     def write(out: Path) -> None:
         write_figures(result, out, chosen.name)

@@ -21,7 +21,7 @@ SLACK = 1e-5
 def of(loop: ClosedLoop) -> list[Condition]:
     """The conditions for one draw."""
     passivity = loop.model.passivity()
-    conditions = [] if passivity is None else loop.tuner.conditions(passivity)
+    conditions = [] if passivity is None else loop.law().conditions(passivity)
     return conditions if conditions and loop.start().proof else []
 
 

@@ -78,9 +78,10 @@ def _run(job: Job, ts: Array, limits: Array, operands: list[Array]) -> tuple[lis
     end, field = outcome.end, field_of(job.system)
     (y,), sizes, step = end.y, end.stock.sizes, end.pace.step
     (floor,), (peak,), constants = sizes.floor, sizes.peak, field.prepare(operands)[0]
+    known = constants | end.registers
 
     def rate(y: Array) -> Array:
-        return field.slope(end.clock.t, [y], constants).rate[0]
+        return field.slope(end.clock.t, [y], known).rate[0]
 
     if not field.has_jacobian:
         nudges = jnp.finfo(y.dtype).eps ** 0.5 * jnp.where(y == 0, sizes.motion, y)

@@ -131,11 +131,11 @@ def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, job: Job)
     moves = [not isinstance(tangent, ad.Zero) for tangent in tangents]
     if any(moves[:2]):
         raise InputError("simulate has no derivative in ts or the tolerances. Hold them fixed.")
-    if job.system.degrees(moves[2:])[job.system.graph.outputs.next_jump]:
+    if job.system.times_depend_on(moves[2:]):
         raise InputError(
-            "simulate has no derivative in the time of a jump, such as the times of Steps or the "
-            "period of Square. Differentiate in the other numbers only, or pass these through "
-            "jax.lax.stop_gradient."
+            "simulate has no derivative in the time of a jump, such as the times of Steps, the "
+            "period of Square, a sample_period or a digital controller's delay. Differentiate in "
+            "the other numbers only, or pass these through jax.lax.stop_gradient."
         )
     if hides_switches(job.system):
         warn(

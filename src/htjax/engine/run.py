@@ -12,9 +12,13 @@ from htjax import checks
 from htjax.engine.routes import UNKNOWN, Route
 from htjax.engine.status import Ending, Status, count, explain
 from htjax.errors import unknown
+from htjax.linalg import namespace
+from htjax.partition import Partition
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_LIKE_THETA = "theta", "vartheta", "theta_star", "ideal_theta"
 
 
 @jax.tree_util.register_dataclass
@@ -22,7 +26,8 @@ if TYPE_CHECKING:
 class Run:
     """Trajectories at the save times. Each saved output is an attribute, such as `run.theta`.
 
-    An output has the shape (draws, times, ...), or (times, ...) for a single draw.
+    An output has the shape (draws, times, ...), or (times, ...) for a single draw. Where θ
+    is in parts, `theta` and the outputs like it are trees of such arrays.
 
     Attributes:
         ts: The save times.
@@ -82,6 +87,23 @@ class Run:
         return [*super().__dir__(), *self.outputs]
 
     def __repr__(self) -> str:
-        lines = [f"  {name}: {np.shape(value)}" for name, value in self.outputs.items()]
+        lines = [f"  {name}: {jax.tree.map(np.shape, x)}" for name, x in self.outputs.items()]
         is_known = eqx.is_array(self.status) and not checks.is_traced(self.status)
         return "\n".join([f"Run: {self.message}" if is_known else "Run", *lines])
+
+
+def in_parts(run: Run, parts: Partition) -> Run:
+    """The run with θ, and each output like it, as a tree of its parts."""
+    if parts.is_whole:
+        return run
+    names = [name for name in run.outputs if name.removesuffix("_rate") in _LIKE_THETA]
+    split = {name: parts.split(run.outputs[name]) for name in names}
+    return dataclasses.replace(run, outputs=run.outputs | split)
+
+
+def whole(run: Run, name: str) -> Any:
+    """An output as one array, even if it is in parts."""
+    if hasattr(x := run.outputs[name] if name in run.outputs else getattr(run, name), "shape"):
+        return x
+    rows = [part.reshape(*run.status.shape, len(run.ts), -1) for part in jax.tree.leaves(x)]
+    return namespace(rows[0]).concatenate(rows, -1)

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 from jaxtyping import Array
@@ -12,7 +12,7 @@ from htjax import checks, config
 from htjax.engine import conditions, primitive, timing, tolerances
 from htjax.engine.backends.job import Job
 from htjax.engine.backends.threads import core_count
-from htjax.engine.run import Run
+from htjax.engine.run import Run, in_parts
 from htjax.engine.status import status_of
 from htjax.engine.stepping.measuring import Keeping, Measure
 from htjax.engine.stepping.steppers import stepper
@@ -42,7 +42,7 @@ class Solving(NamedTuple):
 def simulate(
     model: AbstractModel,
     tuner: AbstractTuner,
-    theta_star: Numbers,
+    theta_star: Numbers | None,
     ts: Numbers,
     *,
     theta0: Numbers | None = None,
@@ -62,6 +62,7 @@ def simulate(
         model: The error model.
         tuner: The learning law.
         theta_star: One draw of θ*, or draws on a leading axis. The results then have it too.
+            A `Loop` needs none: pass `None`.
         ts: Increasing times at which to save. The run starts at `ts[0]`.
         theta0: The first estimate, for all draws or for each. Zero by default.
         vary: Numbers of the model or tuner that differ by draw, each by name and with the draws
@@ -80,10 +81,17 @@ def simulate(
     Returns:
         The saved outputs and each draw's status.
     """
-    if theta_star is None:
-        raise InputError(NO_THETA_STAR)
-    batch = Batch(model, tuner, vary, theta_star=theta_star, theta0=theta0)
-    return solve(batch, ts, Solving(solver, rtol, atol, max_steps), save)[0]
+    batch = Batch(told(model, theta_star), tuner, vary, theta_star=theta_star, theta0=theta0)
+    return in_parts(solve(batch, ts, Solving(solver, rtol, atol, max_steps), save)[0], batch.parts)
+
+
+def told(model: AbstractModel, theta_star: Any) -> AbstractModel:
+    """The model for runs with this θ*, if it can do without one that is `None`."""
+    if isinstance(model, AbstractModel):  # Binding is slow in Equinox.
+        model = type(model)._told(model, theta_star is not None)
+        if theta_star is None and type(model)._has_theta_star(model):
+            raise InputError(NO_THETA_STAR)
+    return model
 
 
 def solve(
@@ -109,12 +117,14 @@ def solve(
     job = Job(system, (), stepper(solving.solver), config.engine(), keeping, solving.is_rare)
     check_memory(system, batch.draws, job.bytes_per_draw(len(ts)))
     if solving.solver is None and not system.is_solitary:
-        limits = tolerances.impatient(limits, len(ts), system.state_size)
+        limits = tolerances.impatient(limits, len(ts), system.flowing_size)
 
     operands = batch.operands(t0=ts[0])
     pairs = zip(operands + captured, system.operands, strict=True)
-    job = dataclasses.replace(job, batched=tuple(x.ndim > one.ndim for x, one in pairs))
+    batched = tuple(x.ndim > one.ndim for x, one in pairs)
     timing.check(structure, operands, ts)
+    line = timing.line(structure, operands, ts) if system.graph.outputs.timing else 1
+    job = dataclasses.replace(job, batched=batched, line=line)
     for message in conditions.unmet(structure, operands):
         warnings.warn(message, ProofWarning, stacklevel=3)
     if doubt := type(batch.model)._doubt(batch.model, names):  # Binding is slow in Equinox.

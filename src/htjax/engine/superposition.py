@@ -181,7 +181,7 @@ def _plan(job: Job) -> _Plan | None:
         return None
     # Even a state that no output reads must be a polynomial: it could fail for some draws only.
     is_quadratic = all(degree[state] <= 2 for state in numbers)
-    if not is_quadratic or degree[graph.outputs.next_jump]:
+    if not is_quadratic or system.times_depend_on(job.batched):
         return None
 
     def read_among(known: set[int]) -> list[int]:

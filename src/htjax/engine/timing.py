@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from htjax import signals
-from htjax.engine.tracing import trace
+from htjax import checks, signals
+from htjax.engine.tracing import digital, trace
 from htjax.engine.tracing.closed_loop import ClosedLoop
 from htjax.engine.tracing.naming import is_number
 from htjax.engine.tracing.structure import Structure
@@ -15,6 +15,11 @@ from htjax.errors import InputError, warn
 
 #: Each jump of a signal, and each radian of a sinusoid, takes at least one step.
 MOST_JUMPS = 10**8
+MOST_SAMPLES, MOST_IN_LINE = 10**8, 65_000
+#: A sample and another time count as one if they are within this many roundings of each other.
+ROUNDINGS = 4
+#: Lines have few sizes, so that a new delay seldom compiles. A traced delay gets the last but one.
+_LINES = 16, 128, 1024, 4096, 2**16
 #: Rounding may move a time by this share of the gap to the next, and by this share of the run.
 _SHARE_OF_GAP, _SHARE_OF_RUN = 0.02, 1e-4
 
@@ -56,6 +61,45 @@ def check(structure: Structure, operands: Sequence[Any], ts: Any) -> None:
     _check_table("ts", ts, first, last)
 
 
+def line(structure: Structure, operands: Sequence[Any], ts: Any) -> int:
+    """The size of a digital controller's delay line, once its times have been checked."""
+    period, delay = (i if i is None else operands[i] for i in trace.inspect(structure, _timing))
+    if period is None:
+        return 1
+    span = np.inf
+    if not checks.is_traced(period, ts):
+        first, last, least = float(ts[0]), float(ts[-1]), float(period.min())
+        span, blur = last - first, ROUNDINGS * np.finfo(ts.dtype).eps * max(-first, last)
+        if span > MOST_SAMPLES * least:
+            raise InputError(
+                f"From t = {first:g} to {last:g}, a sample_period of {least:g} makes "
+                f"{span / least:.3g} samples. The limit is {MOST_SAMPLES:.0e}."
+            )
+        if least <= 4 * blur:
+            raise InputError(_too_coarse(f"a sample_period of {least:g}", ts.dtype, blur, ""))
+        if blur > ROUNDINGS * _SHARE_OF_GAP * least:
+            _warn("the sample_period", ts.dtype, blur)
+    if delay is None:
+        return 1
+    if checks.is_traced(period, delay):
+        return _LINES[-2]
+    delay, period = np.broadcast_arrays(delay, period)
+    counts = np.minimum(delay, span) / period  # No more can be on their way than are ever sent.
+    if counts.max() > MOST_IN_LINE:
+        worst = np.argmax(counts)
+        raise InputError(
+            f"A delay of {delay.flat[worst]:g} at a sample_period of {period.flat[worst]:g} keeps "
+            f"{counts.max():,.0f} samples on their way. The limit is {MOST_IN_LINE:,}."
+        )
+    return next(size for size in _LINES if counts.max() < size - 1.5)
+
+
+def _timing(loop: ClosedLoop) -> list[int | None]:
+    """The places of the sample period and of its delay in the operands."""
+    places = {id(x): i for i, x in enumerate(filter(is_number, jax.tree.leaves(loop)))}
+    return [*(places[id(x)] for x in digital.timing(loop.model)), None, None][:2]
+
+
 def _check_table(name: str, times: Any, first: float, last: float) -> None:
     """Warn if rounding moves the times inside the run by much of the gaps between them."""
     if times.dtype != np.float32:  # They are as the user gave them.
@@ -67,10 +111,14 @@ def _check_table(name: str, times: Any, first: float, last: float) -> None:
 
 
 def _warn(name: str, dtype: Any, rounding: float) -> None:
+    warn(_too_coarse(name, dtype, rounding, " Results may be off."))
+
+
+def _too_coarse(name: str, dtype: Any, rounding: float, outcome: str) -> str:
     remedy = ", or call htjax.configure() first for float64" if dtype == np.float32 else ""
-    warn(
+    return (
         f"{dtype} cannot tell times apart that are within {rounding:.2g} of each other here, which "
-        f"is too coarse for {name}. Results may be off. Count time from the run's start{remedy}."
+        f"is too coarse for {name}.{outcome} Count time from the run's start{remedy}."
     )
 
 

@@ -5,7 +5,7 @@ import functools
 import math
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -47,11 +47,11 @@ _USE_A_SIGNAL = (
 
 
 class Expression(Part):
-    """A formula in t and, if `states` is set, in x1, x2, ..."""
+    """A formula in t, in these `names` and, if `states` is set, in x1, x2, ..."""
 
     tree: Tree = eqx.field(static=True)
 
-    def __init__(self, text: str, *, states: int = 0) -> None:
+    def __init__(self, text: str, *, states: int = 0, names: Sequence[str] = ()) -> None:
         if len(text) > MOST_CHARACTERS:
             raise InputError(
                 f"The expression has {len(text):,} characters. The limit is {MOST_CHARACTERS:,}."
@@ -66,19 +66,23 @@ class Expression(Part):
                 f"{text!r:.80} is not a formula. Write it like 1 + 3*sin(2*t)^2, with * for every "
                 f"product and at most {MOST_DEPTH} levels of nesting."
             ) from None
-        self.tree = _build(body, ("t", *(f"x{i + 1}" for i in range(states))), MOST_DEPTH)
+        self.tree = _build(body, ("t", *names, *(f"x{i + 1}" for i in range(states))), MOST_DEPTH)
 
     def __repr__(self) -> str:
         return f"Expression({_written(self.tree)})"
 
     def __call__(self, t: Scalar, x: Vector | None = None) -> Scalar:
+        return self._value(lambda name: t if name == "t" or x is None else x[int(name[1:]) - 1])
+
+    def of(self, known: Mapping[str, Any]) -> Scalar:
+        """Its value, given those of t and its names."""
+        return self._value(known.__getitem__)
+
+    def _value(self, variable: Callable[[str], Any]) -> Scalar:
         def value(tree: Tree) -> Any:
             match tree:
-                case "t":
-                    return t
                 case str():
-                    assert x is not None
-                    return x[int(tree[1:]) - 1]
+                    return variable(tree)
                 case ("power", base, float(exponent)) if (
                     exponent.is_integer() and abs(exponent) < 99
                 ):

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from htjax import checks
+from htjax.engine.tracing import naming
 from htjax.errors import InputError
-from htjax.io import decoding, keys, vocabulary
+from htjax.io import decoding, keys, loops, vocabulary
 from htjax.models.design import state_feedback
+from htjax.models.loop import Loop
 from htjax.models.mrac import MRAC
 from htjax.studies.problem.definition import Problem
 from htjax.tuners.modifications import Modified
@@ -54,30 +56,44 @@ def _check_depth(node: Any, room: int) -> None:
 
 
 def _problem(document: dict[str, Any], stem: str) -> Problem:
-    keys.table(document, "top level", _SECTIONS, ("model", "prior", "tuners"))
-    model = _model(document["model"])
-    prior = keys.typed(document["prior"], "prior", vocabulary.PRIORS)
+    keys.table(document, "top level", _SECTIONS, ("model", "tuners"))
+    model, states, priors = _model(document["model"])
+    prior = None
+    if "prior" in document or not isinstance(model, Loop):
+        keys.table(document, "top level", needed=["prior"])
+        prior = keys.typed(document["prior"], "prior", vocabulary.PRIORS)
     tuners = {name: _tuner(x, name) for name, x in keys.table(document["tuners"], "tuners").items()}
     vary = {
         name: keys.typed(x, f"vary.{name}", vocabulary.PRIORS)
         for name, x in keys.table(document.get("vary", {}), "vary").items()
     }
+    paths = list(naming.numbers({"model": model, "tuner": tuners}))
+    for path, x in priors.items():
+        if any(f".{path}".endswith(f".{name}") for name in vary):
+            raise InputError(f"{path} has a distribution, and another in vary. Leave one out.")
+        vary[naming.short_name(path, paths)] = x
     return Problem(
         model,
         tuners,
         prior,
         name=str(document.get("name", stem)),
         vary=vary,
-        labels=keys.table(document.get("labels", {}), "labels"),
+        labels={"states": states} | keys.table(document.get("labels", {}), "labels"),
         **_run(document.get("run", {})),
     )
 
 
-def _model(value: Any) -> Any:
+def _model(value: Any) -> loops.Described:
     table = keys.table(value, "model")
     make = keys.pop_type(table, "model", vocabulary.MODELS)
-    if make is not MRAC:
-        return keys.call(make, table, "model", states=_rows(table.get("a")))
+    if make is Loop:
+        return loops.read(table)
+    if make is MRAC:
+        return loops.Described(_mrac(table))
+    return loops.Described(keys.call(make, table, "model", states=_rows(table.get("a"))))
+
+
+def _mrac(table: dict[str, Any]) -> MRAC:
     supplied, states = {"baseline": None}, _rows(table.get("a_m"))
     if "plant" in table:
         loop = keys.call(state_feedback, table.pop("plant"), "model.plant")

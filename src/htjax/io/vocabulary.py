@@ -12,6 +12,7 @@ from htjax import priors, signals
 from htjax.errors import InputError
 from htjax.models.features import Polynomial, RadialBasis
 from htjax.models.identification import Identification
+from htjax.models.loop import Loop
 from htjax.models.mrac import MRAC
 from htjax.models.regression import Regression
 from htjax.parts import Part
@@ -46,7 +47,7 @@ def _named(*classes: type) -> dict[str, Any]:
     return {hyphenated(kind.__name__): kind for kind in classes}
 
 
-MODELS = _named(MRAC, Regression, Identification)
+MODELS = _named(MRAC, Regression, Identification, Loop)
 PRIORS = _named(priors.Uniform, priors.Normal, priors.Scaled)
 FEATURES = _named(Polynomial, RadialBasis)
 TUNERS = _named(

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Collection
+from typing import Any, Self
 
 from jaxtyping import PyTree
 
@@ -19,8 +20,8 @@ class AbstractModel(Part):
 
     @property
     @abc.abstractmethod
-    def parameter_shape(self) -> tuple[int, ...]:
-        """The shape of θ and θ*."""
+    def parameter_shape(self) -> Any:
+        """The shape of θ and θ*, or for a θ in parts a dict of shapes."""
 
     def initial_state(self) -> PyTree:
         """The model's own state at the start: any tree of arrays."""
@@ -39,6 +40,14 @@ class AbstractModel(Part):
     def caveats(self) -> list[str]:
         """The parts of this model that the proofs do not cover."""
         return []
+
+    def _has_theta_star(self) -> bool:
+        """Whether its runs have a θ*. If not, `respond` is given zeros."""
+        return True
+
+    def _told(self, has_theta_star: bool) -> Self:
+        """This model, for runs that are given a θ* or are not. Most need one in any case."""
+        return self
 
     def _doubt(self, outputs: Collection[str]) -> str:
         """A warning, if one of these outputs does not mean here what it usually does."""

@@ -11,24 +11,23 @@ from jaxtyping import Array
 from htjax import checks
 from htjax.errors import InputError
 from htjax.linalg import outer, spectral_norm
-from htjax.models.base import AbstractModel
-from htjax.models.effects import Effects
+from htjax.models.actuator import Wire
 from htjax.models.functions import evaluate, feature_vector
+from htjax.models.wired import AbstractWired
 from htjax.seam import Feedback, Passivity
 from htjax.shapes import Features, Matrix, Numbers, Scalar, StateFunction, Vector
 from htjax.signals.base import AbstractSignal, as_signal
 
-#: The states of the plant, of the model that it is compared with, and of the actuator.
-State: TypeAlias = tuple[Vector, Vector, Array | None]
+#: The states of the plant, of the model that it is compared with, and of the wire between.
+State: TypeAlias = tuple[Vector, Vector, Wire | None]
 
 
-class AbstractDynamical(AbstractModel):
+class AbstractDynamical(AbstractWired):
     """A model whose error passes through stable linear dynamics."""
 
     b: eqx.AbstractVar[Array]
     q: eqx.AbstractVar[Array]
     x0: eqx.AbstractVar[Vector]
-    effects: eqx.AbstractVar[Effects]
     features: eqx.AbstractVar[StateFunction | AbstractSignal | None]
 
     @property
@@ -51,9 +50,6 @@ class AbstractDynamical(AbstractModel):
     def feedback(self, phi: Features, error: Vector) -> Feedback:
         """g = φ eᵀPB."""
         return Feedback(phi, error, gradient=outer(phi, error @ (self.p @ self.b)))
-
-    def caveats(self) -> list[str]:
-        return self.effects.caveats()
 
     def passivity(self) -> Passivity:
         return Passivity(

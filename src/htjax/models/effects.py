@@ -1,5 +1,7 @@
 """What the real world adds to a model. No theorem here covers any of it."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,28 +10,43 @@ from jaxtyping import Array
 
 from htjax import checks
 from htjax.errors import InputError
+from htjax.models import actuator
 from htjax.models.functions import evaluate
 from htjax.parts import Part
 from htjax.shapes import Matrix, Numbers, Parameters, Scalar, Vector
 from htjax.signals.base import AbstractSignal, SignalLike, as_signal
 from htjax.signals.noise import Noise
 
+#: The checks on those numbers that no draw may break.
+RANGES = {
+    "actuator_rate_limit": checks.positive,
+    "sample_period": checks.positive,
+    "delay": checks.not_negative,
+}
+
 
 class Effects(Part):
     """Departures from the ideal model. Their numbers can vary by draw, by name.
 
-    ẋ = (A + a_error) x + b (input_gain · actuator(u) + (θ* + drift)ᵀφ + disturbance)
+    ẋ = (A + a_error) x + b (input_gain · actuator(delayed u) + (θ* + drift)ᵀφ + disturbance)
 
     Args:
-        noise: A signal added to the measured state, or to y in regression. A `Noise` with one
-            standard deviation gives each state its own.
+        noise: A signal added to the measurement, or to y in regression. A `Noise` with one
+            standard deviation gives each entry its own.
         disturbance: A signal added to the plant's input, or to y in regression. One with a value
             for each state, where that differs from the number of inputs, is added to ẋ instead.
         drift: A signal added to θ*. `Steps` makes it jump.
         a_error: The error in the plant's dynamics, (n, n).
-        input_gain: The input's true effectiveness: one number, or one for each input.
+        input_gain: The input's true effectiveness: one number, one for each input, or a matrix.
         actuator_limit: The actuator first clips u to ± this: one number, or one for each input.
         actuator_lag: It then passes u through 1/(lag s + 1), from rest. Likewise.
+        actuator_rate_limit: It moves by at most this in a unit of time, from rest. Likewise.
+        sample_period: Makes the controller digital. At each ts[0] + k · sample_period it reads the
+            measurement and the command, computes u, and steps its own and the tuner's state by
+            Euler's method. Each u is held until the next one arrives.
+        delay: The time that u takes to reach the actuator. It is exact for a digital controller,
+            and a Padé approximant for a continuous one.
+        pade_order: The order of that approximant, 6 by default.
     """
 
     noise: AbstractSignal | None
@@ -39,6 +56,10 @@ class Effects(Part):
     input_gain: Array | None
     actuator_limit: Array | None
     actuator_lag: Array | None
+    actuator_rate_limit: Array | None
+    sample_period: Scalar | None
+    delay: Scalar | None
+    pade_order: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -50,20 +71,36 @@ class Effects(Part):
         input_gain: Numbers | None = None,
         actuator_limit: Numbers | None = None,
         actuator_lag: Numbers | None = None,
+        actuator_rate_limit: Numbers | None = None,
+        sample_period: Numbers | None = None,
+        delay: Numbers | None = None,
+        pade_order: int | None = None,
     ) -> None:
         self.noise = checks.optional(as_signal, "noise", noise)
         self.disturbance = checks.optional(as_signal, "disturbance", disturbance)
         self.drift = checks.optional(as_signal, "drift", drift)
         self.a_error = checks.optional(checks.square, "a_error", a_error)
-        self.input_gain = checks.optional(checks.array, "input_gain", input_gain, (0, 1))
+        self.input_gain = checks.optional(checks.array, "input_gain", input_gain, (0, 1, 2))
         self.actuator_limit = checks.optional(
             checks.positive, "actuator_limit", actuator_limit, (0, 1)
         )
         self.actuator_lag = checks.optional(checks.positive, "actuator_lag", actuator_lag, (0, 1))
+        self.actuator_rate_limit = checks.optional(
+            checks.positive, "actuator_rate_limit", actuator_rate_limit, (0, 1)
+        )
+        self.sample_period = checks.optional(checks.positive, "sample_period", sample_period)
+        self.delay = checks.optional(checks.not_negative, "delay", delay)
+        self.pade_order = checks.optional(checks.count, "pade_order", pade_order)
+        if self.pade_order and (delay is None or sample_period is not None):
+            raise InputError("pade_order is for a delay with no sample_period. Leave it out.")
+        if (self.pade_order or 0) > actuator.MOST_PADE_ORDER:
+            raise InputError(
+                f"pade_order is {pade_order}. The limit is {actuator.MOST_PADE_ORDER}."
+            )
 
     def caveats(self) -> list[str]:
         """The effects that are present."""
-        return [name for name, effect in vars(self).items() if effect is not None]
+        return [name for name, x in vars(self).items() if x is not None and name != "pade_order"]
 
     def drifted(self, t: Scalar, theta_star: Parameters) -> Parameters:
         """θ* at this time."""
@@ -72,7 +109,7 @@ class Effects(Part):
         return theta_star + self._at("drift", t, theta_star.shape)
 
     def measured(self, t: Scalar, x: Vector) -> Vector:
-        """The state as the controller sees it."""
+        """The measurement as the controller gets it."""
         return x if self.noise is None else x + self._at("noise", t, x.shape)
 
     def output_offset(self, t: Scalar) -> Scalar | float:
@@ -81,28 +118,22 @@ class Effects(Part):
             self._at(x, t, ()) for x in ("noise", "disturbance") if getattr(self, x) is not None
         )
 
-    def at_rest(self, b: Array) -> Array | None:
-        """The actuator's first state, if it has one."""
-        return None if self.actuator_lag is None else jnp.zeros(b.shape[1:])
-
-    def actuate(self, u: Array, state: Array | None) -> tuple[Array, Array | None]:
-        """The input that reaches the plant, and the rate of the actuator's state."""
-        rate = None
-        if self.actuator_limit is not None:
-            u = jnp.clip(u, -self.actuator_limit, self.actuator_limit)
-        if self.actuator_lag is not None and state is not None:
-            u, rate = state, (u - state) / self.actuator_lag
-        return u if self.input_gain is None else self.input_gain * u, rate
+    def pushes(self, t: Scalar, x: Array, inputs: tuple[int, ...]) -> tuple[Any, Any]:
+        """What is added to a plant's input of this shape and to its rate, or `None`."""
+        to_input, to_rate = None, None if self.a_error is None else self.a_error @ x
+        if self.disturbance is not None:
+            push = self._at("disturbance", t, inputs, x.shape)
+            if push.shape in ((), inputs):
+                to_input = jnp.broadcast_to(push, inputs)
+            else:
+                to_rate = push if to_rate is None else to_rate + push
+        return to_input, to_rate
 
     def disturbed(self, t: Scalar, x: Vector, rate: Vector, b: Array) -> Vector:
-        """The plant's rate with the error in its dynamics and the disturbance."""
-        if self.a_error is not None:
-            rate += self.a_error @ x
-        if self.disturbance is not None:
-            push = self._at("disturbance", t, b.shape[1:], x.shape)
-            is_matched = push.shape in ((), b.shape[1:])
-            rate += jnp.dot(b, jnp.broadcast_to(push, b.shape[1:])) if is_matched else push
-        return rate
+        """The rate of a plant with the input matrix `b`, with its `pushes`."""
+        to_input, to_rate = self.pushes(t, x, b.shape[1:])
+        rate = rate if to_rate is None else rate + to_rate
+        return rate if to_input is None else rate + jnp.dot(b, to_input)
 
     def _at(self, name: str, t: Scalar, *shapes: tuple[int, ...]) -> Array:
         value = evaluate(name, getattr(self, name), t=t)
@@ -114,7 +145,7 @@ class Effects(Part):
 
 def for_regression(effects: Effects | None) -> Effects:
     """The effects, if a regression can have them."""
-    effects = _or_none(effects)
+    effects = or_none(effects)
     if others := set(effects.caveats()) - {"noise", "disturbance", "drift"}:
         raise InputError(
             f"A regression has no dynamics, so it cannot have {', '.join(sorted(others))}."
@@ -122,21 +153,26 @@ def for_regression(effects: Effects | None) -> Effects:
     return effects
 
 
-def for_plant(effects: Effects | None, b: Array) -> Effects:
-    """The effects, checked against a plant with this input matrix."""
-    effects, n = _or_none(effects), len(b)
+def for_plant(
+    effects: Effects | None, states: tuple[int, ...], inputs: tuple[int, ...], measured: Any = None
+) -> Effects:
+    """The effects, checked against these shapes. By default the whole state is `measured`."""
+    effects, measured = or_none(effects), states if measured is None else measured
     if effects.a_error is not None:
-        checks.shaped("a_error", effects.a_error, (n, n), "like the plant's dynamics")
-    for name in "input_gain", "actuator_limit", "actuator_lag":
-        if (shape := np.shape(getattr(effects, name))) not in ((), b.shape[1:]):
+        if len(states) != 1:
+            raise InputError(f"a_error needs a state that is a vector, not of shape {states}.")
+        checks.shaped("a_error", effects.a_error, states * 2, "like the plant's dynamics")
+    for name in "input_gain", "actuator_limit", "actuator_lag", "actuator_rate_limit":
+        if (shape := np.shape(getattr(effects, name))) not in ((), inputs, inputs * 2):
+            matrix = " It can also be a square matrix." * (name == "input_gain")
             raise InputError(
-                f"{name} has shape {shape}, but b has {b.shape}. "
-                "Give one number, or one for each column of b."
+                f"{name} has shape {shape}, but the plant's input has shape {inputs}. "
+                f"Give one number, or one for each input.{matrix}"
             )
 
     def widen(node: object) -> object:
         if isinstance(node, Noise) and not node.std.ndim:
-            return eqx.tree_at(lambda noise: noise.std, node, node.std * np.ones(n))
+            return eqx.tree_at(lambda noise: noise.std, node, node.std * np.ones(measured))
         return node
 
     if effects.noise is None:
@@ -145,6 +181,7 @@ def for_plant(effects: Effects | None, b: Array) -> Effects:
     return eqx.tree_at(lambda effects: effects.noise, effects, noise)
 
 
-def _or_none(effects: Effects | None) -> Effects:
+def or_none(effects: Effects | None) -> Effects:
+    """The effects, which are empty if they were left out."""
     checks.instance("effects", effects, Effects | None, "Effects(noise=..., ...)")
     return Effects() if effects is None else effects

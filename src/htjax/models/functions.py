@@ -5,17 +5,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from htjax import checks
 from htjax.errors import InputError
 from htjax.shapes import Features
 
 
-def evaluate(name: str, function: Callable[..., Any], **arguments: Array) -> Array:
+def evaluate(name: str, function: Callable[..., Any], **arguments: Any) -> Array:
     """`function(*arguments)` as an array of floats."""
+    return jnp.asarray(call(name, function, **arguments), float)
+
+
+def call(name: str, function: Callable[..., Any], **arguments: Any) -> Any:
+    """`function(*arguments)`."""
     try:
-        return jnp.asarray(function(*arguments.values()), float)
+        return function(*arguments.values())
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise InputError(
             f"JAX cannot trace {name}. Write it with jax.numpy instead of numpy or math, "
@@ -32,3 +37,12 @@ def feature_vector(function: Callable[..., Any], **arguments: Array) -> Features
     if features.ndim > 1 or not features.size:
         raise InputError(f"features must give a vector, but it gave shape {features.shape}.")
     return features
+
+
+def match(name: str, value: PyTree, other: str, expected: PyTree) -> None:
+    """Refuse a value whose tree or shapes differ from those expected."""
+    found, wanted = (jax.tree.map(lambda x: str(jnp.shape(x)), tree) for tree in (value, expected))
+    if jax.tree.flatten(found) != jax.tree.flatten(wanted):
+        raise InputError(
+            f"{name} has the shape {found}, but {other} has {wanted}. They must match."
+        )

@@ -1,11 +1,13 @@
 """Adaptive identification with a state estimator."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from htjax import checks
 from htjax.linalg import solve_lyapunov
-from htjax.models import dynamical
+from htjax.models import actuator, dynamical
 from htjax.models.effects import Effects, for_plant
 from htjax.seam import Response
 from htjax.shapes import Matrix, Numbers, Parameters, Scalar, StateFunction, Vector
@@ -41,6 +43,7 @@ class Identification(dynamical.AbstractDynamical):
     x0: Vector
     x_hat0: Vector | None
     effects: Effects
+    _control: ClassVar[str] = "input"
 
     def __init__(
         self,
@@ -62,7 +65,7 @@ class Identification(dynamical.AbstractDynamical):
         self.q = dynamical.weight(q, n)
         self.x0 = dynamical.start("x0", x0, n)
         self.x_hat0 = checks.optional(dynamical.start, "x_hat0", x_hat0, n)
-        self.effects = for_plant(effects, self.b)
+        self.effects = for_plant(effects, (n,), self.b.shape[1:])
 
     @property
     def p(self) -> Matrix:
@@ -70,23 +73,23 @@ class Identification(dynamical.AbstractDynamical):
 
     def initial_state(self) -> dynamical.State:
         x_hat0 = self.x0 if self.x_hat0 is None else self.x_hat0
-        return self.x0, x_hat0, self.effects.at_rest(self.b)
+        return self.x0, x_hat0, actuator.at_rest(self.effects, self.b.shape[1:])
 
     def respond(
         self, t: Scalar, state: dynamical.State, theta: Parameters, theta_star: Parameters
     ) -> Response:
-        x, x_hat, actuator = state
+        x, x_hat, wire = state
         u = dynamical.drive("input", self.input, t, self.b)
         theta_star = self.effects.drifted(t, theta_star)
         measured = self.effects.measured(t, x)
         phi = self.phi(t, measured)
-        applied, actuator_rate = self.effects.actuate(u, actuator)
+        applied, wire_rate = actuator.actuate(self.effects, t, u, wire)
         x_rate = self.a @ x + jnp.dot(self.b, applied + self.phi(t, x) @ theta_star)
         x_hat_rate = self.a @ x_hat + jnp.dot(self.b, u + phi @ theta)
         e = x_hat - x
         return Response(
             self.feedback(phi, x_hat - measured),
-            rate=(self.effects.disturbed(t, x, x_rate, self.b), x_hat_rate, actuator_rate),
+            rate=(self.effects.disturbed(t, x, x_rate, self.b), x_hat_rate, wire_rate),
             outputs={
                 "state": x,
                 "state_estimate": x_hat,

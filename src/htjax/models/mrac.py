@@ -11,7 +11,7 @@ from jaxtyping import Array
 from htjax import checks
 from htjax.errors import InputError
 from htjax.linalg import solve_lyapunov
-from htjax.models import dynamical
+from htjax.models import actuator, dynamical
 from htjax.models.effects import Effects, for_plant
 from htjax.models.matching import state_in_features
 from htjax.seam import Response
@@ -51,7 +51,7 @@ class MRAC(dynamical.AbstractDynamical):
         learn_feedforward: Add the command to the features, so that its gain adapts too.
         baseline: The fixed controller behind `a_m` and `b_command`, as `state_feedback` gives it.
             Its action is then part of `control`, and passes through the effects with u.
-        effects: Noise, disturbances, uncertainty and the actuator.
+        effects: Noise, disturbances, uncertainty, the actuator, sampling and delay.
     """
 
     a_m: Matrix
@@ -102,7 +102,7 @@ class MRAC(dynamical.AbstractDynamical):
             checks.stable("a_m - reference_gain", self.a_m - self.reference_gain)
         self.learn_feedforward = bool(learn_feedforward)
         self.baseline = checks.instance("baseline", baseline, Baseline | None, "a loop's .baseline")
-        self.effects = for_plant(effects, self.b)
+        self.effects = for_plant(effects, (n,), self.b.shape[1:])
 
     @property
     def p(self) -> Matrix:
@@ -114,17 +114,18 @@ class MRAC(dynamical.AbstractDynamical):
         return jnp.append(phi, self._command(t)) if self.learn_feedforward else phi
 
     def initial_state(self) -> dynamical.State:
-        return self.x0, self.x0 if self.x_m0 is None else self.x_m0, self.effects.at_rest(self.b)
+        x_m0 = self.x0 if self.x_m0 is None else self.x_m0
+        return self.x0, x_m0, actuator.at_rest(self.effects, self.b.shape[1:])
 
     def respond(
         self, t: Scalar, state: dynamical.State, theta: Parameters, theta_star: Parameters
     ) -> Response:
-        x, x_m, actuator = state
+        x, x_m, wire = state
         r, theta_star = self._command(t), self.effects.drifted(t, theta_star)
         measured = self.effects.measured(t, x)
         phi = self.phi(t, measured)
         u = self._baseline(measured, r) - phi @ theta
-        applied, actuator_rate = self.effects.actuate(u, actuator)
+        applied, wire_rate = actuator.actuate(self.effects, t, u, wire)
 
         # a_m and b_command already hold the baseline's nominal action, so the rest is what counts.
         excess = applied - self._baseline(x, r) + self.phi(t, x) @ theta_star
@@ -138,7 +139,7 @@ class MRAC(dynamical.AbstractDynamical):
             outputs["ideal_theta"] = self._ideal(theta_star, self.effects.input_gain)
         return Response(
             self.feedback(phi, x_m - measured),
-            rate=(self.effects.disturbed(t, x, x_rate, self.b), x_m_rate, actuator_rate),
+            rate=(self.effects.disturbed(t, x, x_rate, self.b), x_m_rate, wire_rate),
             outputs=outputs | {"error": e, "theta_star": theta_star},
             storage=e @ self.p @ e,
         )
@@ -156,6 +157,9 @@ class MRAC(dynamical.AbstractDynamical):
 
     def _ideal(self, theta_star: Parameters, gain: Array) -> Parameters:
         """The θ with Λ(baseline - θᵀφ) + θ*ᵀφ = baseline. An input with Λ = 0 has none."""
+        if gain.ndim == 2:
+            weights = jnp.broadcast_to(self._baseline_weights()[0], theta_star.shape)
+            return weights + (theta_star - weights) @ jnp.linalg.pinv(gain).T
         gain = jnp.broadcast_to(jnp.where(gain == 0, 1, gain), theta_star.shape)
         return (theta_star + (gain - 1) * self._baseline_weights()[0]) / gain
 

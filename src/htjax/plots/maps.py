@@ -55,7 +55,7 @@ def plot_sweep(result: "xarray.Dataset", name: str, *, ax: Axes | None) -> Axes:
     x, shown = result[values.dims[0]].to_numpy(), style.drawable(values, log=not is_share)
     failed = (result["failed"] + (result["against_failed"] if is_share else 0)).to_numpy() > 0
     proven = result["proven"].to_numpy()
-    ax.set(xscale="log", xlabel=style.label(str(values.dims[0])))
+    ax.set(xscale=_scale(x), xlabel=style.label(str(values.dims[0])))
     lines = []
     if values.ndim == 1:
         tuner, other = result.attrs["tuner"], result.attrs["against"]
@@ -75,7 +75,7 @@ def plot_sweep(result: "xarray.Dataset", name: str, *, ax: Axes | None) -> Axes:
         colours = "RdBu_r" if is_share else "viridis"
         mesh = ax.pcolormesh(_edges(x), _edges(y), shown.T, norm=norm, cmap=colours)
         ax.figure.colorbar(mesh, ax=ax, label=words)
-        ax.set(yscale="log", ylabel=style.label(str(values.dims[1])))
+        ax.set(yscale=_scale(y), ylabel=style.label(str(values.dims[1])))
         ax.grid(False)
         _mark_map(ax, x, y, proven, failed)
 
@@ -103,10 +103,14 @@ def _mark_map(ax: Axes, x: Any, y: Any, proven: Any, failed: Any) -> None:
     ax.plot(x[np.nonzero(failed)[0]], y[np.nonzero(failed)[1]], "kx")
 
 
+def _scale(centers: Any) -> str:
+    return "log" if centers.min() > 0 else "linear"
+
+
 def _edges(centers: Any) -> Any:
-    """Cell boundaries halfway between the points on a logarithmic axis."""
-    logs = np.log(centers)
-    if len(logs) == 1:
-        return np.exp(logs + np.array([-0.5, 0.5]))
-    padded = np.pad(logs, 1, "reflect", reflect_type="odd")
-    return np.exp((padded[1:] + padded[:-1]) / 2)
+    """Cell boundaries halfway between the points on their axis."""
+    there, back = (np.log, np.exp) if _scale(centers) == "log" else (np.positive, np.positive)
+    if len(places := there(centers)) == 1:
+        return back(places + np.array([-0.5, 0.5]))
+    padded = np.pad(places, 1, "reflect", reflect_type="odd")
+    return back((padded[1:] + padded[:-1]) / 2)

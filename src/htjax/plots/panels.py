@@ -44,8 +44,10 @@ def _four_panels(
     else:
         _lines(error, runs, "error_norm", style.label("error_norm"))
     truth = ("ideal_theta", "ideal θ") if "ideal_theta" in first.outputs else ("theta_star", "θ*")
-    _lines(parameters, runs, "theta", "parameters", "θ", truth=truth)
-    if "reference" in first.outputs:
+    _lines(
+        parameters, runs, "theta", "parameters", "θ", truth if truth[0] in first.outputs else None
+    )
+    if {"state", "reference"} <= first.outputs.keys():
         _lines(outputs, runs, "state", "states", "x", ("reference", "reference"), labels["states"])
     elif "state_estimate" in first.outputs:
         _lines(
@@ -59,6 +61,8 @@ def _four_panels(
         )
     elif "prediction" in first.outputs:
         _lines(outputs, runs, "prediction", "predicted output ŷ", truth=("output", "true output y"))
+    elif "state" in first.outputs:
+        _lines(outputs, runs, "state", "states", "x", None, labels["states"])
     else:
         _lines(outputs, runs, "regret", style.label("regret"))
     if "control" in first.outputs:

@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from htjax.analysis.summary import Summary
-from htjax.engine.run import Run
+from htjax.engine.run import Run, whole
 from htjax.plots import style
 from htjax.text import for_figure
 
@@ -19,7 +19,7 @@ _MOST_DRAWS, _MOST_DECADES_BELOW_THE_LOWEST_PEAK = 20, 10
 def plot_run(run: Run, name: str, ax: Axes | None, time_label: str = "time (s)") -> Axes:
     """One output of the first draws, with a dash pattern for each of its entries."""
     ax, log = style.axes(ax), name in _LOGARITHMIC
-    values = np.asarray(getattr(run, name)).reshape(run.status.size, len(run.ts), -1)[:_MOST_DRAWS]
+    values = np.asarray(whole(run, name)).reshape(run.status.size, len(run.ts), -1)[:_MOST_DRAWS]
     dashes = [style.dash(i) for i in range(values.shape[2])]
     colour = f"C{len({line.get_color() for line in ax.lines})}"
     for entry, dash in zip(values.T, dashes, strict=True):

@@ -16,6 +16,7 @@ class Gradient(AbstractTuner):
 
     Args:
         gamma: The learning rate γ > 0, one for each feature, or a positive definite matrix Γ.
+            For a θ in parts, also a dict with one of these for each. So in the other tuners.
     """
 
     gamma: Array

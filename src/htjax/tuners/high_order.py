@@ -59,7 +59,10 @@ class HighOrder(AbstractTuner):
         if self.mu is not None:
             return self
         if passivity is None:
-            raise InputError("This model has no passivity() to derive mu from. Pass mu.")
+            raise InputError(
+                "This model has no passivity() to derive mu from. Pass mu, as in "
+                "HighOrder(gamma, beta, mu=1)."
+            )
         least = self.least_mu(passivity)
         return eqx.tree_at(lambda tuner: tuner.mu, self, least, is_leaf=lambda leaf: leaf is None)
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from htjax import checks
-from htjax.linalg import outer, squared_norm
+from htjax.errors import InputError
+from htjax.linalg import gram, regressor, squared_norm
 from htjax.seam import Feedback, Passivity, Proof
 from htjax.shapes import Features, Matrix, Numbers, Parameters, Scalar
 from htjax.tuners import gain
@@ -24,6 +25,7 @@ class LeastSquares(AbstractTuner):
 
     θ̇ = -P g,   Ṗ = λ P - P φ φᵀ P,   P(0) = p₀ I
 
+    φ may be a matrix regressor, with a column for each output.
     With λ > 0, P grows like exp(λt) in any direction that the features do not excite. Where that
     is a mix of features, the run ends as diverged before it drowns the rest of P in rounding.
 
@@ -43,17 +45,24 @@ class LeastSquares(AbstractTuner):
         return State(theta0, self.p0 * jnp.eye(len(theta0)))
 
     def rate(self, t: Scalar, state: State, feedback: Feedback) -> State:
-        direction = state.covariance @ feedback.features
-        direction += jnp.where(self._is_drowned(state.covariance, feedback.features), jnp.nan, 0)
+        phi = regressor(feedback.features, len(state.theta))
+        if phi.shape[:1] != state.theta.shape[:1] or phi.ndim > 2:
+            raise InputError(
+                f"The features have shape {phi.shape}, but θ has {state.theta.shape}. "
+                "LeastSquares needs a feature, or a row of them, for each row of θ."
+            )
+        direction = state.covariance @ phi
+        direction += jnp.where(self._is_drowned(state.covariance, phi), jnp.nan, 0)
         return State(
             theta=-state.covariance @ feedback.gradient,
-            covariance=self.forgetting_rate * state.covariance - outer(direction, direction),
+            covariance=self.forgetting_rate * state.covariance - gram(direction),
         )
 
     def _is_drowned(self, p: Matrix, phi: Features) -> Scalar:
         """Whether P has wound up so far that φᵀPφ is down to three digits."""
+        seen = phi @ p @ phi if phi.ndim == 1 else jnp.sum(phi * (p @ phi), 0)
         rounding = jnp.finfo(p.dtype).eps * jnp.diag(p) @ phi**2
-        return (jnp.trace(p) > 100 * len(p) * self.p0) & (phi @ p @ phi < 1000 * rounding)
+        return (jnp.trace(p) > 100 * len(p) * self.p0) & (seen < 1000 * rounding).any()
 
     def proof(
         self,

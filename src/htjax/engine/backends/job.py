@@ -1,6 +1,7 @@
 """A batch of draws to integrate, as every back end sees it."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -25,6 +26,7 @@ class Job:
 
     Attributes:
         is_rare: Whether the caller will run it only a few times.
+        line: How many samples the delay line holds: a power of 2.
     """
 
     system: System
@@ -33,6 +35,7 @@ class Job:
     engine: str
     keeping: Keeping = dataclasses.field(default_factory=Keeping)
     is_rare: bool = dataclasses.field(default=False, compare=False)
+    line: int = 1
 
     @property
     def kept_shapes(self) -> list[tuple[int, ...]]:
@@ -42,7 +45,14 @@ class Job:
     @property
     def shares_steps(self) -> bool:
         """Whether the draws of a tile take the same steps."""
-        return self.stepper.tiled and not self.system.is_solitary
+        return self.stepper.tiled and not (self.system.is_solitary or self.has_own_events)
+
+    @functools.cached_property
+    def has_own_events(self) -> bool:
+        """Whether the times of samples or arrivals differ by draw."""
+        graph = self.system.graph
+        timing = set(graph.outputs.timing)
+        return bool(timing and timing & graph.reach(self.varying(graph.inputs.operands)))
 
     def alone(self) -> "Job":
         """The job of one of its draws."""

@@ -19,7 +19,7 @@ from htjax.engine.tracing import lanes
 from htjax.engine.tracing.differentiable import is_float
 from htjax.engine.tracing.graph import Node
 from htjax.engine.tracing.lanes import Value, evaluate, evaluate_one
-from htjax.engine.tracing.system import System
+from htjax.engine.tracing.system import Role, System
 
 #: All states, as a vector for each group.
 State: TypeAlias = list[Array]
@@ -43,6 +43,7 @@ class Field:
     Attributes:
         constants: The values that the loop reads but that depend on neither time nor state, such as
             the solution of a Lyapunov equation.
+        states: Those that flow. `registers` are the others, of which some are `delayed`.
         groups: The states in each vector of a `State`. Those in `apart` have one of their own.
         weights: How much each entry's squared error counts in the choice of a step.
         is_driving: Whether some rate reads it. The others are mere integrals, like the regret.
@@ -53,10 +54,18 @@ class Field:
     def __init__(self, system: System, apart: frozenset[int] = frozenset()) -> None:
         self.system, self.graph = system, system.graph
         graph, found = self.graph, self.graph.outputs
-        self._t, self.states, self._operands = graph.inputs
-        self._rates, self._outputs, self._jump = found.rates, found.outputs, found.next_jump
-        moving, fixed = graph.reach([self._t, *self.states]), graph.reach(self._operands)
-        self._following = graph.reach(self.states)
+        self._t, every, self._operands = graph.inputs
+        flowing = functools.partial(system.with_role, Role.FLOWING)
+        self.states, self._rates, self._initial = map(flowing, (every, found.rates, found.initial))
+        self._outputs, self._jump = found.outputs, found.next_jump
+        self.registers = [x for x in every if x not in self.states]
+        self.delayed = system.with_role(Role.DELAYED, every)
+        self._firsts, self._updates = (
+            [x for x, state in zip(values, every, strict=True) if state in self.registers]
+            for values in (found.initial, found.rates)
+        )
+        moving, fixed = graph.reach([self._t, *every]), graph.reach(self._operands)
+        self._following, in_a_step = graph.reach(self.states), graph.reach([self._t, *self.states])
 
         def reads(wanted: list[int], given: Sequence[int] = ()) -> set[int]:
             nodes = graph.needed(wanted, given, act=True)
@@ -64,23 +73,26 @@ class Field:
             return {*wanted, *itertools.chain(*repeated)}
 
         by_rates = reads(self._rates)
-        self._held = sorted(by_rates.intersection(found.held, moving))
+        nodes = (x for x in graph.needed(self._rates) if in_a_step.intersection(x.inputs))
+        latched = set(self._rates).union(*(x.inputs for x in nodes)) - in_a_step - set(every)
+        self._held = sorted(moving & (by_rates.intersection(found.held) | latched))
         self._still = by_rates - moving
+        wanted = [*found.rates, *self._outputs, self._jump, *self._firsts, *found.timing]
         self.constants = sorted(
             number
-            for number in reads([*self._rates, *self._outputs, self._jump]) - moving
+            for number in reads(wanted) - moving
             if number in fixed or graph.types[number].size > _LARGEST_LITERAL
         )
-        sources = [self._t, *self.states, *moving.intersection(found.smooth)]
+        sources = [self._t, *self.states, *in_a_step.intersection(found.smooth)]
         self._guards = Guards(graph, self._rates, sources, self._held)
         self.may_stride = system.may_stride and self._guards.is_complete
         self._switches = Switches(system) if system.original else None
 
         parts = ([x for x in self.states if (x in apart) == side] for side in (False, True))
         self.groups = [part for part in parts if part]
-        self.weights = self._by_entry(dict(zip(self.states, system.weights, strict=True)))
+        self.weights = self._by_entry(dict(zip(every, system.weights, strict=True)))
         self.is_driving = self._by_entry(dict.fromkeys(by_rates, 1))
-        self.is_tangent = self._by_entry(dict.fromkeys(self.states[system.solved :], 1))
+        self.is_tangent = self._by_entry(dict.fromkeys(every[system.solved :], 1))
         self.slope = jax.jit(self._slope)  # Traced once for all the stages.
 
     @functools.cached_property
@@ -89,7 +101,8 @@ class Field:
 
         def jacobian(t: Array, operands: list[Array]) -> State:
             constants, y = self.prepare(operands)
-            return jax.jacfwd(lambda y: self.slope(t, y, constants).rate)(y)
+            known = constants | self.first_registers(constants)
+            return jax.jacfwd(lambda y: self.slope(t, y, known).rate)(y)
 
         with contextlib.suppress(NotImplementedError, TypeError, ValueError):
             return not self.system.is_solitary and bool(
@@ -100,22 +113,44 @@ class Field:
     def prepare(self, operands: Sequence[Array]) -> tuple[Known, State]:
         """The constants and the first state."""
         given = dict(zip(self._operands, operands, strict=True))
-        values = evaluate_one(self.graph, given, self.constants + self.graph.outputs.initial)
+        values = evaluate_one(self.graph, given, self.constants + self._initial)
         constants = dict(zip(self.constants, map(jnp.asarray, values), strict=False))
         return constants, self.pack(values[len(constants) :])
 
-    def hold(self, t: Array, constants: Known) -> Known:
-        """The signals that keep their values from this time to the next jump."""
-        values = evaluate_one(self.graph, constants | {self._t: t}, self._held)
+    def timing(self, constants: Known) -> list[Array]:
+        """As `Equations` has it."""
+        return list(
+            map(jnp.asarray, evaluate_one(self.graph, constants, self.graph.outputs.timing))
+        )
+
+    def first_registers(self, constants: Known) -> Known:
+        """The registers before the first sample."""
+        values = evaluate_one(self.graph, constants, self._firsts)
+        return dict(zip(self.registers, map(jnp.asarray, values), strict=True))
+
+    def sample(self, t: Array, y: State, known: Known) -> Known:
+        """What a sample gives each register, now or after the delay."""
+        values = evaluate_one(self.graph, self._point(t, y, known), self._updates)
+        return dict(zip(self.registers, map(jnp.asarray, values), strict=True))
+
+    def solved(self, registers: Known) -> list[Array]:
+        """The registers without their tangents."""
+        return [
+            registers[x] for x in self.graph.inputs.states[: self.system.solved] if x in registers
+        ]
+
+    def hold(self, t: Array, known: Known) -> Known:
+        """What the rates read that stays as it is until the next jump or event."""
+        values = evaluate_one(self.graph, known | {self._t: t}, self._held)
         return dict(zip(self._held, values, strict=True))
 
     def next_jump(self, t: Array, constants: Known) -> Array:
         """The first time after `t` at which the equations jump."""
         return jnp.asarray(evaluate_one(self.graph, constants | {self._t: t}, [self._jump])[0])
 
-    def observe(self, t: Array, y: State, constants: Known) -> list[Array]:
+    def observe(self, t: Array, y: State, known: Known) -> list[Array]:
         """The outputs."""
-        return evaluate_one(self.graph, self._point(t, y, constants), self._outputs)
+        return evaluate_one(self.graph, self._point(t, y, known), self._outputs)
 
     def rounding(self, t: Array, y: State, known: Known) -> State:
         """How much of each rate may be rounding."""

@@ -26,6 +26,15 @@ class Layout(Protocol):
     def write(self, record: Any, index: Any, outputs: list[Array]) -> Any:
         """The record with the outputs at one more save time."""
 
+    def ring(self, rows: int, width: int) -> Any:
+        """Memory for the draw's own use, of which a row is read or written at little cost."""
+
+    def push(self, ring: Any, index: Array, row: Array) -> Any:
+        """The ring with this row in it. The old ring is not used again."""
+
+    def peek(self, ring: Any, index: Array) -> Array:
+        """A row. One that was never written holds anything."""
+
     def once(self, compute: Any, spare: State, is_true: Array) -> State:
         """`compute()`, which is then not repeated inside each use. It may overwrite `spare`."""
 

@@ -18,6 +18,7 @@ from htjax.engine.stepping.field import Field, Known, Slope, State
 from htjax.engine.stepping.layout import Layout
 from htjax.engine.stepping.measuring import Keeping
 from htjax.engine.stepping.progress import Progress, Side, Stock, Verdict
+from htjax.engine.stepping.sampling import Sampled, Sampler
 from htjax.engine.stepping.saving import Saver
 from htjax.engine.stepping.steppers import General, Stepper, Tableau
 from htjax.engine.stepping.together import largest, only_if, some
@@ -40,7 +41,10 @@ class Outcome(NamedTuple):
 
 
 class Loop:
-    """The run of the draw with these constants and this first state."""
+    """The run of the draw with these constants and this first state.
+
+    `line` is how many samples of a digital controller can be on their way at once.
+    """
 
     def __init__(
         self,
@@ -51,6 +55,7 @@ class Loop:
         limits: Limits,
         constants: Known,
         y0: State,
+        line: int,
     ) -> None:
         self._field, self._stepper, self._layout = field, stepper, layout
         self._limits, self._constants, self._y0 = limits, constants, y0
@@ -61,6 +66,7 @@ class Loop:
         self._span, self._precision = self._end - self._t0, jnp.finfo(self._t0.dtype)
         self._shortest = self._precision.tiny**0.5
         self._instant = self._precision.eps**1.5 * self._span
+        self._sampler = Sampler(field, layout, constants, line) if field.registers else None
         may_stride = field.may_stride and layout.strides
         self._strider = stepper if may_stride and isinstance(stepper, Tableau) else None
 
@@ -70,10 +76,15 @@ class Loop:
         def again(last: tuple[Any, ...]) -> tuple[Any, ...]:
             count, is_doubtful, ceiling, end = last
             ending = jnp.where(is_doubtful & (count == _MOST_RUNS), Ending.UNSIZED.value, 0)
+            first = start._replace(
+                ending=ending, saved=start.saved._replace(record=end.saved.record)
+            )
+            if self._sampler:
+                first = first._replace(sampled=self._sampler.rewound(start.sampled, end.sampled))
             end = jax.lax.while_loop(
                 lambda now: now.saved.done < self._layout.count,
                 functools.partial(self._advance, ceiling),
-                start._replace(ending=ending, saved=start.saved._replace(record=end.saved.record)),
+                first,
             )
             is_doubtful, ceiling = self._accuracy.review(end.stock.sizes, end.debts, end.y, ceiling)
             # A run that was cut short has not shown its sizes. One that diverged gets one more try.
@@ -87,15 +98,17 @@ class Loop:
         start = self._start()
         first: Any = 0, jnp.asarray(True), self._accuracy.first_ceiling(), start
         end = jax.lax.while_loop(is_needed, again, first)[-1]
-        observe = functools.partial(self._field.observe, y=end.y, constants=self._constants)
+        observe = functools.partial(self._field.observe, y=end.y, known=self._known(end))
         singles = [*self._saver.measures(end.saved, observe), end.ending.astype(jnp.int32)]
         return Outcome(end, singles)
 
     def _start(self) -> Progress:
         zero, clock = jnp.zeros((), int), Clock(self._t0, jnp.zeros_like(self._t0), self._t0)
-        unknown = jax.eval_shape(self._renewed, clock, self._y0)
+        sampled = self._sampler.first(self._y0) if self._sampler else None
+        known = self._constants | (sampled.registers if sampled else {})
+        unknown = jax.eval_shape(lambda: self._renewed(clock, self._y0, known))
         side, slope = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), unknown)
-        outputs = self._field.observe(self._t0, self._y0, self._constants)
+        outputs = self._field.observe(self._t0, self._y0, known)
         return Progress(
             clock=clock,
             y=self._y0,
@@ -109,23 +122,24 @@ class Loop:
             spending=Spending(zero, zero, zero, zero),
             ending=zero,
             saved=self._saver.first(outputs),
+            sampled=sampled,
         )
 
-    def _renewed(self, clock: Clock, y: State) -> tuple[Side, Slope]:
+    def _renewed(self, clock: Clock, y: State, known: Known) -> tuple[Side, Slope]:
         jump = self._field.next_jump(clock.lookout(self._t0), self._constants)
         stretch = clock.stretch(self._t0, jump)
         t = clock.reading(jnp.zeros_like(clock.t), stretch)
-        held = self._field.hold(t, self._constants)
-        return Side(stretch, held), self._field.slope(t, y, self._constants | held)
+        held = self._field.hold(t, known)
+        return Side(stretch, held), self._field.slope(t, y, known | held)
 
     def _advance(self, ceiling: State, now: Progress) -> Progress:
         """Try one step, and save the outputs at the times that it reaches."""
-        side, slope = only_if(
-            now.is_stale, lambda _: self._renewed(now.clock, now.y), (now.side, now.slope)
-        )
+        renew = functools.partial(self._renewed, now.clock, now.y, self._known(now))
+        side, slope = only_if(now.is_stale, lambda _: renew(), (now.side, now.slope))
         now = now._replace(side=side, slope=slope)
         may_stride = bool(self._strider) and now.clock.t >= now.pace.wary_until
         stop = guards.smaller(side.stretch.jump, jnp.where(may_stride, self._end, now.saved.time))
+        stop = guards.smaller(stop, now.sampled.event) if now.sampled else stop
         leg = self._controller.leg(now.pace, now.clock, stop)
         trial, h = self._try(ceiling, now, leg.length), leg.length
 
@@ -148,13 +162,14 @@ class Loop:
         is_calm = keep & ~(jumped & (now.trials < _YOUTH))
         is_steady, is_over = is_calm & (pace.step < 2 * now.pace.step), verdict.worst < 0
         loan = jnp.where(keep, stock.sizes.loan, 0)
-        observe = self._observer(clock, h, trial)
+        sampled, is_event = self._sampled(now, clock, y, keep)
+        observe = self._observer(now, sampled, clock, h, trial)
         return Progress(
             clock=clock,
             y=y,
             side=side,
             slope=slope,
-            is_stale=jumped,
+            is_stale=jumped | is_event,
             pace=_choose(is_over, now.pace, pace),
             trials=now.trials + 1,
             stock=stock._replace(pause=jnp.where(is_steady, stock.pause - 1, 0)),
@@ -162,10 +177,19 @@ class Loop:
             spending=spending,
             ending=ending,
             saved=self._saver.up_to(now.saved, clock, observe, ending, is_over),
+            sampled=sampled,
         )
 
+    def _sampled(self, now: Progress, clock: Clock, y: State, keep: Array) -> tuple[Any, Any]:
+        """A digital controller after a step, and whether that has ended on one of its events."""
+        if not (self._sampler and now.sampled):
+            return None, False
+        is_event = keep & self._sampler.is_due(now.sampled.event, clock)
+        passed = functools.partial(self._sampler.passed, clock=clock, y=y)
+        return only_if(is_event, passed, now.sampled), is_event
+
     def _try(self, ceiling: State, now: Progress, h: Array) -> Trial:
-        accuracy, known = self._accuracy, self._constants | now.side.held
+        accuracy, known = self._accuracy, self._known(now) | now.side.held
 
         def slope(later: Array, y: State) -> Slope:
             return self._field.slope(now.clock.reading(later, now.side.stretch), y, known)
@@ -181,7 +205,7 @@ class Loop:
 
         def measure_rounding(_: State) -> State:
             t = now.clock.reading(jnp.zeros_like(h), now.side.stretch)
-            found = self._field.rounding(t, now.y, self._constants)
+            found = self._field.rounding(t, now.y, self._known(now))
             return jax.tree.map(jnp.multiply, found, trial.damping) if trial.damping else found
 
         # A run that chatters from rest never gains a size, so it borrows the one it heads for.
@@ -252,6 +276,8 @@ class Loop:
                 is_stiff = budget.is_too_stiff(spent, self._limits, *run)
                 ending = jnp.where(is_stiff, Ending.STIFF.value, ending)
             has_diverged = verdict.is_lost | (keep & self._accuracy.overflows(y))
+            for x in self._field.solved(now.registers):  # A saturated plant would not show it.
+                has_diverged |= ~(jnp.abs(x) < self._precision.max**0.75).all()
             ending = jnp.where(has_diverged, Ending.DIVERGED.value, ending)
             return spent, jnp.where(now.ending == Ending.OK, ending, now.ending)
 
@@ -274,12 +300,25 @@ class Loop:
         h, read = leg.length, functools.partial(now.clock.reading, stretch=now.side.stretch)
         start, end = (read(jnp.zeros_like(h)), now.y), (read(h), y)
         is_long = h > 4 * resolution(now.clock.t) + self._precision.eps**0.75 * self._span
-        return self._field.loses_derivative(start, end, is_long, self._constants)
+        return self._field.loses_derivative(start, end, is_long, self._known(now))
 
-    def _observer(self, clock: Clock, h: Array, trial: Trial) -> Callable[[Array], list[Array]]:
+    def _observer(
+        self, now: Progress, sampled: Sampled | None, clock: Clock, h: Array, trial: Trial
+    ) -> Callable[[Array], list[Array]]:
         """Gives the outputs at a time in the step that has just ended."""
         look_back = self._strider.interpolant(trial, h) if self._strider else lambda _: trial.y
-        return lambda t: self._field.observe(t, look_back(-clock.until(t)), self._constants)
+
+        def observe(t: Array) -> list[Array]:
+            ago, registers = -clock.until(t), now.registers
+            if self._sampler and sampled:
+                is_after = ago <= self._sampler.slack(clock.t)
+                registers = _choose(is_after, sampled.registers, registers)
+            return self._field.observe(t, look_back(ago), self._constants | registers)
+
+        return observe
+
+    def _known(self, now: Progress) -> Known:
+        return self._constants | now.registers
 
     def _elapsed(self, now: Progress) -> Array:
         return -now.clock.until(self._t0)

@@ -9,6 +9,7 @@ from htjax.engine.stepping.budget import Spending
 from htjax.engine.stepping.clock import Clock, Stretch
 from htjax.engine.stepping.controller import Pace
 from htjax.engine.stepping.field import Known, Slope, State
+from htjax.engine.stepping.sampling import Sampled
 from htjax.engine.stepping.saving import Saved
 
 
@@ -30,7 +31,7 @@ class Progress(NamedTuple):
     """Where a run stands.
 
     Attributes:
-        is_stale: `side` and `slope` belong to the time before a jump.
+        is_stale: `side` and `slope` belong to the time before a jump or an event.
         trials: How many steps have been tried.
         debts: As `Accuracy.debts` gives them.
     """
@@ -47,6 +48,12 @@ class Progress(NamedTuple):
     spending: Spending
     ending: Array
     saved: Saved
+    sampled: Sampled | None
+
+    @property
+    def registers(self) -> Known:
+        """Those of a digital controller, if there is one."""
+        return {} if self.sampled is None else self.sampled.registers
 
 
 class Verdict(NamedTuple):

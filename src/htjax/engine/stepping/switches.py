@@ -20,7 +20,7 @@ from jaxtyping import Array
 from htjax.engine.tracing.differentiable import is_float
 from htjax.engine.tracing.graph import STEPS, Node, operations
 from htjax.engine.tracing.lanes import evaluate_one
-from htjax.engine.tracing.system import System
+from htjax.engine.tracing.system import Role, System
 
 _ORDERINGS = {"gt", "lt", "ge", "le"}
 #: At a kink, the effect of a flip is zero somewhere in the step. At a jump it keeps this share.
@@ -37,7 +37,9 @@ class Switches:
     def __init__(self, system: System) -> None:
         self._graph = graph = system.graph
         t, states, _ = graph.inputs
-        self._rates, self._solved = graph.outputs.rates, system.solved
+        self._rates = system.with_role(Role.FLOWING, graph.outputs.rates)
+        self._solved = system.roles[: system.solved].count(Role.FLOWING)
+        states = system.with_role(Role.FLOWING, states)
         degree = system.degrees(system.perturbed)
         watched = {x for x in graph.reach([t, *states]) if degree[x] and is_float(graph.types[x])}
 
@@ -115,7 +117,8 @@ def hides_switches(system: System) -> bool:
     """Whether a loop or a branch that follows the state compares floats, unseen by `Switches`."""
     graph = system.graph
     moving = graph.reach(graph.inputs.states)
-    nodes = [x for x in graph.needed(graph.outputs.rates) if moving.intersection(x.inputs)]
+    rates = system.with_role(Role.FLOWING, graph.outputs.rates)
+    nodes = [x for x in graph.needed(rates) if moving.intersection(x.inputs)]
     # A loop's own test only ends an iteration that has converged.
     bodies = [{k: x for k, x in node.params.items() if k != "cond_jaxpr"} for node in nodes]
     inner = (

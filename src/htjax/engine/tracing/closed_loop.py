@@ -1,17 +1,22 @@
 """A model and a tuner joined, for one draw: the vector field and everything a run can save."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from htjax.engine.tracing.graph import Graph
 from htjax.errors import InputError, unknown
-from htjax.linalg import norm, outer, squared_norm
+from htjax.linalg import gram, norm, regressor, squared_norm
+from htjax.models import actuator
 from htjax.models.base import AbstractModel
-from htjax.seam import Proof, Response
+from htjax.models.functions import match
+from htjax.models.wired import AbstractWired
+from htjax.partition import Partition
+from htjax.seam import Feedback, Proof, Response
 from htjax.shapes import Parameters, Scalar
 from htjax.tuners.base import AbstractTuner
 
@@ -37,9 +42,23 @@ class ClosedLoop(NamedTuple):
     theta0: Parameters
     t0: Scalar
 
+    def law(self) -> AbstractTuner:
+        """The tuner, with its gains for the parts of θ joined."""
+        parts = Partition.of(self.model.parameter_shape)
+
+        def is_gain(path: Any, _: Any = None) -> bool:
+            return path[-1:] == (jax.tree_util.GetAttrKey("gamma"),)
+
+        def joined(path: Any, x: Any) -> Any:
+            is_numbers = isinstance(x, dict | list) or hasattr(x, "shape")
+            is_ours = not parts.is_whole or isinstance(x, dict)
+            return parts.spread(x) if is_gain(path) and is_numbers and is_ours else x
+
+        return jax.tree.map_with_path(joined, self.tuner, is_leaf=is_gain, is_leaf_takes_path=True)
+
     def start(self) -> "Instant":
         """The loop at its first instant, with no integrals."""
-        tuner = self.tuner.complete(self.model.passivity())
+        tuner = self.law().complete(self.model.passivity())
         state: PyTree = self.model.initial_state(), tuner.initial_state(self.theta0), {}
         return Instant(self, self.t0, LoopState(*jax.tree.map(_floats, state)))
 
@@ -56,14 +75,15 @@ class Instant:
     def __init__(self, loop: ClosedLoop, t: Scalar, state: LoopState) -> None:
         self.loop, self.t, self.state = loop, t, state
         self.passivity = loop.model.passivity()
-        self.tuner = loop.tuner.complete(self.passivity)
+        self.tuner = loop.law().complete(self.passivity)
         self.theta = self.tuner.estimate(state.tuner)
-        self.response: Response = loop.model.respond(t, state.model, self.theta, loop.theta_star)
+        self.response = _response(loop, t, state.model, self.theta)
         self.feedback = self.response.feedback
         self.error = self.response.outputs.get("error", self.feedback.error)
         self.theta_star = self.response.outputs.get("theta_star", loop.theta_star)
         self.ideal = self.response.outputs.get("ideal_theta", self.theta_star)
-        _match("The model's gradient", self.feedback.gradient, "θ", loop.theta0)
+        told = {"theta_star", "ideal_theta"} & self.response.outputs.keys()
+        self.has_ideal = loop.model._has_theta_star() or bool(told)
 
     @functools.cached_property
     def proof(self) -> Proof | None:
@@ -77,30 +97,52 @@ class Instant:
     def integrands(self) -> dict[str, Array]:
         """The rate of each integral that a run can keep."""
         dissipated = self.proof.dissipated if self.proof else {}
+        phi = regressor(self.feedback.features, next(iter(self.theta.shape), 1))
         return {name: term for name, (_, term) in dissipated.items()} | {
             "regret": squared_norm(self.error),
-            "gram": outer(self.feedback.features, self.feedback.features),
+            "gram": gram(phi),
         }
 
     def rate(self) -> LoopState:
         """The vector field."""
+        model, rate = self.loop.model, self._free_rate()
+        if not (isinstance(model, AbstractWired) and actuator.follows(model.effects)):
+            return rate
+
+        def demand(t: Scalar, state: LoopState) -> Array:
+            control = Instant(self.loop, t, state).response.outputs[model._control]
+            return actuator.demand(model.effects, t, control, state.model[-1])
+
+        of_demand = jax.jvp(demand, (self.t, self.state), (jnp.ones_like(self.t), rate))[1]
+        *others, wire = rate.model
+        return rate._replace(model=(*others, actuator.keeping_up(model.effects, wire, of_demand)))
+
+    def _free_rate(self) -> LoopState:
         model, tuner = self.response.rate, self.tuner.rate(self.t, self.state.tuner, self.feedback)
-        _match("The model's rate", model, "its state", self.state.model)
-        _match("The tuner's rate", tuner, "its state", self.state.tuner)
+        match("The model's rate", model, "its state", self.state.model)
+        match("The tuner's rate", tuner, "its state", self.state.tuner)
         integrals = {name: self.integrands()[name] for name in self.state.integrals}
         return jax.tree.map(_floats, LoopState(model, tuner, integrals))
 
     def outputs(self) -> dict[str, Any]:
         """Each value that a run can save, by name. An integral that is not kept is `None`."""
-        outputs: dict[str, Any] = {
+        own = {
             "theta": self.theta,
             "theta_star": self.theta_star,
             "error": self.error,
             "error_norm": norm(self.error),
             "parameter_error": norm(self.theta - self.ideal),
             "features": self.feedback.features,
+        }
+        of_tuner = functools.partial(self.tuner.outputs, self.state.tuner, self.feedback)
+        if not self.loop.model._has_theta_star():
+            del own["theta_star"]
+        if not self.has_ideal:
+            del own["parameter_error"]
+        outputs: dict[str, Any] = {
+            **own,
             **self.response.outputs,
-            **self.tuner.outputs(self.state.tuner, self.feedback, self.ideal),
+            **(of_tuner(self.ideal) if self.has_ideal else _without(self.ideal, of_tuner)),
             **{name: self.state.integrals.get(name) for name in self.integrands()},
         }
         if self.proof and (first := self.loop.start().proof):
@@ -126,6 +168,8 @@ class Instant:
                     f"{name} cannot be saved: {type(self.tuner).__name__} has no Lyapunov "
                     f"function on {type(self.loop.model).__name__}. Leave it out of save."
                 )
+            if base in ("theta_star", "parameter_error"):
+                raise InputError(f"{name} needs a θ*, which this run was not given.")
             raise unknown("output", name, outputs)
 
         return [_floats(value(name)) for name in save]
@@ -151,13 +195,32 @@ class Instant:
         return jax.jvp(output, (self.t, self.state), (jnp.ones_like(self.t), self.rate()))[1]
 
 
+def _response(loop: ClosedLoop, t: Scalar, state: PyTree, theta: Parameters) -> Response:
+    """The model's, with all that is in parts made one array."""
+    parts = Partition.of(loop.model.parameter_shape)
+    response = loop.model.respond(t, state, parts.split(theta), parts.split(loop.theta_star))
+    features, error, gradient = response.feedback
+    owner = "controller" if hasattr(loop.model, "controller") else "model"
+    match(f"The {owner}'s gradient", gradient, "θ", parts.split(loop.theta0))
+    if not hasattr(features, "shape"):
+        features = jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(features)])
+    outputs = {
+        name: parts.join(name, x) if name in ("theta_star", "ideal_theta") else x
+        for name, x in response.outputs.items()
+    }
+    feedback = Feedback(features, _floats(error), parts.join("The gradient", gradient))
+    return response._replace(feedback=feedback, outputs=outputs)
+
+
 def _floats(x: Any) -> Array:
     return jnp.asarray(x, float)
 
 
-def _match(name: str, value: PyTree, other: str, expected: PyTree) -> None:
-    found, wanted = (jax.tree.map(lambda x: str(jnp.shape(x)), tree) for tree in (value, expected))
-    if jax.tree.flatten(found) != jax.tree.flatten(wanted):
-        raise InputError(
-            f"{name} has the shape {found}, but {other} has {wanted}. They must match."
-        )
+def _without(star: Parameters, outputs: Callable[[Parameters], Any]) -> dict[str, Any]:
+    """Those of the outputs that do not depend on θ*."""
+    graph = Graph(outputs, star)
+    reached = graph.reach(graph.inputs)
+    found = outputs(star).items()
+    return {
+        name: x for name, x in found if reached.isdisjoint(jax.tree.leaves(graph.outputs[name]))
+    }

@@ -13,6 +13,7 @@ from htjax.engine.tracing.closed_loop import ClosedLoop
 from htjax.engine.tracing.structure import Structure
 from htjax.engine.tracing.system import System
 from htjax.models.base import AbstractModel
+from htjax.partition import Partition
 from htjax.tuners.base import AbstractTuner
 
 
@@ -43,9 +44,14 @@ def earliest_time(structure: Structure) -> float:
 
 
 def parameter_shape(model: AbstractModel, tuner: AbstractTuner) -> tuple[int, ...]:
-    """The shape of θ."""
+    """The shape of θ as one array."""
     structure, _ = take_apart(model, tuner)
     return structure.types[positions(structure)["theta0"]].shape
+
+
+def partition(structure: Structure) -> Partition:
+    """The parts of θ."""
+    return trace.inspect(structure, _partition)
 
 
 def positions(structure: Structure) -> dict[str, int]:
@@ -58,6 +64,14 @@ def describe(model: AbstractModel, tuner: AbstractTuner, save: Sequence[str]) ->
     return trace.system_of(take_apart(model, tuner)[0], tuple(save))[0]
 
 
+def has_derivative(model: AbstractModel, tuner: AbstractTuner, name: str) -> bool:
+    """Whether they have a number with this name, which moves no jump, sample or arrival."""
+    system, places = describe(model, tuner, ()), positions(take_apart(model, tuner)[0])
+    found = naming.matches({"model": model, "tuner": tuner}, name)
+    chosen = [i in map(places.get, found) for i in range(len(system.operands))]
+    return bool(found) and not system.times_depend_on(chosen)
+
+
 @functools.lru_cache(maxsize=512)
 def _closed(parts: Structure) -> tuple[Structure, list[Any]]:
     structure, zeros = trace.inspect(parts, _close_loop)
@@ -65,9 +79,13 @@ def _closed(parts: Structure) -> tuple[Structure, list[Any]]:
 
 
 def _close_loop(parts: tuple[AbstractModel, AbstractTuner]) -> tuple[Structure, list[Any]]:
-    zeros: Any = np.zeros(parts[0].parameter_shape)
+    zeros: Any = np.zeros(Partition.of(parts[0].parameter_shape).shape)
     added = zeros, zeros, zeros.sum()
     return Structure.of(ClosedLoop(*parts, *added))[0], Structure.of(added)[1]
+
+
+def _partition(loop: ClosedLoop) -> Partition:
+    return Partition.of(loop.model.parameter_shape)
 
 
 def _output_names(loop: ClosedLoop) -> tuple[str, ...]:

@@ -28,7 +28,10 @@ def numbers(tree: Any) -> dict[str, Any]:
 def matches(tree: Any, name: str) -> list[str]:
     """The paths that `name` can mean: itself, or else those that end in it."""
     paths = numbers(tree)
-    return [name] if name in paths else [path for path in paths if path.endswith(f".{name}")]
+    found = [name] if name in paths else [path for path in paths if path.endswith(f".{name}")]
+    # A model's field that is not set cannot vary, so it does not compete with one that can.
+    able = [path for path in found if paths[path] is not None or not path.startswith("model.")]
+    return able or found
 
 
 def resolve(tree: Any, name: str, kind: str = "number") -> str:

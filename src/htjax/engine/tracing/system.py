@@ -1,6 +1,7 @@
 """An initial value problem for one draw, with everything that it depends on as flat operands."""
 
 import dataclasses
+import enum
 import functools
 import math
 import re
@@ -24,12 +25,20 @@ class Inputs(NamedTuple):
     operands: list[Any]
 
 
+class Role(enum.IntEnum):
+    """How a state changes: at its rate, at each sample, or a delay after each sample."""
+
+    FLOWING, SAMPLED, DELAYED = range(3)
+
+
 class Equations(NamedTuple):
     """A system at one time and state.
 
     Attributes:
+        rates: For a state that does not flow, the value that a sample at this time gives it.
         held: Values that stay as they are between jumps.
         smooth: Values that follow time alone, and hide no pulse.
+        timing: The period of the samples, if there are any, and then their delay, if they have one.
     """
 
     initial: list[Any]
@@ -38,6 +47,7 @@ class Equations(NamedTuple):
     next_jump: Any
     held: list[Any]
     smooth: list[Any]
+    timing: list[Any]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,7 +56,8 @@ class System:
 
     Attributes:
         weights: How much each state's squared error counts in the choice of a step.
-        model_size: How many of the first numbers of the state are the model's.
+        roles: Each state's. Those that do not flow are called registers.
+        model_size: How many of the first numbers that flow are the model's.
         may_stride: Whether a step may pass over save times, where that is safe.
         original: For a system with tangents, the one that they are the derivatives of.
         perturbed: For each operand, whether some tangent is a derivative in it.
@@ -57,6 +68,7 @@ class System:
     states: list[jax.ShapeDtypeStruct]
     operands: list[jax.ShapeDtypeStruct]
     weights: list[float]
+    roles: list[Role]
     model_size: int
     may_stride: bool = True
     original: "System | None" = None
@@ -91,7 +103,11 @@ class System:
         moving = graph.reach([t, *states])
         nodes = [x for x in graph.needed(graph.outputs.rates) if moving.intersection(x.inputs)]
         repeats = any(x.primitive.name == "round" for x in graph.needed([graph.outputs.next_jump]))
-        if repeats or any(x.primitive.name in ("while", "scan") for x in nodes):
+        if (
+            repeats
+            or graph.outputs.timing
+            or any(x.primitive.name in ("while", "scan") for x in nodes)
+        ):
             return math.inf
         return sum(graph.types[number].size for node in nodes for number in node.inputs)
 
@@ -99,6 +115,20 @@ class System:
     def state_size(self) -> int:
         """How many numbers one draw's state has."""
         return sum(state.size for state in self.states)
+
+    @property
+    def flowing_size(self) -> int:
+        """How many of them the solver integrates."""
+        return sum(x.size for x in self.with_role(Role.FLOWING, self.states))
+
+    def with_role(self, role: Role, each: Sequence[Any]) -> list[Any]:
+        """Of something for each state, that for the states with this role."""
+        return [x for x, own in zip(each, self.roles, strict=True) if own == role]
+
+    def times_depend_on(self, chosen: Sequence[bool]) -> bool:
+        """Whether the chosen operands move a jump, a sample or an arrival."""
+        degree, found = self.degrees(chosen), self.graph.outputs
+        return any(degree[x] for x in (found.next_jump, *found.timing))
 
     def bytes_per_draw(self, times: int, count: int | None = None) -> int:
         """The size of one draw's first `count` outputs, by default all."""

@@ -35,7 +35,7 @@ def with_tangents(system: System, perturbed: tuple[int, ...], directions: int) -
             for d in range(directions)
         ]
         parts = [pairs[0][0], *(tangent for _, tangent in pairs)]
-        lists = (name for name in Equations._fields if name != "next_jump")
+        lists = (name for name in Equations._fields if name not in ("next_jump", "timing"))
         return parts[0]._replace(**{x: [y for p in parts for y in getattr(p, x)] for x in lists})
 
     seeds = [system.operands[i] for i in perturbed] * directions
@@ -47,6 +47,7 @@ def with_tangents(system: System, perturbed: tuple[int, ...], directions: int) -
         states=states,
         operands=system.operands + seeds,
         weights=system.weights + weights,
+        roles=system.roles * (1 + directions),
         original=system,
         perturbed=(*moved, *[False] * len(seeds)),
     )

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array
 
 from htjax import checks
-from htjax.engine.tracing import declared, differentiable, refusals
-from htjax.engine.tracing.closed_loop import ClosedLoop, Instant, LoopState
+from htjax.engine.tracing import declared, differentiable, digital, refusals
+from htjax.engine.tracing.closed_loop import ClosedLoop, Instant
 from htjax.engine.tracing.digest import digest
 from htjax.engine.tracing.graph import operations
 from htjax.engine.tracing.structure import Structure
-from htjax.engine.tracing.system import Equations, System
+from htjax.engine.tracing.system import Equations, Role, System
 from htjax.errors import InputError
 from htjax.signals.base import next_jump
 
@@ -71,17 +71,27 @@ def _remember(key: Hashable, compute: Callable[[], _T]) -> _T:
     return result
 
 
-def _trace(structure: Structure, save: tuple[str, ...]) -> tuple[System, list[Any]]:
-    def initial(numbers: list[Array]) -> LoopState:
-        return structure.rebuild(numbers).initial_state(save)
+def _count_timing(loop: ClosedLoop) -> int:
+    return len(digital.timing(loop.model))
 
-    def equations(t: Array, state: LoopState, numbers: list[Array]) -> Equations:
+
+def _trace(structure: Structure, save: tuple[str, ...]) -> tuple[System, list[Any]]:
+    timing = inspect(structure, _count_timing)
+
+    def initial(numbers: list[Array]) -> Any:
         loop: ClosedLoop = structure.rebuild(numbers)
-        now = Instant(loop, t, state)
+        return digital.Digital.first(loop, save) if timing else loop.initial_state(save)
+
+    def equations(t: Array, state: Any, numbers: list[Array]) -> Equations:
+        loop: Any = structure.rebuild(numbers)
+        now = digital.Digital(loop, t, state) if timing else Instant(loop, t, state)
         start, rate = jax.tree.leaves(initial(numbers)), jax.tree.leaves(now.rate())
-        parts = loop.model, loop.tuner
+        parts = loop.model._plant_side() if timing else (loop.model, loop.tuner)
         held, smooth = (declared.values(parts, x, t) for x in (declared.HELD, declared.SMOOTH))
-        return Equations(start, rate, now.observe(save), next_jump(parts, t), held, smooth)
+        jump = next_jump(parts, t)
+        return Equations(
+            start, rate, now.observe(save), jump, held, smooth, digital.timing(loop.model)
+        )
 
     time = jax.ShapeDtypeStruct((), structure.dtype)
     with afresh(structure):
@@ -100,12 +110,13 @@ def _trace(structure: Structure, save: tuple[str, ...]) -> tuple[System, list[An
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     states = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jax.tree.leaves(state)]
-    model_size = sum(x.size for x in jax.tree.leaves(state.model))
+    model_size = sum(x.size for x in jax.tree.leaves(state.flowing if timing else state.model))
+    roles = digital.roles(state, is_delayed=timing > 1) if timing else [Role.FLOWING] * len(states)
     operands, weights = structure.types + closure.types, [1.0] * len(states)
-    system = System(replay, time, states, operands, weights, model_size)
+    system = System(replay, time, states, operands, weights, roles, model_size)
     # New code with the same operations keeps the old kernels. Its hash covers no derivative rule.
     has_rules = any("custom_" in x.primitive.name for x in operations(traced.jaxpr.eqns))
     if has_rules or system.is_solitary:
         return system, captured
-    key = digest(system.graph), model_size, len(states), tuple(operands)
+    key = digest(system.graph), model_size, tuple(roles), tuple(operands)
     return _remember(key, lambda: system), captured

@@ -9,10 +9,11 @@ import numpy as np
 from htjax import checks
 from htjax.engine.tracing import naming
 from htjax.engine.tracing.differentiable import is_float
-from htjax.engine.tracing.inspection import positions, take_apart
+from htjax.engine.tracing.inspection import partition, positions, take_apart
 from htjax.engine.tracing.structure import in_working_precision
 from htjax.errors import InputError
 from htjax.models.base import AbstractModel
+from htjax.models.effects import RANGES
 from htjax.tuners.base import AbstractTuner
 
 
@@ -21,6 +22,7 @@ class Batch:
 
     Attributes:
         structure: The loop without its numbers.
+        parts: Those of θ.
         draws: How many draws there are. It is known before any of them is copied.
     """
 
@@ -34,11 +36,14 @@ class Batch:
         """`vary` has numbers of the model and the tuner, and `given` the loop's other fields."""
         self.model, self.tuner = model, tuner
         self.structure, self._nominal = take_apart(model, tuner)
+        self.parts = partition(self.structure)
+        given = {name: self.parts.join(name, x) for name, x in given.items()}
         if vary := checks.mapping("vary", vary, '{"gamma": gammas}'):
             parts = {"model": model, "tuner": tuner}
             varied = {naming.resolve(parts, name): x for name, x in vary.items()}
             self.structure, self._nominal = take_apart(**_make_room(parts, varied))
             _keep_gains_positive(parts, varied)
+            check_effects(varied)
             given |= varied
         self._positions = positions(self.structure)
         self._given = {path: _numbers(path, x) for path, x in given.items() if x is not None}
@@ -97,6 +102,13 @@ def _keep_gains_positive(parts: dict[str, Any], varied: Mapping[str, Any]) -> No
         is_gain = is_gain and not naming.is_key(nominal)
         if is_gain and (nominal is None or (np.ndim(nominal) < 2 and np.all(nominal > 0))):
             checks.positive(path, varied[path], None)
+
+
+def check_effects(varied: Mapping[str, Any]) -> None:
+    """Refuse numbers that `Effects` would. `varied` has them by their paths."""
+    for path, x in varied.items():
+        if (name := path.rpartition(".effects.")[2]) in RANGES:
+            RANGES[name](name, x, None)
 
 
 def _cast(path: str, value: Any, dtype: Any) -> Any:

@@ -10,15 +10,16 @@ import numpy as np
 from htjax import checks
 from htjax.analysis import certificates
 from htjax.engine import tolerances
-from htjax.engine.run import Run
-from htjax.engine.simulate import DEFAULT_OUTPUTS, Solving, check_memory, solve
+from htjax.engine.run import Run, in_parts
+from htjax.engine.simulate import DEFAULT_OUTPUTS, Solving, check_memory, solve, told
 from htjax.engine.stepping import steppers
 from htjax.engine.stepping.measuring import Measure
 from htjax.engine.tracing import naming
 from htjax.engine.tracing.inspection import describe, parameter_shape
-from htjax.engine.tracing.varying import Batch
+from htjax.engine.tracing.varying import Batch, check_effects
 from htjax.errors import InputError, unknown
 from htjax.models.base import AbstractModel
+from htjax.partition import Partition
 from htjax.priors import AbstractPrior
 from htjax.shapes import Numbers
 from htjax.studies.problem import draws as drawing
@@ -31,6 +32,7 @@ from htjax.tuners.lagrangian import Lagrangian
 from htjax.tuners.normalized import NormalizedHighOrder
 
 _HIGH_ORDER = HighOrder, NormalizedHighOrder, Lagrangian
+_DRAWS_CHECKED = 4096
 _LABELS = {"states": (), "control": "input u", "time": "time (s)"}
 
 
@@ -41,7 +43,7 @@ class Problem:
     Attributes:
         model: The error model.
         tuners: The tuners by name. A tuner or a list of them is named after its class.
-        prior: The distribution of θ*.
+        prior: The distribution of θ*. A `Loop` needs none: pass `None`.
         ts: The save times.
         name: A name for figures and files.
         theta0: The first estimate, or a prior for it. Zero by default.
@@ -57,7 +59,7 @@ class Problem:
 
     model: AbstractModel
     tuners: Any
-    prior: AbstractPrior
+    prior: AbstractPrior | None
     ts: Any
     _: dataclasses.KW_ONLY
     name: str = "study"
@@ -74,7 +76,10 @@ class Problem:
     labels: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if isinstance(self.model, AbstractModel) and self.model._told(False)._has_theta_star():
+            _check_is_prior("theta_star", self.prior)
         checked = {
+            "model": told(self.model, self.prior),
             "tuners": _by_name(self.tuners),
             "ts": checks.save_times(self.ts),
             "draws": drawing.count(self.draws, self.sampling),
@@ -90,8 +95,12 @@ class Problem:
         steppers.stepper(self.solver)
         for tuner in self.tuners.values():
             describe(self.model, tuner, ())  # Whatever does not fit together is refused now.
-        shape = parameter_shape(self.model, tuner)
+        shape, parts = parameter_shape(self.model, tuner), Partition.of(self.model.parameter_shape)
+        if not isinstance(self.theta0, AbstractPrior):
+            vars(self)["theta0"] = parts.join("theta0", self.theta0)
         if np.ndim(checks.real("example", self.example)):
+            if self.prior is None:
+                raise InputError("With no θ*, example must be the index of a draw.")
             checks.shaped("example", self.example, shape, "like θ*")
         else:
             vars(self)["example"] = checks.count("example", self.example, least=0)
@@ -100,6 +109,10 @@ class Problem:
         for name, prior in sampler(self).priors.items():
             is_theta = name in ("theta_star", "theta0")
             _check_prior(name, prior, shape if is_theta else self._shape_of(name))
+        drawn = {x: name for name in self.vary for x in naming.matches({"model": self.model}, name)}
+        if effects := [path for path in drawn if ".effects." in path]:
+            vary = self.sample(range(min(self.draws, _DRAWS_CHECKED))).vary
+            check_effects({path: vary[drawn[path]] for path in effects})
 
     def replace(self, **changes: Any) -> Self:
         """This problem with some attributes changed."""
@@ -128,12 +141,14 @@ class Problem:
             names = DEFAULT_OUTPUTS if save is None else checks.names(save)
             system = describe(self.model, self.tuner(tuner), names)
             check_memory(system, self.draws, system.bytes_per_draw(len(self.ts)))
-        return Runs(self, self.tuner(tuner), self.sample(index)).saved(save)
+        run = Runs(self, self.tuner(tuner), self.sample(index)).saved(save)
+        return in_parts(run, Partition.of(self.model.parameter_shape))
 
     def __repr__(self) -> str:
+        drawn = ", ".join(self.vary) if self.prior is None else f"θ* of shape {self.prior.shape}"
         return (
             f"Problem {self.name!r}: {type(self.model).__name__} with {', '.join(self.tuners)}; "
-            f"{self.draws:,} draws of θ* of shape {self.prior.shape}; "
+            f"{self.draws:,} draws{f' of {drawn}' if drawn else ''}; "
             f"{len(self.ts)} times from {self.ts[0]:g} to {self.ts[-1]:g}"
         )
 
@@ -183,9 +198,14 @@ class Runs:
 def sampler(problem: Problem) -> Sampler:
     """The source of the problem's draws."""
     start = {"theta0": problem.theta0} if isinstance(problem.theta0, AbstractPrior) else {}
-    priors = {"theta_star": problem.prior, **start, **dict(sorted(problem.vary.items()))}
+    truth = {} if problem.prior is None else {"theta_star": problem.prior}
+    priors = {**truth, **start, **dict(sorted(problem.vary.items()))}
     streams = [x for x in naming.numbers({"model": problem.model}) if x.endswith(".stream")]
-    return Sampler(priors, problem.theta0, streams, problem.sampling, problem.seed)
+    theta0, is_padded = problem.theta0, not (truth or start or streams)
+    is_padded = is_padded and not any(naming.matches({"model": problem.model}, x) for x in priors)
+    if is_padded and theta0 is None:
+        theta0 = np.zeros(Partition.of(problem.model.parameter_shape).shape)
+    return Sampler(priors, theta0, streams, problem.sampling, problem.seed, is_padded)
 
 
 def tuner_name(problem: Problem, name: str | None) -> str:
@@ -204,12 +224,16 @@ def tuner_name(problem: Problem, name: str | None) -> str:
     return name
 
 
-def _check_prior(name: str, prior: Any, shape: tuple[int, ...]) -> None:
+def _check_is_prior(name: str, prior: Any) -> None:
     if not isinstance(prior, AbstractPrior):
         raise InputError(
             f"{name} needs a prior, such as Uniform(low, high), not {prior!r:.60}. "
             "To run given draws, use simulate."
         )
+
+
+def _check_prior(name: str, prior: Any, shape: tuple[int, ...]) -> None:
+    _check_is_prior(name, prior)
     if prior.shape != shape:
         hint = " θ* has an entry for each feature and input." if name == "theta_star" else ""
         raise InputError(

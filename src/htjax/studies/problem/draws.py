@@ -38,6 +38,7 @@ class Sampler:
         priors: The prior of each quantity that is drawn, θ* first.
         theta0: The first estimate, unless that is drawn.
         streams: The paths of the numbers that tell one draw's noise from another's.
+        is_padded: Whether `theta0` is repeated for each draw, since nothing else may vary.
     """
 
     priors: Mapping[str, AbstractPrior]
@@ -45,6 +46,7 @@ class Sampler:
     streams: Sequence[str]
     kind: str
     seed: int
+    is_padded: bool
 
     @property
     def scrambles(self) -> int:
@@ -56,21 +58,28 @@ class Sampler:
         dimensions = [prior.dimension for prior in self.priors.values()]
         number = indices.stop - indices.start
         checks.fits(f"{number:,} draws at once", 32 * number * sum(dimensions), "Use fewer draws.")
-        return sampling.units(self.kind, self.seed, indices, dimensions)
+        return sampling.units(self.kind, self.seed, indices, dimensions) if dimensions else []
 
     def at(self, points: Sequence[Any], indices: Any) -> Draws:
         """The draws at these points, with the noise of the draws at `indices`."""
         pairs = zip(self.priors.items(), points, strict=True)
-        values = {name: prior.transform(x) for (name, prior), x in pairs}
+        values: dict[str, Any] = {name: prior.transform(x) for (name, prior), x in pairs}
         first_stream = np.random.SeedSequence(self.seed).generate_state(1).item()
         values |= dict.fromkeys(self.streams, (first_stream + indices) % 2**32)
-        return Draws(values.pop("theta_star"), values.pop("theta0", self.theta0), values)
+        if self.is_padded:
+            values["theta0"] = np.broadcast_to(self.theta0, (len(indices), *np.shape(self.theta0)))
+        return Draws(values.pop("theta_star", None), values.pop("theta0", self.theta0), values)
 
     def __call__(self, index: int | range) -> Draws:
         """The draws of a range, or one draw without an axis of draws."""
         if isinstance(index, range) and index.step == 1 and index and index.start >= 0:
             return self.at(self.units(index), np.arange(index.start, index.stop))
         first = checks.count("index, if it is not a range of consecutive draws,", index, least=0)
-        theta_star, theta0, vary = self(range(first, first + 1))
-        theta0 = theta0[0] if "theta0" in self.priors else theta0
-        return Draws(theta_star[0], theta0, {name: x[0] for name, x in vary.items()})
+        return self.one(self(range(first, first + 1)))
+
+    def one(self, draws: Draws) -> Draws:
+        """The first of some draws, without an axis of draws."""
+        theta_star, theta0, vary = draws
+        theta0 = theta0[0] if "theta0" in self.priors or self.is_padded else theta0
+        theta_star = None if theta_star is None else theta_star[0]
+        return Draws(theta_star, theta0, {name: x[0] for name, x in vary.items()})

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 def monte_carlo(
     model: AbstractModel,
     tuner: AbstractTuner,
-    prior: AbstractPrior,
+    prior: AbstractPrior | None,
     ts: Numbers,
     *,
     draws: int,
@@ -110,7 +110,7 @@ def compare(
     feasibility.check(problem)
     if metrics is None:
         offered = available_outputs(problem.model, problem.tuner())
-        metrics = [name for name in catalogue.METRICS if not name.endswith("activity")]
+        metrics = [name for name in catalogue.available(offered) if not name.endswith("activity")]
         metrics.append(catalogue.activity(offered))
     wanted = _checked(problem, Wanted(save, metrics, certify, limits, per_draw))
     return _run(Tallying(problem, wanted), "comparison", Execution(out, force, client, progress))

@@ -1,4 +1,4 @@
-"""A grid of gains, with the same draws at every point."""
+"""A grid of gains or of the model's numbers, with the same draws at every point."""
 
 import dataclasses
 import functools
@@ -23,6 +23,7 @@ from htjax.studies.execution.driver import Execution
 from htjax.studies.execution.work import Outcome, Work
 from htjax.studies.problem.definition import Problem, tuner_name
 from htjax.studies.problem.gains import check_gains, gains_of, share_out
+from htjax.studies.problem.numbers import check_number, model_number, with_numbers
 from htjax.studies.questions import replay
 from htjax.studies.questions.tallying import Tallies, Tallying, Wanted
 from htjax.tuners.base import AbstractTuner
@@ -39,10 +40,14 @@ _State = dict[int, Tallies]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Grid(Work[_State]):
-    """The work of `one` point, for each in turn. A state holds the tallies by point."""
+    """The work of `one` point, for each in turn. A state holds the tallies by point.
+
+    `paths` says where those of the `axes` are that belong to the model.
+    """
 
     one: Tallying
     axes: dict[str, Any]
+    paths: dict[str, str]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,7 +67,8 @@ class _Grid(Work[_State]):
     def agrees(self, stored: dict[str, Any]) -> bool | None:
         """Whether the first point of a stored sweep comes out the same again."""
         if stored["kind"] == "progress":
-            return replay.of_draws(self.one, self.tuners(0), self.one.from_tree(stored["state"][0]))
+            first = self.one.from_tree(stored["state"][0])
+            return replay.of_draws(self.at(0), self.tuners(0), first)
         states = (self(block).state[0] for block in self.one.blocks(0))
         tally, *_ = functools.reduce(self.one.merge, states).values()
         table, metric = stored["table"]["data_vars"], replay.steady(self.one)[0]
@@ -71,14 +77,24 @@ class _Grid(Work[_State]):
         return replay.is_close(self.problem, found, median) if np.isfinite(median) else None
 
     def tuners(self, point: int) -> dict[str, Any]:
-        indices = np.unravel_index(point, self.shape)
-        gains = {name: axis[i] for (name, axis), i in zip(self.axes.items(), indices, strict=True)}
+        gains = {name: x for name, x in self._values(point).items() if name not in self.paths}
         return share_out(self.problem.tuners, gains)
+
+    def at(self, point: int) -> Tallying:
+        """The work on this point's model."""
+        if not self.paths:
+            return self.one
+        values = {self.paths[k]: x for k, x in self._values(point).items() if k in self.paths}
+        return dataclasses.replace(self.one, problem=with_numbers(self.problem, values))
+
+    def _values(self, point: int) -> dict[str, Any]:
+        indices = np.unravel_index(point, self.shape)
+        return {name: axis[i] for (name, axis), i in zip(self.axes.items(), indices, strict=True)}
 
     def __call__(self, block: range, *_: Any) -> Outcome[_State]:
         point, first = divmod(block.start, self.problem.draws)
         return Outcome(
-            {point: self.one.run(self.tuners(point), range(first, first + len(block))).state}
+            {point: self.at(point).run(self.tuners(point), range(first, first + len(block))).state}
         )
 
     def covered(self, state: _State) -> int:
@@ -114,8 +130,9 @@ def sweep(
 
     Args:
         problem: The model, the tuners and the draws.
-        grid: The values of one to three gains: `{"gamma": [0.1, 1], "beta": [1, 10]}`. By
-            default the first two gains take 9 values each, from a tenth to ten times their own.
+        grid: The values of one to three gains, or single numbers of the model or its effects:
+            `{"gamma": [0.1, 1], "delay": [0, 0.02]}`. By default the first two gains take 9 values
+            each, from a tenth to ten times their own.
         tuner: The tuner to sweep. By default the high-order one, or else the first.
         against: A tuner to compare with on each draw. It takes the swept gains that it has.
         metrics: By default the regret, the tail error and the activity.
@@ -130,7 +147,9 @@ def sweep(
     """
     feasibility.check(problem, tuner)
     name = tuner_name(problem, tuner)
-    axes = _axes(problem, problem.tuner(name), grid)
+    axes, paths = _axes(problem, problem.tuner(name), grid)
+    if paths:
+        problem = with_numbers(problem, {path: axes[key][0] for key, path in paths.items()})
     if against == name:
         raise InputError(f"{name} cannot be compared with itself. Name another tuner as against.")
     budget = max(_STEPS, round(_STEPS_PER_TIME * (problem.ts[-1] - problem.ts[0])))
@@ -139,7 +158,7 @@ def sweep(
     activity = catalogue.activity(available_outputs(problem.model, tuners[name]))
     metrics = checks.names(metrics or ["regret", "tail_error", activity])
     wanted = Wanted((), metrics, certify=False, limits={}, per_draw=False)
-    work = _Grid(problem, Tallying(problem, wanted, is_repeated=True), axes)
+    work = _Grid(problem, Tallying(problem, wanted, is_repeated=True), axes, paths)
     options = {"kind": "sweep", "grid": {key: x.tolist() for key, x in axes.items()}}
     record = settings.record(problem, work.one.options | options, work.equations)
     with (
@@ -151,18 +170,27 @@ def sweep(
 
 def _axes(
     problem: Problem, tuner: AbstractTuner, grid: Mapping[str, Numbers] | None
-) -> dict[str, Any]:
+) -> tuple[dict[str, Any], dict[str, str]]:
     if grid is None:
         given = [(name, x) for name, x in gains_of(tuner).items() if x and name not in problem.vary]
         grid = {name: value * np.logspace(-1, 1, 9) for name, value in given[:2]}
     grid = checks.mapping("grid", grid, '{"gamma": [0.1, 1]}')
     if not 1 <= len(grid) <= 3:
         raise InputError(f"A sweep takes one to three gains, not {len(grid)}.")
-    pairs = zip(check_gains(problem, tuner, list(grid)), grid.values(), strict=True)
-    axes = {name: np.unique(checks.positive(name, values, (0, 1))) for name, values in pairs}
+    axes: dict[str, Any] = {}
+    paths: dict[str, str] = {}
+    for name, values in grid.items():
+        if (path := model_number(problem, tuner, name)) is None:
+            (name,) = check_gains(problem, tuner, name)
+            checks.positive(name, values, (0, 1))
+        else:
+            check_number(paths.setdefault(name, path), values)
+        axes[name] = np.unique(checks.array(name, values, (0, 1)))
+    if len(axes) < len(grid) or len(set(paths.values())) < len(paths):
+        raise InputError(f"The grid names one number twice: {', '.join(grid)}.")
     if (points := math.prod(map(len, axes.values()))) > _MOST_POINTS:
         raise InputError(f"The grid has {points:,} points. Use at most {_MOST_POINTS:,}.")
-    return axes
+    return axes, paths
 
 
 def _tabulate(work: _Grid, state: _State, record: dict[str, Any]) -> "xarray.Dataset":

@@ -55,7 +55,7 @@ def begin(job: Job, platform: str) -> Future:
         raise UnsupportedError("the kernel has only some solvers, such as Tsit5 and Kvaerno5")
     if job.system.is_solitary:
         raise UnsupportedError("the equations call Python, or a solver of their own")
-    if job.system.state_size * _LEAST_TERMS_PER_STATE > _MOST_TERMS[job.engine]:
+    if job.system.flowing_size * _LEAST_TERMS_PER_STATE > _MOST_TERMS[job.engine]:
         raise UnsupportedError(TOO_LARGE)
     _check_installed()
     folder, real = store.folder_of(job, platform == "cpu"), job.system.time.dtype

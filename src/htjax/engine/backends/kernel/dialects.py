@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from htjax.engine.backends.kernel.arithmetic import LIBRARY
-from htjax.engine.backends.kernel.program import BOOL, Repeat, Statement, Store, Term
+from htjax.engine.backends.kernel.program import BOOL, RING, Repeat, Statement, Store, Term
 
 _INFIX = {
     **{"add": "+", "sub": "-", "mul": "*", "div": "/", "rem": "%", "left": "<<", "right": ">>"},
@@ -33,12 +33,13 @@ _TYPES = {
 class _Dialect:
     """What the two have in common. `widths` has the numbers in a row of each result over time.
 
-    Each further result is a single number.
+    Each further result is a single number. `ring` is the size of the draw's own memory.
     """
 
     real: np.dtype
     widths: list[int]
     live: set[Term]
+    ring: int
     names: dict[Term, str] = dataclasses.field(default_factory=dict)
     table: dict[Any, int] = dataclasses.field(default_factory=dict)
 
@@ -50,8 +51,12 @@ class _Dialect:
         for x in statements:
             if isinstance(x, Term):
                 yield f"const {_type(x.dtype)} {self._name(x)} = {self._expression(x)};"
+            elif isinstance(x, Repeat):
+                yield from self._repeat(x)
+            elif x.target == RING:
+                yield self._push(self._name(x.index), self._name(*x.values))
             else:
-                yield from self._store(x) if isinstance(x, Store) else self._repeat(x)
+                yield from self._store(x)
 
     def _repeat(self, loop: Repeat) -> Iterator[str]:
         variables = [x for x in loop.carried if x.variable in self.live]
@@ -118,6 +123,9 @@ class _Dialect:
     def _store(self, store: Store) -> Iterator[str]:
         raise NotImplementedError
 
+    def _push(self, place: str, value: str) -> str:
+        raise NotImplementedError
+
 
 class Thread(_Dialect):
     """One thread runs the draw `draw`, on a GPU or a CPU.
@@ -136,7 +144,12 @@ class Thread(_Dialect):
         load = f'asm volatile("ld.global.nc.{kind} %0, [%1];" : "={register}"(r) : "l"(&x));'
         yield f"#ifdef __CUDA_ARCH__\n#define AFRESH(x) [&] {{ real r; {load} return r; }}()"
         yield "#else\n#define AFRESH(x) __builtin_bit_cast(real, x)\n#endif"
+        if self.ring:
+            yield f"real ring[{self.ring}] = {{}};"
         yield body
+
+    def _push(self, place: str, value: str) -> str:
+        return f"ring[{place}] = {value};"
 
     def _block(self, statements: list[Statement]) -> Iterator[str]:
         return super()._block([x for x in statements if not self._is_shared(x)])
@@ -162,6 +175,8 @@ class Thread(_Dialect):
                 return f"{_type(term.dtype)}({x[0]})"
             case "ts" | "shared":
                 return f"{term.op}.data[{x[0]}]"
+            case "ring":
+                return f"ring[{x[0]}]"
             case "own":
                 return f"own.data[{x[0]} * draws + draw]"
         return f"{_function(term)}({', '.join(x)})"
@@ -212,6 +227,8 @@ class Lanes(_Dialect):
         yield f"alignas(64) {_type(self.real)} numbers[] = {{{numbers}}};"
         yield 'asm volatile("" : "+m"(numbers));'
         yield "const long long draws = own.shape[1], times = ts.shape[0];"
+        if self.ring:
+            yield f"real ring[{self.ring}][L] = {{}};"
         yield "for (int first = 0; first < rows.shape[0]; first += L) {"
         yield "const b1 active = EACH(b1, first + l < rows.shape[0] ? -1 : 0);"
         yield "const i8 row = EACH(i8, rows.data[active[l] ? first + l : first]);"
@@ -241,6 +258,8 @@ class Lanes(_Dialect):
                 return f"__builtin_convertvector({x[0]}, {kind})"
             case "ts" | "shared":
                 return f"EACH({kind}, {term.op}.data[({x[0]})[l]])"
+            case "ring":
+                return f"EACH({kind}, ring[({x[0]})[l]][l])"
             case "own":
                 return f"EACH({kind}, own.data[({x[0]})[l] * draws + row[l]])"
             case op if op in (*LIBRARY, "fmod"):
@@ -260,6 +279,9 @@ class Lanes(_Dialect):
             test = "SOME(active, 0.6)"
         yield f"const b1 enters = WIDE(active) & {self._wide(loop.enters)};"
         yield f"for (b1 active = enters; {test};) {{"
+
+    def _push(self, place: str, value: str) -> str:
+        return f"for (int l = 0; l < L; ++l) if (active[l]) ring[({place})[l]][l] = ({value})[l];"
 
     def _wide(self, mask: Term) -> str:
         return self._name(mask) if mask.is_literal else f"WIDE({self._name(mask)})"

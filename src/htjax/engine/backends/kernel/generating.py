@@ -17,7 +17,7 @@ from htjax.engine.backends.kernel import elementary, elimination, expansions
 from htjax.engine.backends.kernel.arithmetic import Arithmetic
 from htjax.engine.backends.kernel.arrays import Table, boxed, each
 from htjax.engine.backends.kernel.dialects import Lanes, Thread
-from htjax.engine.backends.kernel.program import BOOL, Program, Term
+from htjax.engine.backends.kernel.program import BOOL, Program, Term, UnsupportedError
 from htjax.engine.backends.kernel.scalars import Scalars
 from htjax.engine.backends.xla.tiles import prepare
 from htjax.engine.stepping import rough
@@ -30,6 +30,11 @@ from htjax.engine.tracing.lanes import Value
 _TIME, _WRITE = Primitive("htjax_time"), Primitive("htjax_write")
 _TIME.def_abstract_eval(lambda index, dtype: jax.core.ShapedArray((), dtype))
 _WRITE.def_abstract_eval(lambda record, index, row, target: record)
+_PUSH, _PEEK = Primitive("htjax_push"), Primitive("htjax_peek")
+_PUSH.def_abstract_eval(lambda ring, index, row: ring)
+_PEEK.def_abstract_eval(lambda ring, index, dtype: jax.core.ShapedArray(ring.shape[1:], dtype))
+#: The ring lies on a thread's stack.
+_MOST_RING_WORDS = 2**14
 _SPARSE = Primitive("htjax_sparse")
 _SPARSE.def_abstract_eval(lambda matrix: matrix)
 
@@ -53,6 +58,18 @@ class _Memory:
             record = _WRITE.bind(record, index, row, target=target)
         return record
 
+    def ring(self, rows: int, width: int) -> Array:
+        """It holds no number, and has only the width and the order of the writes."""
+        if rows * width > _MOST_RING_WORDS:
+            raise UnsupportedError(f"its delay line holds at most {_MOST_RING_WORDS:,} numbers")
+        return jnp.zeros((0, width), bool)
+
+    def push(self, ring: Array, index: Array, row: Array) -> Array:
+        return _PUSH.bind(ring, index, row)
+
+    def peek(self, ring: Array, index: Array) -> Array:
+        return _PEEK.bind(ring, index, dtype=self.dtype)
+
     def once(self, compute: Callable[[], State], spare: State, is_true: Array) -> State:
         return compute()
 
@@ -75,13 +92,26 @@ def source(job: Job, *, has_lanes: bool, most_terms: int) -> str:
     def solve(count: Array, limits: Array, constants: list[Array], y0: Array) -> list[Array]:
         layout: Any = _Memory(count, real)
         known = dict(zip(field.constants, constants, strict=True))
-        loop = Loop(field, job.stepper, job.keeping, layout, Limits(*limits), known, [y0])
+        loop = Loop(field, job.stepper, job.keeping, layout, Limits(*limits), known, [y0], job.line)
         end, singles = loop.run()
         return [*singles, end.saved.record]
 
     def write(node: Any, record: Any, index: Any, row: Any) -> list[Any]:
         program.store(node.params["target"], index[()], list(scalars.entries(row).flat))
         return [record]
+
+    def push(_: Any, ring: Any, index: Any, row: Any) -> list[Any]:
+        program.push(places(ring, index), list(scalars.entries(row).flat))
+        return [ring]
+
+    def peek(_: Any, ring: Any, index: Any) -> list[Any]:
+        return [boxed([program.peek(place, real) for place in places(ring, index)])]
+
+    def places(ring: Any, index: Any) -> list[Term]:
+        return [
+            do.apply("add", index[()], do.like(index[()], k * job.line))
+            for k in range(ring.shape[1])
+        ]
 
     def time(_: Any, index: Any) -> list[Any]:
         # An inactive lane computes on, so its index may lie outside `ts`.
@@ -105,7 +135,7 @@ def source(job: Job, *, has_lanes: bool, most_terms: int) -> str:
         tables.append(Table(kind.shape, functools.partial(read, buffer, used[buffer], kind.dtype)))
         used[buffer] += kind.size
     known = expansions.EVERYWHERE | (elementary.ON_LANES if has_lanes else {})
-    rules: Any = {_TIME.name: time, _WRITE.name: write}
+    rules: Any = {_TIME.name: time, _WRITE.name: write, _PUSH.name: push, _PEEK.name: peek}
     rules[_SPARSE.name] = lambda _, matrix: [each(program.absent_if_zero, matrix)]
     scalars = Scalars(program, whole, known, rules)
     count, widths = program.term("count", whole), list(map(math.prod, job.kept_shapes))
@@ -113,7 +143,8 @@ def source(job: Job, *, has_lanes: bool, most_terms: int) -> str:
     for target, x in enumerate(singles, len(widths)):
         program.store(target, do.like(count, 0), [x[()]])
     statements, live = program.finish()
-    return (Lanes if has_lanes else Thread)(real, widths, live).source(statements)
+    ring = job.line * sum(field.graph.types[number].size for number in field.delayed)
+    return (Lanes if has_lanes else Thread)(real, widths, live, ring).source(statements)
 
 
 def words(job: Job, limits: Array, operands: Sequence[Array]) -> tuple[Array, Array]:
@@ -143,7 +174,7 @@ def _kinds(job: Job) -> list[Any]:
     """The types of the limits, of each constant and of the first state."""
     field, real = field_of(job.system), job.system.time.dtype
     limits, y0 = (
-        jax.ShapeDtypeStruct((n,), real) for n in (len(Limits._fields), job.system.state_size)
+        jax.ShapeDtypeStruct((n,), real) for n in (len(Limits._fields), job.system.flowing_size)
     )
     return [limits, *(field.graph.types[number] for number in field.constants), y0]
 

@@ -19,7 +19,7 @@ from htjax.engine.backends.xla import running
 from htjax.engine.status import Ending
 from htjax.engine.stepping.steppers import stepper
 from htjax.engine.tolerances import Limits
-from htjax.engine.tracing.system import Equations, System
+from htjax.engine.tracing.system import Equations, Role, System
 
 _DRAWS_CHECKED = 4
 #: The jobs and devices that have agreed with the CPU.
@@ -123,7 +123,8 @@ def _probe(real: Any) -> Job:
     def pendulum(t: Array, states: list[Array], operands: list[Array]) -> Equations:
         (x,), push = states, jnp.clip(operands[0] * jnp.cos(t), -1, 1)
         rate = jnp.stack([x[1], push - jnp.sin(x[0]) - jnp.tanh(x[1])])
-        return Equations([jnp.zeros_like(x)], [rate], [x], jnp.full_like(t, jnp.inf), [], [])
+        return Equations([jnp.zeros_like(x)], [rate], [x], jnp.full_like(t, jnp.inf), [], [], [])
 
     number, pair = (jax.ShapeDtypeStruct(shape, real) for shape in ((), (2,)))
-    return Job(System(pendulum, number, [pair], [number], [1.0], 2), (True,), stepper(None), "auto")
+    system = System(pendulum, number, [pair], [number], [1.0], [Role.FLOWING], 2)
+    return Job(system, (True,), stepper(None), "auto")

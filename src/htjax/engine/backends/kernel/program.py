@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 BOOL = np.dtype(bool)
+RING = -1
 TOO_LARGE = "the equations are too large to write out number by number"
 #: What an operation on known numbers gives. Others are left to the compiler.
 _FOLDS: dict[str, Callable[..., Any]] = {
@@ -50,7 +51,7 @@ class Term:
 
 @dataclasses.dataclass(eq=False)
 class Store:
-    """Write these numbers as the row `index` of one of the draw's results."""
+    """Write these numbers as the row `index` of one of the draw's results, or one to its `RING`."""
 
     target: int
     index: Term
@@ -124,6 +125,16 @@ class Program:
     def store(self, target: int, index: Term, values: Sequence[Term]) -> None:
         """As `Store`."""
         self._blocks[-1].append(Store(target, index, list(values)))
+
+    def push(self, places: Sequence[Term], values: Sequence[Term]) -> None:
+        """Write to the ring."""
+        for place, x in zip(places, values, strict=True):
+            self.store(RING, place, [x])
+
+    def peek(self, place: Term, dtype: np.dtype) -> Term:
+        """Read the ring as it is at this point of the program."""
+        self._blocks[-1].append(found := Term("ring", dtype, (place,)))
+        return found
 
     def repeat(
         self,
@@ -236,7 +247,7 @@ def _in_order_of_use(block: list[Statement], live: set[Term]) -> list[Statement]
             uses.update(2 * [term for x in needed for term in (x.start, x.next)])
 
     def ordered(block: list[Statement]) -> list[Statement]:
-        terms = {x for x in block if isinstance(x, Term)}
+        terms = {x for x in block if isinstance(x, Term) and x.op != "ring"}
         waiting = {x for term in terms for x in term.arguments if uses[x] == 1} & terms
         found: list[Statement] = []
         for statement in block:

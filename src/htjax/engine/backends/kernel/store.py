@@ -28,7 +28,15 @@ def folder_of(job: Job, has_lanes: bool) -> Path:
     # Equal graphs may have their constants, which the kernel reads by position, in other orders.
     equations = digest(graph, [graph.outputs, field_of(system).constants])
     lists = [len(x) for x in graph.outputs if isinstance(x, list)]
-    form = lists, system.weights, system.solved, system.perturbed, system.may_stride, job.batched
+    form: Any = (
+        lists,
+        system.weights,
+        system.solved,
+        system.perturbed,
+        system.may_stride,
+        job.batched,
+    )
+    form += tuple(map(int, system.roles)), job.line
     solver = sources.contents([job.stepper.solver]), job.stepper.order
     key = _own_code(), equations, form, solver, job.keeping.count, _measuring(job), has_lanes
     return folder_named(repr(key))

@@ -30,11 +30,11 @@ _IGNORES_BARRIERS = jax.__version_info__ < (0, 12)
 
 def lanes_of(job: Job) -> int:
     """The width of a tile on a CPU: enough for the vector units, and little for the cache."""
-    if job.system.is_solitary or isinstance(job.stepper, Diagonal):
+    if job.system.is_solitary or job.has_own_events or isinstance(job.stepper, Diagonal):
         return 1
     if not job.stepper.tiled:
         return 4
-    return _WIDEST_CPU_TILE if job.system.state_size <= 32 else 32
+    return _WIDEST_CPU_TILE if job.system.flowing_size <= 32 else 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +68,15 @@ class _Arrays:
         pairs = zip(record, outputs, strict=True)
         return [jax.lax.dynamic_update_index_in_dim(rows, x, index, 0) for rows, x in pairs]
 
+    def ring(self, rows: int, width: int) -> Array:
+        return jnp.zeros((rows, width), self.ts.dtype)
+
+    def push(self, ring: Array, index: Array, row: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(ring, row, index, 0)
+
+    def peek(self, ring: Array, index: Array) -> Array:
+        return jax.lax.dynamic_index_in_dim(ring, index, keepdims=False)
+
     def once(self, compute: Callable[[], State], spare: State, is_true: Array) -> State:
         # Old XLA sees through a barrier, but not into a loop. A GPU would wait for each loop.
         if _IGNORES_BARRIERS and 1 < self.lanes <= _WIDEST_CPU_TILE:
@@ -100,7 +109,9 @@ def _run(
     job: Job, field: Field, lanes: int, ts: Array, limits: Array, constants: Known, y0: State
 ) -> Outcome:
     layout: Any = _Arrays(ts, job.kept_shapes, lanes)
-    return Loop(field, job.stepper, job.keeping, layout, Limits(*limits), constants, y0).run()
+    return Loop(
+        field, job.stepper, job.keeping, layout, Limits(*limits), constants, y0, job.line
+    ).run()
 
 
 def as_one_kernel(

@@ -1,0 +1,116 @@
+"""The samples of a digital controller, and the arrival of what it sends."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from htjax.engine.stepping.clock import Clock
+from htjax.engine.stepping.field import Field, Known, State
+from htjax.engine.stepping.guards import larger, smaller
+from htjax.engine.stepping.layout import Layout
+from htjax.engine.stepping.together import only_if
+from htjax.engine.timing import MOST_SAMPLES, ROUNDINGS
+
+
+class Sampled(NamedTuple):
+    """What a digital controller has done so far.
+
+    Attributes:
+        registers: The states that keep their values from one event to the next.
+        taken: The number of samples.
+        arrived: How many of them have reached the plant.
+        line: The last few that were sent, in a ring.
+        newest: The last of them.
+        event: The time of the next sample or arrival.
+    """
+
+    registers: Known
+    taken: Array
+    arrived: Array
+    line: Any
+    newest: Array
+    event: Array
+
+
+class Sampler:
+    """The events of one draw, whose ring has this `capacity`."""
+
+    def __init__(self, field: Field, layout: Layout, constants: Known, capacity: int) -> None:
+        self._field, self._layout, self._constants = field, layout, constants
+        self._period, *self._delay = field.timing(constants)
+        self._t0, self._end = layout.time(0), layout.time(layout.count - 1)
+        self._capacity = capacity
+
+    def first(self, y0: State) -> Sampled:
+        """After the sample at the start. Traced times that are unsound fail the run here."""
+        span, period = self._end - self._t0, self._period
+        is_sound = (period > 2 * self.slack(self._end)) & (span <= MOST_SAMPLES * period)
+        for delay in self._delay:
+            is_sound &= (delay >= 0) & (smaller(delay, span) <= (self._capacity - 1) * period)
+        registers = self._field.first_registers(self._constants)
+        zero, width = jnp.zeros((), jnp.int32), sum(registers[x].size for x in self._field.delayed)
+        line = self._layout.ring(self._capacity, width) if width else None
+        blank = Sampled(registers, zero, zero, line, jnp.zeros(width, self._t0.dtype), self._t0)
+        first = self._sampled(blank, y0)
+        first = self._settled(first, Clock(self._t0, jnp.zeros_like(self._t0), self._t0))
+        return first._replace(
+            registers={i: jnp.where(is_sound, x, jnp.nan) for i, x in first.registers.items()},
+            event=jnp.where(is_sound, first.event, jnp.inf),
+        )
+
+    def rewound(self, first: Any, last: Any) -> Sampled:
+        """The `first` again, for another run. The `last` has written over its row of the ring."""
+        if not self._delay:
+            return first
+        return first._replace(line=self._layout.push(last.line, jnp.int32(0), first.newest))
+
+    def slack(self, t: Array) -> Array:
+        """Times this close count as one, as k · period and a save time should."""
+        return ROUNDINGS * jnp.finfo(t.dtype).eps * larger(jnp.abs(self._t0), jnp.abs(t))
+
+    def is_due(self, time: Array, clock: Clock) -> Array:
+        """Whether the clock has come to this time."""
+        return clock.until(time) <= self.slack(clock.t)
+
+    def passed(self, last: Sampled, clock: Clock, y: State) -> Sampled:
+        """After the events that are due."""
+        if not self._delay:
+            return self._settled(self._sampled(last, y), clock)
+        is_sample = self.is_due(self._time(last.taken), clock)
+        return self._settled(only_if(is_sample, lambda x: self._sampled(x, y), last), clock)
+
+    def _sampled(self, last: Sampled, y: State) -> Sampled:
+        # A signal that jumps at this very sample is read after its jump, however they round.
+        t = self._time(last.taken)
+        found = self._field.sample(t + self.slack(t), y, self._constants | last.registers)
+        if sent := [found.pop(number).ravel() for number in self._field.delayed]:
+            row = jnp.concatenate(sent)
+            line = self._layout.push(last.line, self._slot(last.taken), row)
+            last = last._replace(line=line, newest=row)
+        return last._replace(registers=last.registers | found, taken=last.taken + 1)
+
+    def _settled(self, last: Sampled, clock: Clock) -> Sampled:
+        """After any arrival, and with the time of the next event."""
+        if not self._delay:
+            return last._replace(event=self._time(last.taken))
+        is_here = self.is_due(self._time(last.arrived) + self._delay[0], clock)
+        is_here &= last.arrived < last.taken
+        row, registers = (
+            self._layout.peek(last.line, self._slot(last.arrived)),
+            dict(last.registers),
+        )
+        for number in self._field.delayed:
+            old = registers[number]
+            new, row = row[: old.size].reshape(old.shape), row[old.size :]
+            registers[number] = jnp.where(is_here, new, old)
+        arrived, sample = last.arrived + is_here, self._time(last.taken)
+        arrival = self._time(arrived) + self._delay[0]
+        event = jnp.where(arrival < sample - self.slack(sample), arrival, sample)
+        return last._replace(registers=registers, arrived=arrived, event=event)
+
+    def _time(self, count: Array) -> Array:
+        return self._t0 + count.astype(self._t0.dtype) * self._period
+
+    def _slot(self, count: Array) -> Array:
+        return count & (self._capacity - 1)

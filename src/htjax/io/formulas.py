@@ -1,0 +1,107 @@
+"""A plant's equations and a controller, as formulas over named values."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from htjax.errors import InputError
+from htjax.io.expressions import Expression
+from htjax.models.controller import AbstractController
+from htjax.parts import Part
+from htjax.seam import Action, Feedback
+from htjax.shapes import Scalar, Vector
+
+#: In a controller's formulas, θᵀφ.
+ESTIMATE = "estimate"
+
+
+class Rates(Part):
+    """The `rate` of a `Plant`."""
+
+    formulas: tuple[Expression, ...]
+    states: tuple[str, ...] = eqx.field(static=True)
+    inputs: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, t: Scalar, x: Vector, u: Array, p: Mapping[str, Array]) -> Vector:
+        known = _named("state", self.states, x) | _named("control", self.inputs, u)
+        return _vector(self.formulas, {**p, **known, "t": t})
+
+
+class Measure(Part):
+    """The `measure` of a `Plant`."""
+
+    formulas: tuple[Expression, ...]
+    states: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, t: Scalar, x: Vector, p: Mapping[str, Array]) -> Vector:
+        return _vector(self.formulas, {**p, **_named("state", self.states, x), "t": t})
+
+
+class Controller(AbstractController):
+    """Formulas in the measurements, the commands, its own states and parameters, and θ.
+
+    Attributes:
+        gradient: By default the features times the one error.
+    """
+
+    features: tuple[Expression, ...]
+    control: tuple[Expression, ...]
+    error: tuple[Expression, ...]
+    gradient: tuple[Expression, ...] | None
+    rates: tuple[Expression, ...]
+    outputs: dict[str, tuple[Expression, ...]]
+    start: Vector | None
+    parameters: dict[str, Array]
+    states: tuple[str, ...] = eqx.field(static=True)
+    measurements: tuple[str, ...] = eqx.field(static=True)
+    commands: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def parameter_shape(self) -> tuple[int, ...]:
+        return (len(self.gradient or self.features),)
+
+    def initial_state(self) -> Any:
+        return () if self.start is None else self.start
+
+    def act(
+        self, t: Scalar, state: Any, theta: Vector, measurement: Array, command: Array
+    ) -> Action:
+        known = {**self.parameters, "t": t} | _named("state", self.states, jnp.asarray(state))
+        known |= _named("measurement", self.measurements, measurement)
+        known |= _named("command", self.commands, command)
+        known |= _named("θ", thetas(len(theta)), theta)
+        phi = _vector(self.features, known)
+        if phi.shape == theta.shape:
+            known[ESTIMATE] = theta @ phi
+        error = _value(self.error, known)
+        gradient = phi * error if self.gradient is None else _vector(self.gradient, known)
+        return Action(
+            _value(self.control, known),
+            Feedback(phi, error, gradient),
+            rate=_vector(self.rates, known) if self.rates else (),
+            outputs={name: _value(x, known) for name, x in self.outputs.items()},
+        )
+
+
+def thetas(count: int) -> tuple[str, ...]:
+    """The names of θ's entries."""
+    return tuple(f"theta{i + 1}" for i in range(count))
+
+
+def _named(kind: str, names: Sequence[str], values: Array) -> dict[str, Array]:
+    if values.size != len(names):
+        raise InputError(
+            f"The {kind} has {values.size} values, but {len(names)} names: {', '.join(names)}."
+        )
+    return dict(zip(names, values.ravel(), strict=True))
+
+
+def _vector(formulas: Sequence[Expression], known: Mapping[str, Any]) -> Vector:
+    return jnp.stack([x.of(known) for x in formulas])
+
+
+def _value(formulas: Sequence[Expression], known: Mapping[str, Any]) -> Array:
+    return formulas[0].of(known) if len(formulas) == 1 else _vector(formulas, known)

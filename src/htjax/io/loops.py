@@ -1,0 +1,183 @@
+"""A study file's `model` of the type `loop`: a plant and a controller, by names and formulas."""
+
+import keyword
+import unicodedata
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from htjax import checks
+from htjax.errors import InputError
+from htjax.io import formulas, keys, vocabulary
+from htjax.io.expressions import Expression
+from htjax.models.linear import LinearPlant
+from htjax.models.loop import Loop
+from htjax.models.plant import AbstractPlant, Plant
+from htjax.priors import AbstractPrior
+
+MOST_NAMES = 200
+_PLANT = "states", "inputs", "parameters", "rates", "measure"
+_CONTROLLER = (
+    *("states", "commands", "parameters", "rates"),
+    *("features", "control", "error", "gradient", "outputs"),
+)
+
+
+class Described(NamedTuple):
+    """A model, the names of its states, and the priors that its table gives, by their paths."""
+
+    model: Any
+    states: Sequence[str] = ()
+    priors: dict[str, AbstractPrior] = {}  # noqa: RUF012
+
+
+def read(table: dict[str, Any]) -> Described:
+    """The loop that the table `model` describes, without its `type`."""
+    keys.table(table, "model", needed=("plant", "controller"))
+    priors: dict[str, AbstractPrior] = {}
+    plant, states, measurements = _plant(table.pop("plant"), priors)
+    controller = _controller(table.pop("controller"), measurements, priors)
+    parts = {"plant": plant, "controller": controller}
+    return Described(keys.call(Loop, table, "model", supplied=parts, also=parts), states, priors)
+
+
+def _plant(
+    value: Any, priors: dict[str, Any]
+) -> tuple[AbstractPlant, Sequence[str], Sequence[str]]:
+    """The plant, and the names of its states and of its measurements."""
+    key = "model.plant"
+    if "a" in keys.table(value, key):
+        linear = keys.call(LinearPlant, value, key)
+        letter, rows = ("x", linear.a) if linear.c is None else ("y", np.atleast_2d(linear.c))
+        return linear, (), [f"{letter}{i + 1}" for i in range(len(rows))]
+    table = keys.table(value, key, [*_PLANT, "a"], ("states", "rates"))
+    start = _states(table["states"], f"{key}.states", ())
+    if not start:
+        with keys.at(f"{key}.states"):
+            raise InputError("expected at least one state, as in { angle = 0.1, speed = 0 }.")
+    states = tuple(start)
+    inputs = _names(table.get("inputs", "u"), f"{key}.inputs", states)
+    parameters = _parameters(table, key, (*states, *inputs), priors)
+    rates = _rates(table["rates"], key, states, (*states, *inputs, *parameters))
+    measure, seen = None, states
+    if "measure" in table:
+        given = table["measure"]
+        if not isinstance(given, dict):
+            given = {name: name for name in _names(given, f"{key}.measure", ())}
+        seen = _names(list(given), f"{key}.measure", ())
+        known = *states, *parameters
+        found = (_formula(x, f"{key}.measure.{name}", known) for name, x in given.items())
+        measure = formulas.Measure(tuple(found), states)
+    with keys.at(key):
+        rate = formulas.Rates(rates, states, inputs)
+        return Plant(rate, [*start.values()], measure=measure, parameters=parameters), states, seen
+
+
+def _controller(value: Any, measurements: Sequence[str], priors: dict[str, Any]) -> Any:
+    key = "model.controller"
+    table = keys.table(value, key, _CONTROLLER, ("features", "control", "error"))
+    counts = {
+        x: len(keys.entries(table[x], x)) for x in ("features", "gradient", "error") if x in table
+    }
+    thetas = formulas.thetas(counts.get("gradient", counts["features"]))
+    own = *thetas, formulas.ESTIMATE
+    known = _names(list(measurements), "model.plant", own)
+    known += (commands := _names(table.get("commands", "r"), f"{key}.commands", (*own, *known)))
+    start = _states(table.get("states", {}), f"{key}.states", (*own, *known))
+    parameters = _parameters(table, key, (*own, *known, *start), priors)
+    known += (*start, *parameters, *thetas)
+    features = _formulas(table["features"], f"{key}.features", known)
+    known += (formulas.ESTIMATE,) * (len(features) == len(thetas))
+    if counts["error"] > 1 and "gradient" not in table:
+        with keys.at(key):
+            raise InputError("with several errors, give gradient: a formula for each entry of θ.")
+    found = {
+        x: _formulas(table[x], f"{key}.{x}", known)
+        for x in ("control", "error", "gradient")
+        if x in table
+    }
+    outputs = keys.table(table.get("outputs", {}), f"{key}.outputs")
+    if outputs:
+        _names(list(outputs), f"{key}.outputs", ("theta", "regret", "error_norm", "gram"))
+    return formulas.Controller(
+        features=features,
+        control=found["control"],
+        error=found["error"],
+        gradient=found.get("gradient"),
+        rates=_rates(table.get("rates", {}), key, tuple(start), known),
+        outputs={name: _formulas(x, f"{key}.outputs.{name}", known) for name, x in outputs.items()},
+        start=checks.array("states", [*start.values()]) if start else None,
+        parameters=parameters,
+        states=tuple(start),
+        measurements=tuple(measurements),
+        commands=commands,
+    )
+
+
+def _states(value: Any, key: str, taken: Collection[str]) -> dict[str, Any]:
+    """Each state's first value."""
+    table = keys.table(value, key)
+    names = _names(list(table), key, taken) if table else ()
+    return {name: _number(table[name], f"{key}.{name}") for name in names}
+
+
+def _parameters(
+    owner: dict[str, Any], key: str, taken: Collection[str], priors: dict[str, Any]
+) -> dict[str, Any]:
+    """Their values. One that has a distribution gets its median, and an entry in `priors`."""
+    table = keys.table(owner.get("parameters", {}), key := f"{key}.parameters")
+    for name in _names(list(table), key, taken) if table else ():
+        if isinstance(table[name], dict):
+            prior = priors[f"{key}.{name}"] = keys.typed(
+                table[name], f"{key}.{name}", vocabulary.PRIORS
+            )
+            table[name] = prior.transform(np.full((1, prior.dimension), 0.5))[0].tolist()
+    return {name: _number(x, f"{key}.{name}") for name, x in table.items()}
+
+
+def _rates(value: Any, key: str, states: Sequence[str], known: Sequence[str]) -> tuple[Any, ...]:
+    table = keys.table(value, f"{key}.rates", states, states)
+    return tuple(_formula(table[name], f"{key}.rates.{name}", known) for name in states)
+
+
+def _formulas(value: Any, key: str, known: Sequence[str]) -> tuple[Expression, ...]:
+    return tuple(_formula(*entry, known) for entry in _some(value, key))
+
+
+def _formula(value: Any, key: str, known: Sequence[str]) -> Expression:
+    with keys.at(key):
+        if not isinstance(value, str | int | float) or isinstance(value, bool):
+            raise InputError(f'expected a formula such as "-2*x + u", but found {value!r:.60}.')
+        return Expression(
+            value if isinstance(value, str) else f"{_number(value, key)}", names=known
+        )
+
+
+def _number(value: Any, key: str) -> Any:
+    with keys.at(key):
+        return checks.array("its value", keys.numbers(value), 0)
+
+
+def _some(value: Any, key: str) -> list[tuple[Any, str]]:
+    with keys.at(key):
+        if not 1 <= len(found := keys.entries(value, key)) <= MOST_NAMES:
+            raise InputError(f"expected 1 to {MOST_NAMES} entries, but found {len(found):,}.")
+    return found
+
+
+def _names(value: Any, key: str, taken: Collection[str]) -> tuple[str, ...]:
+    """Names that formulas can use, and that are not yet `taken`."""
+    names: list[str] = []
+    for name, _ in _some(value, key):
+        with keys.at(key):
+            is_word = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
+            if not is_word or unicodedata.normalize("NFKC", name) != name:
+                raise InputError(
+                    f"{name!r:.60} cannot be a name in a formula. Use plain letters, digits and _, "
+                    "and no reserved word such as lambda or in."
+                )
+            if name in (*names, *taken, "t", "pi"):
+                raise InputError(f"the name {name!r} is taken. Choose another.")
+        names.append(name)
+    return tuple(names)

@@ -1,0 +1,137 @@
+"""The wire from a controller to its plant: the delay, the limits, the lag and the gain, in turn."""
+
+import functools
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from htjax.shapes import Scalar
+
+if TYPE_CHECKING:
+    from htjax.models.effects import Effects
+
+PADE_ORDER, MOST_PADE_ORDER = 6, 20
+#: Under a continuous controller, a rate limit with no lag closes the last of a gap this quickly.
+CATCHING_UP = 1e-3
+
+
+class Order(NamedTuple):
+    """What a digital controller sent at a `time`. A rate limit ramps to it from the `start`."""
+
+    control: Array
+    start: Array
+    time: Scalar
+
+
+class Wire(NamedTuple):
+    """The state of the wire.
+
+    Attributes:
+        position: The actuator's, if it has a lag or follows a continuous controller slowly.
+        transit: The states of the Padé approximant, or else the last `Order` that has arrived.
+    """
+
+    position: Array | None
+    transit: Any
+
+
+def at_rest(effects: "Effects", shape: tuple[int, ...]) -> Wire | None:
+    """The wire before any control of this shape has passed, or `None` if it has no state."""
+    zeros = jnp.zeros(shape)
+    position = zeros if effects.actuator_lag is not None or follows(effects) else None
+    if effects.sample_period is not None:
+        return Wire(position, Order(zeros, zeros, jnp.zeros(())))
+    if effects.delay is not None:
+        return Wire(position, jnp.zeros((effects.pade_order or PADE_ORDER, *shape)))
+    return None if position is None else Wire(position, None)
+
+
+def actuate(effects: "Effects", t: Scalar, u: Array, wire: Wire | None) -> tuple[Array, Any]:
+    """The input that reaches the plant, and the wire's rate. `keeping_up` completes that."""
+    position, transit = wire or (None, None)
+    u, transit_rate = _demand(effects, t, u, transit)
+    rate = None
+    if position is not None:
+        lag = CATCHING_UP if effects.actuator_lag is None else effects.actuator_lag
+        u, rate = position, (u - position) / lag
+        rate = rate if follows(effects) else _within(rate, effects.actuator_rate_limit)
+    return effective(effects, u), wire and Wire(rate, transit_rate)
+
+
+def effective(effects: "Effects", position: Array) -> Array:
+    """The input that the plant feels."""
+    if (gain := effects.input_gain) is None:
+        return position
+    return gain @ position if gain.ndim == 2 else gain * position
+
+
+def follows(effects: "Effects") -> bool:
+    """Whether the actuator moves exactly with a continuous controller, as far as its rate can."""
+    is_free = effects.actuator_lag is None and effects.sample_period is None
+    return is_free and effects.actuator_rate_limit is not None
+
+
+def demand(effects: "Effects", t: Scalar, u: Array, wire: Wire) -> Array:
+    """Where the actuator is asked to be."""
+    return _demand(effects, t, u, wire.transit)[0]
+
+
+def keeping_up(effects: "Effects", rate: Wire, of_demand: Array) -> Wire:
+    """The rate of a wire that `follows`, given that of its `demand`."""
+    assert rate.position is not None
+    return rate._replace(position=_within(rate.position + of_demand, effects.actuator_rate_limit))
+
+
+def order(effects: "Effects", t: Scalar, u: Array, last: Order) -> Order:
+    """What a digital controller sends. A delay changes no ramp, so this end can work it out."""
+    start = last.start
+    if effects.actuator_lag is None and effects.actuator_rate_limit is not None:
+        start = _ramp(effects, last, effects.sample_period)
+    return Order(_within(u, effects.actuator_limit), start, t)
+
+
+def _demand(effects: "Effects", t: Scalar, u: Array, transit: Any) -> tuple[Array, Any]:
+    if isinstance(transit, Order):
+        u, held = transit.control, Order(*map(jnp.zeros_like, transit))
+        if effects.actuator_lag is None and effects.actuator_rate_limit is not None:
+            age = t - transit.time - (0 if effects.delay is None else effects.delay)
+            u = _ramp(effects, transit, age)
+        return u, held
+    rate = None
+    if transit is not None:
+        assert effects.delay is not None
+        u, rate = _pade(effects.delay, u, transit)
+    return _within(u, effects.actuator_limit), rate
+
+
+def _ramp(effects: "Effects", order: Order, age: Any) -> Array:
+    # By rounding an order's age can be just below zero. The first is all zeros, at any age.
+    reach = effects.actuator_rate_limit * age
+    moved = jnp.clip(order.control - order.start, -reach, reach)
+    return jnp.where(order.control == order.start, order.control, order.start + moved)
+
+
+def _within(x: Array, limit: Array | None) -> Array:
+    return x if limit is None else jnp.clip(x, -limit, limit)
+
+
+def _pade(delay: Scalar, u: Array, state: Array) -> tuple[Array, Array]:
+    """The output and the rate of the approximant of exp(-delay s). A delay of 0 gives u."""
+    first = np.eye(len(state))[0].reshape(-1, *[1] * u.ndim)
+    flow = jnp.tensordot(_ladder(len(state)), first * u[None] - state, 1)
+    is_delayed = delay != 0
+    pace = jnp.where(is_delayed, 2 / jnp.where(is_delayed, delay, 1), 0)
+    return u - jnp.where(is_delayed, 2, 0) * flow[0], pace * flow
+
+
+@functools.cache
+def _ladder(order: int) -> Any:
+    """exp(-2x) = (1 - tanh x)/(1 + tanh x), and tanh x = 1/(1/x + 1/(3/x + 1/(5/x + ...))).
+
+    Cut short, the fraction is the Padé approximant. As a ladder of integrators it keeps every state
+    about as large as u, where a companion form would spread them over many decades.
+    """
+    rungs = np.eye(order, k=1) - np.eye(order, k=-1) + np.diag(np.eye(order)[0])
+    return np.rint(np.linalg.inv(rungs)) * np.arange(1, 2 * order, 2)[None]

@@ -1,0 +1,142 @@
+"""A plant and a controller in a closed loop."""
+
+import copy
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from htjax import checks
+from htjax.errors import InputError
+from htjax.models import actuator
+from htjax.models.controller import AbstractController
+from htjax.models.effects import Effects, for_plant, or_none
+from htjax.models.functions import call, evaluate, match
+from htjax.models.plant import AbstractPlant
+from htjax.models.wired import AbstractWired
+from htjax.partition import Partition
+from htjax.seam import Action, Feedback, Response
+from htjax.shapes import Scalar
+from htjax.signals.base import AbstractSignal, SignalLike, as_signal
+
+_OWN_OUTPUTS = "state", "measurement", "control", "applied", "command"
+
+
+class Loop(AbstractWired):
+    """A plant under a controller. It is a model like any other, and needs no θ*.
+
+    A run can also save `state` (the plant's), `measurement` (with its noise), `control`, `applied`
+    (the control after the actuator), `command`, and the outputs of the controller's `Action`. A run
+    that is given a θ* takes it as the ideal θ, for `parameter_error`.
+
+    Args:
+        plant: A `Plant` or a `LinearPlant`.
+        controller: An `AbstractController`.
+        command: A signal, a function of t or numbers. By default the number 0.
+        effects: What happens on the wires: noise, sampling, delay and the actuator.
+    """
+
+    plant: AbstractPlant
+    controller: AbstractController
+    command: AbstractSignal | None
+    effects: Effects
+    _is_told: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        plant: AbstractPlant,
+        controller: AbstractController,
+        *,
+        command: SignalLike | None = None,
+        effects: Effects | None = None,
+    ) -> None:
+        self.plant = checks.instance("plant", plant, AbstractPlant, "a Plant or a LinearPlant")
+        self.controller = checks.instance(
+            "controller", controller, AbstractController, "an AbstractController"
+        )
+        self.command = checks.optional(as_signal, "command", command)
+        self.effects, self._is_told = or_none(effects), False
+        if self.effects.drift is not None:
+            raise InputError("drift moves θ*, which a Loop lacks. Let the plant's rate read t.")
+        if plant._feeds_through() and self.effects.actuator_lag is None:
+            raise InputError(
+                "The plant's feedthrough D makes an algebraic loop: the measurement would depend "
+                "on the control that is computed from it. Give the Effects an actuator_lag, or the "
+                "plant a state for its sensor."
+            )
+        measurement, control = Loop._wires(self)
+        self.effects = for_plant(effects, plant.x0.shape, control, measurement)
+
+    @property
+    def parameter_shape(self) -> Any:
+        return self.controller.parameter_shape
+
+    def initial_state(self) -> tuple[Array, PyTree, actuator.Wire | None]:
+        wire = actuator.at_rest(self.effects, self._wires()[1])
+        return self.plant.x0, self.controller.initial_state(), wire
+
+    def respond(self, t: Scalar, state: PyTree, theta: PyTree, theta_star: PyTree) -> Response:
+        x, own, wire = state
+        measurement, command = self.effects.measured(t, self._output(t, x, wire)), self._command(t)
+        action = self._action(t, own, theta, measurement, command)
+        applied, wire_rate = actuator.actuate(self.effects, t, action.control, wire)
+        to_input, to_rate = self.effects.pushes(t, x, applied.shape)
+        x_rate = self.plant._rate(t, x, _plus(applied, to_input))
+        outputs = zip(_OWN_OUTPUTS, (x, measurement, action.control, applied, command), strict=True)
+        rate = _plus(x_rate, to_rate), action.rate, wire_rate
+        return Response(action.feedback, rate, {**dict(outputs), **action.outputs})
+
+    def _output(self, t: Scalar, x: Array, wire: Any) -> Array:
+        if not self.plant._feeds_through():
+            return self.plant._output(t, x, None)
+        u = actuator.effective(self.effects, wire.position)
+        return self.plant._output(t, x, _plus(u, self.effects.pushes(t, x, u.shape)[0]))
+
+    def _command(self, t: Scalar) -> Array:
+        return jnp.zeros(()) if self.command is None else evaluate("command", self.command, t=t)
+
+    def _action(
+        self, t: Scalar, state: PyTree, theta: PyTree, measurement: Array, command: Array
+    ) -> Action:
+        given = {"state": state, "theta": theta, "measurement": measurement, "command": command}
+        action = call("the controller's act", self.controller.act, t=t, **given)
+        checks.instance("What act gives", action, Action, "an Action(control, feedback)")
+        example = "a Feedback(features, error, gradient)"
+        checks.instance("The Action's feedback", action.feedback, Feedback, example)
+        match("The controller's rate", action.rate, "its state", state)
+        if taken := set(_OWN_OUTPUTS).intersection(action.outputs):
+            raise InputError(f"The loop has its own output {min(taken)!r}. Rename the Action's.")
+        return action._replace(control=jnp.asarray(action.control, float))
+
+    def _wires(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The shapes of the measurement and of the control."""
+
+        def first(t: Scalar, plant: AbstractPlant) -> tuple[Array, Array]:
+            y = plant._output(t, plant.x0, None)
+            state = jax.tree.map(lambda x: jnp.asarray(x, float), self.controller.initial_state())
+            parts = Partition.of(self.controller.parameter_shape)
+            theta = parts.split(jnp.zeros(parts.shape))
+            return y, Loop._action(self, t, state, theta, y, Loop._command(self, t)).control
+
+        y, u = eqx.filter_eval_shape(
+            first, jax.ShapeDtypeStruct((), jnp.result_type(float)), self.plant
+        )
+        return y.shape, u.shape
+
+    def _plant_side(self) -> Any:
+        return self.plant, self.effects.disturbance
+
+    def _has_theta_star(self) -> bool:
+        return self._is_told
+
+    def _told(self, has_theta_star: bool) -> Self:
+        if has_theta_star == self._is_told:
+            return self
+        vars(told := copy.copy(self))["_is_told"] = has_theta_star
+        return told
+
+
+def _plus(x: Array, more: Array | None) -> Array:
+    return x if more is None else x + more
