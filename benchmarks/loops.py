@@ -2,8 +2,6 @@
 
 import functools
 import itertools
-import runpy
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +13,7 @@ import htjax as ht
 from benchmarks import measure
 from benchmarks.measure import Entry, race
 from benchmarks.tables import report
+from examples.helicopter import helicopter
 
 PERIOD, SAMPLES, EVERY, GAMMA = 0.01, 4000, 50, np.array([600, 600, 0.8])
 DRAWS, CHECKED = 8192, 8
@@ -70,31 +69,35 @@ def by_scan(plants, substeps):
     return jax.vmap(run)(plants)
 
 
-def helicopter():
-    example = runpy.run_path(str(Path(__file__).parents[1] / "examples/helicopter.py"))
-    loop, tuner = example["helicopter"](sample_period=PERIOD, delay=2 * PERIOD), ht.Gradient(GAMMA)
+def digital():
+    loop, tuner = helicopter(sample_period=PERIOD, delay=2 * PERIOD), ht.Gradient(GAMMA)
     ts = PERIOD * np.arange(0, SAMPLES + 1, EVERY)
     plants = np.array([-0.61, -6.65]) * np.random.default_rng(0).uniform(0.8, 1.2, (DRAWS, 2))
     wanted = np.array([by_scipy(x) for x in plants[:CHECKED]])
 
-    def by_htjax(plants, rtol):
+    def by_htjax(plants, rtol, solver):
         vary = {"damping": plants[:, 0], "power": plants[:, 1]}
-        return ht.simulate(loop, tuner, None, ts, vary=vary, save=["state", "theta"], rtol=rtol)
+        options = {"save": ["state", "theta"], "rtol": rtol, "solver": solver}
+        return ht.simulate(loop, tuner, None, ts, vary=vary, **options)
 
-    def our_error(rtol):
-        run = by_htjax(plants[:CHECKED], rtol)
-        return np.abs(np.dstack([run.state, run.theta])[:, 1:] - wanted).max()
+    def ours(name, solver):
+        def error_at(rtol):
+            run = by_htjax(plants[:CHECKED], rtol, solver)
+            return np.abs(np.dstack([run.state, run.theta])[:, 1:] - wanted).max()
 
-    rtol, error = measure.loosest(our_error)
+        rtol, error = measure.loosest(error_at)
+        return Entry(name, lambda: by_htjax(plants, rtol, solver), DRAWS, rtol, error)
+
     errors = ((n, np.abs(by_scan(plants[:CHECKED], n) - wanted).max()) for n in itertools.count(1))
     substeps, their_error = next((n, x) for n, x in errors if x <= measure.LIMIT)
 
     def scans(size):
         return lambda: [np.asarray(by_scan(x, substeps)) for x in np.split(plants, DRAWS // size)]
 
-    name = f"jit(vmap(scan)), RK4 in {substeps} steps to a sample"
+    name = f"jit(vmap(scan)), {substeps} × RK4 to a sample"
     return [
-        Entry("htjax", lambda: by_htjax(plants, rtol), DRAWS, rtol, error),
+        ours("htjax", None),
+        ours("htjax, Bosh3", "Bosh3"),
         Entry(name, scans(DRAWS), DRAWS, error=their_error),
         Entry("The same, 256 at a time", scans(256), DRAWS, error=their_error),
     ]
@@ -103,7 +106,7 @@ def helicopter():
 def seam(**effects):
     """The F-16 as an MRAC, and the same equations as a plant and a controller."""
     problem = ht.scenario("f16")
-    given, effects = problem.model, ht.Effects(**effects)
+    given = problem.model
     a_m, b, b_command, command = given.a_m, given.b, given.b_command, given.command
     pb = scipy.linalg.solve_continuous_lyapunov(a_m.T, -2 * np.eye(3)) @ b
 
@@ -118,11 +121,12 @@ def seam(**effects):
             return ht.Action(-theta @ x, feedback, a_m @ x_m + b_command * r)
 
     def rate(t, x, u, p):
-        return a_m @ x + b * (u + p["k"] @ x) + b_command * command(t)
+        return a_m @ x + b * (u + p["k"] @ x)
 
     plant = ht.Plant(rate, np.zeros(3), parameters={"k": np.zeros(3)})
-    loop = ht.Loop(plant, Controller(), command=command, effects=effects)
-    mrac = ht.MRAC(a_m, b, b_command=b_command, command=command, effects=effects)
+    pushed = ht.Effects(disturbance=command * b_command, **effects)  # Its last state integrates r.
+    loop = ht.Loop(plant, Controller(), command=command, effects=pushed)
+    mrac = ht.MRAC(a_m, b, b_command=b_command, command=command, effects=ht.Effects(**effects))
     tuner, draws = problem.tuner().complete(mrac.passivity()), problem.prior.sample(DRAWS)
     run = functools.partial(ht.simulate, ts=problem.ts, save="error_norm")
     calls = {
@@ -134,7 +138,7 @@ def seam(**effects):
 
 
 def loops(options):
-    report("The digital helicopter", race(helicopter(), options.rounds))
+    report("The digital helicopter", race(digital(), options.rounds))
     for title, effects in {
         "continuous": {},
         "digital": {"sample_period": 0.05, "delay": 0.02},

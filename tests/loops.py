@@ -1,9 +1,7 @@
 """Loops that the tests share, and an independent run of a digital one."""
 
 import itertools
-import runpy
 from fractions import Fraction
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +9,6 @@ import scipy.integrate
 
 import htjax as ht
 
-_EXAMPLE = runpy.run_path(str(Path(__file__).parents[1] / "examples/helicopter.py"))
-helicopter = _EXAMPLE["helicopter"]
 FAST, SLOW = ht.Gradient([6000, 6000, 8]), ht.Gradient([600, 600, 0.8])
 
 

@@ -1,8 +1,9 @@
 """A θ in parts, such as a network's layers. Tuners, priors and summaries see it as one vector."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,8 @@ from htjax.errors import InputError
 from htjax.linalg import namespace
 
 
-class Partition(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Partition:
     """The tree of θ's parts, and their shapes. The vector has them in JAX's order: dicts by key."""
 
     tree: Any

@@ -21,7 +21,7 @@ def as_call(instance: Any) -> str:
     """A dataclass or a named tuple as a call, without the fields that are not set."""
     is_tuple = isinstance(instance, tuple)
     names = instance._fields if is_tuple else [x.name for x in dataclasses.fields(instance)]
-    values = {name: getattr(instance, name, None) for name in names}
+    values = {name: getattr(instance, name, None) for name in names if name[0] != "_"}
     shown = [f"{name}={_shown(x)}" for name, x in values.items() if not _is_unset(x)]
     if len(line := f"{type(instance).__name__}({', '.join(shown)})") <= _WIDTH and "\n" not in line:
         return line

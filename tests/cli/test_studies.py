@@ -107,3 +107,20 @@ def test_fit_names_its_coefficients_and_keeps_them_text(htjax, tmp_path):
     assert [float(row["target"]) for row in rows_of(tmp_path / "a/predictions.csv")] == Y.tolist()
     assert "[red]b" in htjax("fit log.csv --target y --tuner rls --features", *names).out
     assert "Did you mean 'rls'" in htjax("fit log.csv --target y --lags 1 --tuner rsl").err
+
+
+def test_every_command_takes_the_template_of_a_loop(htjax, tmp_path):
+    assert htjax("new loop --template loop").code == 0
+    line = "loop.toml --draws 8 --horizon 3 --json --out here"
+    tuners = htjax(f"run {line} --certify --per-draw").json["tuners"]
+    assert [x["failed"] for x in tuners.values()] == [0, 0]
+    assert "parameter_error" not in (tmp_path / "here/draws.csv").read_text()
+    points = htjax(f"sweep {line} --grid delay=0:0.04:3 --beta 5,9").json["points"]
+    regrets = {(x["delay"], x["beta"]): x["regret"] for x in points}
+    assert regrets[0.02, 5] == pytest.approx(tuners["high-order"]["metrics"]["regret"]["mean"])
+    assert regrets[0, 5] < regrets[0.02, 5] < regrets[0.04, 5]
+    assert htjax(f"sensitivity {line}").code == 0
+    assert htjax(f"worst-case {line}").json["vary"]["mass"] == pytest.approx(1.4)
+    assert htjax("plot here").code == 0
+    drawn = {x.stem for x in (tmp_path / "here").glob("*.png")}
+    assert drawn >= {"loop", "sweep-regret", "sensitivity", "worst-case"}

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import htjax as ht
-from tests.loops import SLOW, digital_by_scipy, helicopter, helicopter_by_scipy, wire
+from examples.helicopter import helicopter
+from tests.loops import SLOW, digital_by_scipy, helicopter_by_scipy, wire
 from tests.support import F16_A_M, F16_B, F16_GAIN
 
 SAVE = "state", "reference", "theta", "applied", "regret"
@@ -220,3 +221,30 @@ def test_a_model_that_wraps_a_digital_one_is_refused():
 
     with pytest.raises(ht.InputError, match=r"sample_period works in .* not inside Wrapper"):
         ht.simulate(Wrapper(DIGITAL), SLOW, np.zeros(3), TS)
+
+
+def test_a_step_across_a_sample_that_errs_is_taken_again_and_leaves_neighbours_alone(layout):
+    """The plant is calm until a state reaches a narrow ridge, where one step cannot do."""
+
+    def rate(t, x, u, xp):
+        return xp.array([1, u + 300 / (1 + (300 * (x[0] - 1)) ** 2) - x[1]])
+
+    def step(t, z, x):
+        return np.cos(t) - x[1], 0
+
+    plant = ht.Plant(lambda t, x, u, p: rate(t, x, u, jnp), [0, 0])
+    controller, effects = (
+        type(wire(0).controller)(np.array([0, 1.0])),
+        ht.Effects(sample_period=0.01, delay=0.014),
+    )
+    loop, ts = ht.Loop(plant, controller, command=jnp.cos, effects=effects), [0, 0.5, 0.777, 1, 2]
+    starts = np.c_[np.linspace(0, 0.8, 19), np.zeros(19)]
+
+    def run(starts):
+        return ht.simulate(loop, ht.Gradient(1), None, ts, vary={"x0": starts}, save="state").state
+
+    together = run(starts)
+    assert_array_equal(run(starts[7:9]), together[7:9])
+    for i in 0, 7:
+        wanted, *_ = digital_by_scipy(lambda *x: rate(*x, np), starts[i], step, 0, 0.01, 0.014, ts)
+        assert_allclose(together[i], wanted, 0, 1e-6)

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import htjax as ht
-from tests.loops import FAST, helicopter, wire
+from examples.helicopter import helicopter
+from tests.loops import FAST, wire
 from tests.support import TIGHT, by_scipy
 
 TUNER, TS = ht.Gradient(1), np.linspace(0, 4, 81)
@@ -68,6 +69,11 @@ def test_a_continuous_rate_limit_ramps_after_a_jump():
     assert_allclose(found, np.interp(TS, [0, 0.515, 2, 3.015], [0, 1.03, 1.03, -1]), 0, 1e-8)
 
 
+def test_a_run_too_short_for_that_limit_warns():
+    with pytest.warns(UserWarning, match="Give it an actuator_lag"):
+        applied(wire(1, actuator_rate_limit=1e3), [0, 0.01])
+
+
 @pytest.mark.parametrize("period", [None, 0.5])
 def test_a_rate_limit_bounds_the_rate_of_a_lag(period):
     command = ht.signals.Steps([0, 2], [3, -1])
@@ -106,3 +112,9 @@ def test_a_matrix_gain_mixes_the_inputs_and_moves_the_ideal_theta():
 def test_effects_that_do_not_fit_are_refused(effects, message):
     with pytest.raises(ht.InputError, match=message):
         wire(1, **effects)
+
+
+def test_a_kink_in_every_sample_does_not_use_up_the_steps(engine):
+    loop = wire(ht.signals.Square(1, 0.02), sample_period=0.01, actuator_rate_limit=500)
+    run = ht.simulate(loop, TUNER, None, [0, 10], save="state", max_steps=500)
+    assert run.state[-1] == pytest.approx(0.003, rel=1e-3)  # Only the first ramp starts from 0.

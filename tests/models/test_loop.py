@@ -9,7 +9,8 @@ import scipy.signal
 from numpy.testing import assert_allclose
 
 import htjax as ht
-from tests.loops import FAST, Fixed, helicopter
+from examples.helicopter import helicopter
+from tests.loops import FAST, Fixed
 from tests.support import F16_A_M, F16_B, F16_GAIN, HIGH_ORDER, TIGHT
 
 TS, TUNER = np.linspace(0, 5, 26), ht.Gradient(1)

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import htjax as ht
-from tests.loops import SLOW, helicopter, helicopter_by_scipy, wire
+from examples.helicopter import helicopter
+from tests.loops import SLOW, helicopter_by_scipy, wire
 
 TS = np.linspace(0, 2, 21)
 TUNERS = {"gradient": SLOW, "high-order": ht.HighOrder(SLOW.gamma, 30, 1)}

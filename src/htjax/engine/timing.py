@@ -12,6 +12,8 @@ from htjax.engine.tracing.closed_loop import ClosedLoop
 from htjax.engine.tracing.naming import is_number
 from htjax.engine.tracing.structure import Structure
 from htjax.errors import InputError, warn
+from htjax.models import actuator
+from htjax.models.wired import AbstractWired
 
 #: Each jump of a signal, and each radian of a sinusoid, takes at least one step.
 MOST_JUMPS = 10**8
@@ -38,6 +40,11 @@ def check(structure: Structure, operands: Sequence[Any], ts: Any) -> None:
         return
     first, last = float(ts[0]), float(ts[-1])
     gaps = {"the length of the run": (last - first) * _SHARE_OF_RUN / _SHARE_OF_GAP}
+    if last - first < 100 * actuator.CATCHING_UP and trace.inspect(structure, _followers):
+        warn(
+            f"A rate limit with no lag settles with the time constant {actuator.CATCHING_UP:g}, "
+            "which is long for this run. Give it an actuator_lag."
+        )
     rounding = float(np.spacing(max(-ts[0], ts[-1])))
     for kind, field, position in trace.inspect(structure, _paces):
         if isinstance(x := operands[position], jax.core.Tracer):
@@ -92,6 +99,10 @@ def line(structure: Structure, operands: Sequence[Any], ts: Any) -> int:
             f"{counts.max():,.0f} samples on their way. The limit is {MOST_IN_LINE:,}."
         )
     return next(size for size in _LINES if counts.max() < size - 1.5)
+
+
+def _followers(loop: ClosedLoop) -> bool:
+    return isinstance(loop.model, AbstractWired) and actuator.follows(loop.model.effects)
 
 
 def _timing(loop: ClosedLoop) -> list[int | None]:

@@ -3,6 +3,7 @@
 import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -18,11 +19,11 @@ CATCHING_UP = 1e-3
 
 
 class Order(NamedTuple):
-    """What a digital controller sent at a `time`. A rate limit ramps to it from the `start`."""
+    """What a digital controller sends. A rate limit ramps to it from a `start` at its `time`."""
 
     control: Array
-    start: Array
-    time: Scalar
+    start: Array | None = None
+    time: Scalar | None = None
 
 
 class Wire(NamedTuple):
@@ -42,7 +43,9 @@ def at_rest(effects: "Effects", shape: tuple[int, ...]) -> Wire | None:
     zeros = jnp.zeros(shape)
     position = zeros if effects.actuator_lag is not None or follows(effects) else None
     if effects.sample_period is not None:
-        return Wire(position, Order(zeros, zeros, jnp.zeros(())))
+        return Wire(
+            position, Order(zeros, zeros, jnp.zeros(())) if _ramps(effects) else Order(zeros)
+        )
     if effects.delay is not None:
         return Wire(position, jnp.zeros((effects.pade_order or PADE_ORDER, *shape)))
     return None if position is None else Wire(position, None)
@@ -69,8 +72,7 @@ def effective(effects: "Effects", position: Array) -> Array:
 
 def follows(effects: "Effects") -> bool:
     """Whether the actuator moves exactly with a continuous controller, as far as its rate can."""
-    is_free = effects.actuator_lag is None and effects.sample_period is None
-    return is_free and effects.actuator_rate_limit is not None
+    return _ramps(effects) and effects.sample_period is None
 
 
 def demand(effects: "Effects", t: Scalar, u: Array, wire: Wire) -> Array:
@@ -86,16 +88,18 @@ def keeping_up(effects: "Effects", rate: Wire, of_demand: Array) -> Wire:
 
 def order(effects: "Effects", t: Scalar, u: Array, last: Order) -> Order:
     """What a digital controller sends. A delay changes no ramp, so this end can work it out."""
-    start = last.start
-    if effects.actuator_lag is None and effects.actuator_rate_limit is not None:
-        start = _ramp(effects, last, effects.sample_period)
-    return Order(_within(u, effects.actuator_limit), start, t)
+    u = _within(u, effects.actuator_limit)
+    return Order(u, _ramp(effects, last, effects.sample_period), t) if _ramps(effects) else Order(u)
+
+
+def _ramps(effects: "Effects") -> bool:
+    return effects.actuator_lag is None and effects.actuator_rate_limit is not None
 
 
 def _demand(effects: "Effects", t: Scalar, u: Array, transit: Any) -> tuple[Array, Any]:
     if isinstance(transit, Order):
-        u, held = transit.control, Order(*map(jnp.zeros_like, transit))
-        if effects.actuator_lag is None and effects.actuator_rate_limit is not None:
+        u, held = transit.control, jax.tree.map(jnp.zeros_like, transit)
+        if transit.time is not None:
             age = t - transit.time - (0 if effects.delay is None else effects.delay)
             u = _ramp(effects, transit, age)
         return u, held
@@ -108,6 +112,7 @@ def _demand(effects: "Effects", t: Scalar, u: Array, transit: Any) -> tuple[Arra
 
 def _ramp(effects: "Effects", order: Order, age: Any) -> Array:
     # By rounding an order's age can be just below zero. The first is all zeros, at any age.
+    assert order.start is not None
     reach = effects.actuator_rate_limit * age
     moved = jnp.clip(order.control - order.start, -reach, reach)
     return jnp.where(order.control == order.start, order.control, order.start + moved)

@@ -6,6 +6,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from htjax import checks
@@ -66,7 +67,7 @@ class Loop(AbstractWired):
                 "on the control that is computed from it. Give the Effects an actuator_lag, or the "
                 "plant a state for its sensor."
             )
-        measurement, control = Loop._wires(self)
+        measurement, control = _wires(plant, controller, self.command)
         self.effects = for_plant(effects, plant.x0.shape, control, measurement)
 
     @property
@@ -74,13 +75,18 @@ class Loop(AbstractWired):
         return self.controller.parameter_shape
 
     def initial_state(self) -> tuple[Array, PyTree, actuator.Wire | None]:
-        wire = actuator.at_rest(self.effects, self._wires()[1])
-        return self.plant.x0, self.controller.initial_state(), wire
+        _, control = _wires(self.plant, self.controller, self.command)
+        return (
+            self.plant.x0,
+            self.controller.initial_state(),
+            actuator.at_rest(self.effects, control),
+        )
 
     def respond(self, t: Scalar, state: PyTree, theta: PyTree, theta_star: PyTree) -> Response:
         x, own, wire = state
-        measurement, command = self.effects.measured(t, self._output(t, x, wire)), self._command(t)
-        action = self._action(t, own, theta, measurement, command)
+        measurement = self.effects.measured(t, self._output(t, x, wire))
+        command = _command(self.command, t)
+        action = _action(self.controller, t, own, theta, measurement, command)
         applied, wire_rate = actuator.actuate(self.effects, t, action.control, wire)
         to_input, to_rate = self.effects.pushes(t, x, applied.shape)
         x_rate = self.plant._rate(t, x, _plus(applied, to_input))
@@ -93,37 +99,6 @@ class Loop(AbstractWired):
             return self.plant._output(t, x, None)
         u = actuator.effective(self.effects, wire.position)
         return self.plant._output(t, x, _plus(u, self.effects.pushes(t, x, u.shape)[0]))
-
-    def _command(self, t: Scalar) -> Array:
-        return jnp.zeros(()) if self.command is None else evaluate("command", self.command, t=t)
-
-    def _action(
-        self, t: Scalar, state: PyTree, theta: PyTree, measurement: Array, command: Array
-    ) -> Action:
-        given = {"state": state, "theta": theta, "measurement": measurement, "command": command}
-        action = call("the controller's act", self.controller.act, t=t, **given)
-        checks.instance("What act gives", action, Action, "an Action(control, feedback)")
-        example = "a Feedback(features, error, gradient)"
-        checks.instance("The Action's feedback", action.feedback, Feedback, example)
-        match("The controller's rate", action.rate, "its state", state)
-        if taken := set(_OWN_OUTPUTS).intersection(action.outputs):
-            raise InputError(f"The loop has its own output {min(taken)!r}. Rename the Action's.")
-        return action._replace(control=jnp.asarray(action.control, float))
-
-    def _wires(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """The shapes of the measurement and of the control."""
-
-        def first(t: Scalar, plant: AbstractPlant) -> tuple[Array, Array]:
-            y = plant._output(t, plant.x0, None)
-            state = jax.tree.map(lambda x: jnp.asarray(x, float), self.controller.initial_state())
-            parts = Partition.of(self.controller.parameter_shape)
-            theta = parts.split(jnp.zeros(parts.shape))
-            return y, Loop._action(self, t, state, theta, y, Loop._command(self, t)).control
-
-        y, u = eqx.filter_eval_shape(
-            first, jax.ShapeDtypeStruct((), jnp.result_type(float)), self.plant
-        )
-        return y.shape, u.shape
 
     def _plant_side(self) -> Any:
         return self.plant, self.effects.disturbance
@@ -140,3 +115,36 @@ class Loop(AbstractWired):
 
 def _plus(x: Array, more: Array | None) -> Array:
     return x if more is None else x + more
+
+
+def _command(command: AbstractSignal | None, t: Scalar) -> Array:
+    return jnp.zeros(()) if command is None else evaluate("command", command, t=t)
+
+
+def _action(
+    controller: AbstractController, t: Scalar, state: PyTree, theta: PyTree, y: Array, r: Array
+) -> Action:
+    given = {"t": t, "state": state, "theta": theta, "measurement": y, "command": r}
+    action = call("the controller's act", controller.act, **given)
+    checks.instance("What act gives", action, Action, "an Action(control, feedback)")
+    example = "a Feedback(features, error, gradient)"
+    checks.instance("The Action's feedback", action.feedback, Feedback, example)
+    match("The controller's rate", action.rate, "its state", state)
+    if taken := set(_OWN_OUTPUTS).intersection(action.outputs):
+        raise InputError(f"The loop has its own output {min(taken)!r}. Rename the Action's.")
+    return action._replace(control=jnp.asarray(action.control, float))
+
+
+def _wires(*parts: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The shapes of the measurement and of the control, for a plant, a controller and a command."""
+
+    def first(t: Scalar, plant: Any, controller: Any, command: Any) -> tuple[Array, Array]:
+        state = jax.tree.map(lambda x: jnp.asarray(x, float), controller.initial_state())
+        y, of_theta = plant._output(t, plant.x0, None), Partition.of(controller.parameter_shape)
+        theta = of_theta.split(jnp.zeros(of_theta.shape))
+        return y, _action(controller, t, state, theta, y, _command(command, t)).control
+
+    # They see their numbers as they will in a run: traced.
+    arguments = jax.tree.map(lambda x: np.array(x) if isinstance(x, float) else x, (0.0, *parts))
+    y, u = eqx.filter_eval_shape(first, *arguments)
+    return y.shape, u.shape

@@ -45,7 +45,8 @@ class Square(AbstractSignal):
         self.period = checks.positive("period", period)
 
     def __call__(self, t: Scalar) -> Array:
-        return jnp.where(ticks(t, self.period / 2) % 2 == 0, self.amplitude, -self.amplitude)
+        periods = ticks(t, self.period / 2) / 2  # A remainder would be a call to the library.
+        return jnp.where(periods == jnp.floor(periods), self.amplitude, -self.amplitude)
 
     def next_jump(self, t: Scalar) -> Scalar:
         return (ticks(t, self.period / 2) + 1) * (self.period / 2)

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from htjax.engine.timing import MOST_JUMPS
 from htjax.engine.tolerances import Limits, later_steps
 
-_AUDITS_OF_GRACE = 50
+_AUDITS_OF_GRACE, _STEPS_PER_EVENT = 50, 20
 #: The jumps that may come at once, before their pace over the run counts.
 _FIRST_JUMPS = 10**7
 #: Stability limits an explicit step where its length times the fastest decay is near 3.
@@ -31,6 +31,12 @@ class Spending(NamedTuple):
         """With one more step. A draw pays only if it needs about so short a step itself."""
         own, steps = self.own + (~is_free & is_own), self.steps + ~is_free
         return Spending(own, steps, self.jumps + jumped, self.strain)
+
+    def refunded(self, is_event: Array) -> "Spending":
+        """After a sample or an arrival, which may bring a kink however fast the samples come."""
+        refund = jnp.where(is_event, _STEPS_PER_EVENT, 0)
+        own, steps = (jnp.maximum(x - refund, 0) for x in (self.own, self.steps))
+        return self._replace(own=own, steps=steps)
 
     def strained(self, stiffness: Array) -> "Spending":
         """With a look at `Tableau.stiffness`."""

@@ -95,6 +95,11 @@ class Field:
         self.is_tangent = self._by_entry(dict.fromkeys(every[system.solved :], 1))
         self.slope = jax.jit(self._slope)  # Traced once for all the stages.
 
+    @property
+    def has_switches(self) -> bool:
+        """Whether each step has to ask if it `loses_derivative`."""
+        return bool(self._switches)
+
     @functools.cached_property
     def has_jacobian(self) -> bool:
         """Whether JAX can differentiate the rates. It cannot through a callback, for one."""
@@ -130,8 +135,11 @@ class Field:
 
     def sample(self, t: Array, y: State, known: Known) -> Known:
         """What a sample gives each register, now or after the delay."""
-        values = evaluate_one(self.graph, self._point(t, y, known), self._updates)
-        return dict(zip(self.registers, map(jnp.asarray, values), strict=True))
+        given = {number: Value(x) for number, x in self._point(t, y, known).items()}
+        values = evaluate(self.graph, given, self._updates, apply=self._apply)
+        return {
+            number: jnp.asarray(x.array) for number, x in zip(self.registers, values, strict=True)
+        }
 
     def solved(self, registers: Known) -> list[Array]:
         """The registers without their tangents."""

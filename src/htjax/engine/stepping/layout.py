@@ -16,6 +16,8 @@ class Layout(Protocol):
     #: Whether the draw takes its own steps, and whether they may pass over save times.
     is_alone: bool
     strides: bool
+    #: Whether a second, lean loop over a digital controller's samples is worth compiling.
+    cruises: bool
 
     def time(self, index: Any) -> Array:
         """A save time, or the last if the index is past it."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from htjax.engine.status import Ending
-from htjax.engine.stepping import budget, guards
+from htjax.engine.stepping import budget, cruising, guards
 from htjax.engine.stepping.accuracy import Accuracy, Sizes
 from htjax.engine.stepping.budget import Spending
 from htjax.engine.stepping.clock import Clock, resolution
@@ -67,6 +67,10 @@ class Loop:
         self._shortest = self._precision.tiny**0.5
         self._instant = self._precision.eps**1.5 * self._span
         self._sampler = Sampler(field, layout, constants, line) if field.registers else None
+        self._cruise: Callable[[Progress], Progress] = lambda now: now
+        if self._sampler and layout.cruises and cruising.suits(field, stepper):
+            parts = self._accuracy, self._controller, self._sampler, self._saver
+            self._cruise = cruising.Cruise(field, stepper, layout, constants, *parts)
         may_stride = field.may_stride and layout.strides
         self._strider = stepper if may_stride and isinstance(stepper, Tableau) else None
 
@@ -83,7 +87,7 @@ class Loop:
                 first = first._replace(sampled=self._sampler.rewound(start.sampled, end.sampled))
             end = jax.lax.while_loop(
                 lambda now: now.saved.done < self._layout.count,
-                functools.partial(self._advance, ceiling),
+                lambda now: self._cruise(self._advance(ceiling, now)),
                 first,
             )
             is_doubtful, ceiling = self._accuracy.review(end.stock.sizes, end.debts, end.y, ceiling)
@@ -174,7 +178,7 @@ class Loop:
             trials=now.trials + 1,
             stock=stock._replace(pause=jnp.where(is_steady, stock.pause - 1, 0)),
             debts=self._accuracy.debts(now.debts, loan, verdict.ratios),
-            spending=spending,
+            spending=spending.refunded(is_event) if sampled else spending,
             ending=ending,
             saved=self._saver.up_to(now.saved, clock, observe, ending, is_over),
             sampled=sampled,
@@ -185,8 +189,7 @@ class Loop:
         if not (self._sampler and now.sampled):
             return None, False
         is_event = keep & self._sampler.is_due(now.sampled.event, clock)
-        passed = functools.partial(self._sampler.passed, clock=clock, y=y)
-        return only_if(is_event, passed, now.sampled), is_event
+        return self._sampler.passed(now.sampled, clock, y, is_event), is_event
 
     def _try(self, ceiling: State, now: Progress, h: Array) -> Trial:
         accuracy, known = self._accuracy, self._known(now) | now.side.held
@@ -311,7 +314,7 @@ class Loop:
         def observe(t: Array) -> list[Array]:
             ago, registers = -clock.until(t), now.registers
             if self._sampler and sampled:
-                is_after = ago <= self._sampler.slack(clock.t)
+                is_after = ago <= self._sampler.slack
                 registers = _choose(is_after, sampled.registers, registers)
             return self._field.observe(t, look_back(ago), self._constants | registers)
 

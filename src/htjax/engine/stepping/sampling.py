@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -18,7 +19,7 @@ class Sampled(NamedTuple):
 
     Attributes:
         registers: The states that keep their values from one event to the next.
-        taken: The number of samples.
+        taken: The number of samples, as a float.
         arrived: How many of them have reached the plant.
         line: The last few that were sent, in a ring.
         newest: The last of them.
@@ -34,22 +35,26 @@ class Sampled(NamedTuple):
 
 
 class Sampler:
-    """The events of one draw, whose ring has this `capacity`."""
+    """The events of one draw, whose ring has this `capacity`.
+
+    Attributes:
+        slack: Times this close count as one, as k · period and a save time should.
+    """
 
     def __init__(self, field: Field, layout: Layout, constants: Known, capacity: int) -> None:
         self._field, self._layout, self._constants = field, layout, constants
         self._period, *self._delay = field.timing(constants)
         self._t0, self._end = layout.time(0), layout.time(layout.count - 1)
-        self._capacity = capacity
+        self._capacity, self.slack = capacity, self._rounding(self._end)
 
     def first(self, y0: State) -> Sampled:
         """After the sample at the start. Traced times that are unsound fail the run here."""
         span, period = self._end - self._t0, self._period
-        is_sound = (period > 2 * self.slack(self._end)) & (span <= MOST_SAMPLES * period)
+        is_sound = (period > 2 * self.slack) & (span <= MOST_SAMPLES * period)
         for delay in self._delay:
             is_sound &= (delay >= 0) & (smaller(delay, span) <= (self._capacity - 1) * period)
         registers = self._field.first_registers(self._constants)
-        zero, width = jnp.zeros((), jnp.int32), sum(registers[x].size for x in self._field.delayed)
+        zero, width = jnp.zeros_like(span), sum(registers[x].size for x in self._field.delayed)
         line = self._layout.ring(self._capacity, width) if width else None
         blank = Sampled(registers, zero, zero, line, jnp.zeros(width, self._t0.dtype), self._t0)
         first = self._sampled(blank, y0)
@@ -63,39 +68,39 @@ class Sampler:
         """The `first` again, for another run. The `last` has written over its row of the ring."""
         if not self._delay:
             return first
-        return first._replace(line=self._layout.push(last.line, jnp.int32(0), first.newest))
-
-    def slack(self, t: Array) -> Array:
-        """Times this close count as one, as k · period and a save time should."""
-        return ROUNDINGS * jnp.finfo(t.dtype).eps * larger(jnp.abs(self._t0), jnp.abs(t))
+        return first._replace(
+            line=self._layout.push(last.line, self._slot(first.taken - 1), first.newest)
+        )
 
     def is_due(self, time: Array, clock: Clock) -> Array:
         """Whether the clock has come to this time."""
-        return clock.until(time) <= self.slack(clock.t)
+        return clock.until(time) <= self.slack
 
-    def passed(self, last: Sampled, clock: Clock, y: State) -> Sampled:
-        """After the events that are due."""
-        if not self._delay:
-            return self._settled(self._sampled(last, y), clock)
-        is_sample = self.is_due(self._time(last.taken), clock)
-        return self._settled(only_if(is_sample, lambda x: self._sampled(x, y), last), clock)
+    def passed(self, last: Sampled, clock: Clock, y: State, is_event: Array) -> Sampled:
+        """After the events that are due, if the clock has come to one."""
+        is_sample = (
+            is_event & self.is_due(self.time(last.taken), clock) if self._delay else is_event
+        )
+        return self._settled(
+            only_if(is_sample, lambda x: self._sampled(x, y), last), clock, is_event
+        )
 
     def _sampled(self, last: Sampled, y: State) -> Sampled:
         # A signal that jumps at this very sample is read after its jump, however they round.
-        t = self._time(last.taken)
-        found = self._field.sample(t + self.slack(t), y, self._constants | last.registers)
+        t = self.time(last.taken)
+        found = self._field.sample(t + self._rounding(t), y, self._constants | last.registers)
         if sent := [found.pop(number).ravel() for number in self._field.delayed]:
             row = jnp.concatenate(sent)
             line = self._layout.push(last.line, self._slot(last.taken), row)
             last = last._replace(line=line, newest=row)
         return last._replace(registers=last.registers | found, taken=last.taken + 1)
 
-    def _settled(self, last: Sampled, clock: Clock) -> Sampled:
+    def _settled(self, last: Sampled, clock: Clock, is_event: Any = True) -> Sampled:
         """After any arrival, and with the time of the next event."""
         if not self._delay:
-            return last._replace(event=self._time(last.taken))
-        is_here = self.is_due(self._time(last.arrived) + self._delay[0], clock)
-        is_here &= last.arrived < last.taken
+            return last._replace(event=self.time(last.taken))
+        is_here = self.is_due(self.time(last.arrived) + self._delay[0], clock)
+        is_here &= is_event & (last.arrived < last.taken)
         row, registers = (
             self._layout.peek(last.line, self._slot(last.arrived)),
             dict(last.registers),
@@ -104,13 +109,20 @@ class Sampler:
             old = registers[number]
             new, row = row[: old.size].reshape(old.shape), row[old.size :]
             registers[number] = jnp.where(is_here, new, old)
-        arrived, sample = last.arrived + is_here, self._time(last.taken)
-        arrival = self._time(arrived) + self._delay[0]
-        event = jnp.where(arrival < sample - self.slack(sample), arrival, sample)
+        arrived, sample = last.arrived + jnp.where(is_here, 1, 0.0), self.time(last.taken)
+        arrival = self.time(arrived) + self._delay[0]
+        event = jnp.where(arrival < sample - self.slack, arrival, sample)
         return last._replace(registers=registers, arrived=arrived, event=event)
 
-    def _time(self, count: Array) -> Array:
-        return self._t0 + count.astype(self._t0.dtype) * self._period
+    def time(self, count: Array) -> Array:
+        """That of the sample after so many."""
+        return self._t0 + count * self._period
+
+    def _rounding(self, t: Array) -> Array:
+        return ROUNDINGS * jnp.finfo(t.dtype).eps * larger(jnp.abs(self._t0), jnp.abs(t))
 
     def _slot(self, count: Array) -> Array:
-        return count & (self._capacity - 1)
+        """The count's last bits. Vector units are slow to convert a float."""
+        shifted = count + 2.0 ** jnp.finfo(count.dtype).nmant
+        bits = jax.lax.bitcast_convert_type(shifted, jnp.dtype(f"i{count.dtype.itemsize}"))
+        return bits & (self._capacity - 1)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from htjax.engine.tracing.graph import Graph
@@ -41,10 +42,11 @@ class ClosedLoop(NamedTuple):
     theta_star: Parameters
     theta0: Parameters
     t0: Scalar
+    parts: Partition
 
     def law(self) -> AbstractTuner:
         """The tuner, with its gains for the parts of θ joined."""
-        parts = Partition.of(self.model.parameter_shape)
+        parts = self.parts
 
         def is_gain(path: Any, _: Any = None) -> bool:
             return path[-1:] == (jax.tree_util.GetAttrKey("gamma"),)
@@ -197,13 +199,13 @@ class Instant:
 
 def _response(loop: ClosedLoop, t: Scalar, state: PyTree, theta: Parameters) -> Response:
     """The model's, with all that is in parts made one array."""
-    parts = Partition.of(loop.model.parameter_shape)
+    parts = loop.parts
     response = loop.model.respond(t, state, parts.split(theta), parts.split(loop.theta_star))
     features, error, gradient = response.feedback
     owner = "controller" if hasattr(loop.model, "controller") else "model"
     match(f"The {owner}'s gradient", gradient, "θ", parts.split(loop.theta0))
-    if not hasattr(features, "shape"):
-        features = jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(features)])
+    features = _floats(features) if jnp.isscalar(features) else features
+    features = features if hasattr(features, "shape") else ravel_pytree(features)[0]
     outputs = {
         name: parts.join(name, x) if name in ("theta_star", "ideal_theta") else x
         for name, x in response.outputs.items()

@@ -79,13 +79,14 @@ def _closed(parts: Structure) -> tuple[Structure, list[Any]]:
 
 
 def _close_loop(parts: tuple[AbstractModel, AbstractTuner]) -> tuple[Structure, list[Any]]:
-    zeros: Any = np.zeros(Partition.of(parts[0].parameter_shape).shape)
+    of_theta = Partition.of(parts[0].parameter_shape)
+    zeros: Any = np.zeros(of_theta.shape)
     added = zeros, zeros, zeros.sum()
-    return Structure.of(ClosedLoop(*parts, *added))[0], Structure.of(added)[1]
+    return Structure.of(ClosedLoop(*parts, *added, of_theta))[0], Structure.of(added)[1]
 
 
 def _partition(loop: ClosedLoop) -> Partition:
-    return Partition.of(loop.model.parameter_shape)
+    return loop.parts
 
 
 def _output_names(loop: ClosedLoop) -> tuple[str, ...]:

@@ -15,7 +15,7 @@ from htjax.engine.simulate import DEFAULT_OUTPUTS, Solving, check_memory, solve,
 from htjax.engine.stepping import steppers
 from htjax.engine.stepping.measuring import Measure
 from htjax.engine.tracing import naming
-from htjax.engine.tracing.inspection import describe, parameter_shape
+from htjax.engine.tracing.inspection import describe, partition, take_apart
 from htjax.engine.tracing.varying import Batch, check_effects
 from htjax.errors import InputError, unknown
 from htjax.models.base import AbstractModel
@@ -95,9 +95,9 @@ class Problem:
         steppers.stepper(self.solver)
         for tuner in self.tuners.values():
             describe(self.model, tuner, ())  # Whatever does not fit together is refused now.
-        shape, parts = parameter_shape(self.model, tuner), Partition.of(self.model.parameter_shape)
+        shape = parts_of(self).shape
         if not isinstance(self.theta0, AbstractPrior):
-            vars(self)["theta0"] = parts.join("theta0", self.theta0)
+            vars(self)["theta0"] = parts_of(self).join("theta0", self.theta0)
         if np.ndim(checks.real("example", self.example)):
             if self.prior is None:
                 raise InputError("With no θ*, example must be the index of a draw.")
@@ -142,7 +142,7 @@ class Problem:
             system = describe(self.model, self.tuner(tuner), names)
             check_memory(system, self.draws, system.bytes_per_draw(len(self.ts)))
         run = Runs(self, self.tuner(tuner), self.sample(index)).saved(save)
-        return in_parts(run, Partition.of(self.model.parameter_shape))
+        return in_parts(run, parts_of(self))
 
     def __repr__(self) -> str:
         drawn = ", ".join(self.vary) if self.prior is None else f"θ* of shape {self.prior.shape}"
@@ -204,8 +204,13 @@ def sampler(problem: Problem) -> Sampler:
     theta0, is_padded = problem.theta0, not (truth or start or streams)
     is_padded = is_padded and not any(naming.matches({"model": problem.model}, x) for x in priors)
     if is_padded and theta0 is None:
-        theta0 = np.zeros(Partition.of(problem.model.parameter_shape).shape)
+        theta0 = np.zeros(parts_of(problem).shape)
     return Sampler(priors, theta0, streams, problem.sampling, problem.seed, is_padded)
+
+
+def parts_of(problem: Problem) -> Partition:
+    """Those of its θ."""
+    return partition(take_apart(problem.model, problem.tuner())[0])
 
 
 def tuner_name(problem: Problem, name: str | None) -> str:

@@ -26,7 +26,7 @@ def integrate(job: Job, ts: Any, limits: Any, operands: Sequence[Any]) -> list[A
     """Each output and then the ending, of concrete draws."""
     results = [buffers.aligned(*kind) for kind in job.result_types(len(ts), job.draws(operands))]
     (shared, own), kernel = _words(job, limits, operands), building.kernel(job, "cpu")
-    _launch(kernel, results, ts, shared, own, job.varying(operands), job.is_brief(ts, limits))
+    _launch(job, kernel, results, ts, shared, own, job.varying(operands), job.is_brief(ts, limits))
     return jax.device_put(results, may_alias=True)
 
 
@@ -35,7 +35,7 @@ def integrate_traced(job: Job, ts: Array, limits: Array, operands: Sequence[Arra
 
     def call(_: Any, results: Any, *arguments: Any) -> None:
         results, (ts, shared, own, varying) = jax.tree.map(np.asarray, (results, arguments))
-        _launch(kernel, results, ts, shared, own, varying, False, must_finish=True)
+        _launch(job, kernel, results, ts, shared, own, varying, False, must_finish=True)
 
     kernel = building.kernel(job, "cpu")
     kinds = [jax.ShapeDtypeStruct(*x) for x in job.result_types(len(ts), job.draws(operands))]
@@ -44,6 +44,7 @@ def integrate_traced(job: Job, ts: Array, limits: Array, operands: Sequence[Arra
 
 
 def _launch(
+    job: Job,
     kernel: Any,
     results: Sequence[Any],
     ts: Any,
@@ -54,7 +55,7 @@ def _launch(
     must_finish: bool = False,
 ) -> None:
     wp, draws = building.warp(), own.shape[1]
-    lanes = _WIDEST_VECTOR_BYTES // ts.itemsize
+    lanes = generating.vectors(job) * _WIDEST_VECTOR_BYTES // ts.itemsize
     ts, shared, own = map(np.ascontiguousarray, (ts, shared, own))
 
     def launch(rows: Any, **options: Any) -> Any:

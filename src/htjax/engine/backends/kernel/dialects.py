@@ -196,25 +196,32 @@ class Thread(_Dialect):
             yield f"out.data[({row} + {i}) * draws + draw] = real({self._name(x)});"
 
 
+@dataclasses.dataclass
 class Lanes(_Dialect):
     """A CPU runs the draws in `rows`, as many at once as its vectors have lanes.
 
     A loop goes on while any lane is `active`. The others compute on, but keep their results and
     store nothing. `places` has the address of each result, whose draws are on the first axis.
+    A number takes this many `vectors`.
     """
+
+    vectors: int = 1
 
     def _frame(self, body: str) -> Iterator[str]:
         yield "{\n#pragma clang fp contract(fast)"
         yield from self._typedefs()
         for test, size in ("if defined(__AVX512F__)", 64), ("elif defined(__AVX__)", 32):
-            yield f"#{test}\nconstexpr int L = {size} / sizeof(real);"
-        yield "#else\nconstexpr int L = 32 / sizeof(real);\n#endif"
+            yield f"#{test}\nconstexpr int L = {size * self.vectors} / sizeof(real);"
+        yield f"#else\nconstexpr int L = {32 * self.vectors} / sizeof(real);\n#endif"
         yield from (f"typedef one_{x} {x} __attribute__((ext_vector_type(L)));" for x in _TYPES)
         yield f"typedef i{self.real.itemsize} b1;"
         yield "#define ANY(mask) __builtin_reduce_or((mask) < 0)"
         # Clang would narrow a mask wherever it is combined, and widen it again for each use.
         yield "#if defined(__AVX2__) && !defined(__AVX512F__)"
-        yield '#define WIDE(mask) ({ b1 r = mask; asm("" : "+x"(r)); r; })'
+        yield "typedef long long whole_register __attribute__((vector_size(32)));"
+        each = '_Pragma("unroll") for (auto &x : r.parts) asm("" : "+x"(x));'
+        union = "union { b1 all; whole_register parts[sizeof(b1) / 32]; } r = {mask};"
+        yield f"#define WIDE(mask) ({{ {union} {each} r.all; }})"
         yield "#else\n#define WIDE(mask) (mask)\n#endif"
         # The odds keep the usual path in one piece, which then fits the processor's cache of code.
         yield "#define SOME(mask, odds) __builtin_expect_with_probability(ANY(mask), 1, odds)"
@@ -228,7 +235,8 @@ class Lanes(_Dialect):
         yield 'asm volatile("" : "+m"(numbers));'
         yield "const long long draws = own.shape[1], times = ts.shape[0];"
         if self.ring:
-            yield f"real ring[{self.ring}][L] = {{}};"
+            yield f"{_type(self.real)} ring[{self.ring}] = {{}};"
+            yield "#define ALIKE(x) __builtin_expect(!ANY((x) != (x)[0]), 1)"
         yield "for (int first = 0; first < rows.shape[0]; first += L) {"
         yield "const b1 active = EACH(b1, first + l < rows.shape[0] ? -1 : 0);"
         yield "const i8 row = EACH(i8, rows.data[active[l] ? first + l : first]);"
@@ -259,7 +267,7 @@ class Lanes(_Dialect):
             case "ts" | "shared":
                 return f"EACH({kind}, {term.op}.data[({x[0]})[l]])"
             case "ring":
-                return f"EACH({kind}, ring[({x[0]})[l]][l])"
+                return f"ALIKE({x[0]}) ? ring[({x[0]})[0]] : EACH({kind}, ring[({x[0]})[l]][l])"
             case "own":
                 return f"EACH({kind}, own.data[({x[0]})[l] * draws + row[l]])"
             case op if op in (*LIBRARY, "fmod"):
@@ -281,7 +289,9 @@ class Lanes(_Dialect):
         yield f"for (b1 active = enters; {test};) {{"
 
     def _push(self, place: str, value: str) -> str:
-        return f"for (int l = 0; l < L; ++l) if (active[l]) ring[({place})[l]][l] = ({value})[l];"
+        row, own = f"ring[({place})[0]]", f"ring[({place})[l]][l] = ({value})[l]"
+        together = f"if (ALIKE({place})) {row} = active ? {value} : {row};"
+        return f"{together} else for (int l = 0; l < L; ++l) if (active[l]) {own};"
 
     def _wide(self, mask: Term) -> str:
         return self._name(mask) if mask.is_literal else f"WIDE({self._name(mask)})"

@@ -71,10 +71,11 @@ def _reduced(x: Array, period: Any, parts: int) -> tuple[Array, Array]:
     return x - count * float(period), _bits(shifted)
 
 
-def _exponential(x: Array) -> tuple[Array, Array]:
-    """p and s such that eˣ = 2s (1 + p), where s is a power of two."""
+def _exponential(x: Array, most: float | None = None) -> tuple[Array, Array]:
+    """p and s such that eˣ = 2s (1 + p), where s is a power of two. x is cut off at `most`."""
     kind = jnp.finfo(x.dtype)
-    x = smaller(larger(x, (kind.minexp + 1) * math.log(2)), (kind.maxexp + 0.25) * math.log(2))
+    most = (kind.maxexp + 0.25) * math.log(2) if most is None else most
+    x = smaller(larger(x, (kind.minexp + 1) * math.log(2)), most)
     r, count = _reduced(x, _LOG_2, 2)
     scale = jax.lax.bitcast_convert_type((count + (kind.maxexp - 2)) << kind.nmant, x.dtype)
     return r + r * r * _series("(eˣ - 1 - x) / x²", r), scale
@@ -94,8 +95,8 @@ def expm1(x: Array, **_: Any) -> Array:
 
 def tanh(x: Array, **_: Any) -> Array:
     """tanh x."""
-    grown = expm1(2 * smaller(x, 20))
-    return grown / (grown + 2)
+    p, scale = _exponential(2 * x, 40)
+    return (scale * p + (scale - 0.5)) / (scale * p + (scale + 0.5))
 
 
 def log(x: Array, **_: Any) -> Array:

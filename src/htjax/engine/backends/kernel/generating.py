@@ -20,7 +20,7 @@ from htjax.engine.backends.kernel.dialects import Lanes, Thread
 from htjax.engine.backends.kernel.program import BOOL, Program, Term, UnsupportedError
 from htjax.engine.backends.kernel.scalars import Scalars
 from htjax.engine.backends.xla.tiles import prepare
-from htjax.engine.stepping import rough
+from htjax.engine.stepping import cruising, rough
 from htjax.engine.stepping.field import State, field_of
 from htjax.engine.stepping.loop import Loop
 from htjax.engine.tolerances import Limits
@@ -35,6 +35,7 @@ _PUSH.def_abstract_eval(lambda ring, index, row: ring)
 _PEEK.def_abstract_eval(lambda ring, index, dtype: jax.core.ShapedArray(ring.shape[1:], dtype))
 #: The ring lies on a thread's stack.
 _MOST_RING_WORDS = 2**14
+_MOST_TINY_STATES = 3
 _SPARSE = Primitive("htjax_sparse")
 _SPARSE.def_abstract_eval(lambda matrix: matrix)
 
@@ -45,7 +46,7 @@ class _Memory:
 
     count: Array
     dtype: Any
-    is_alone = strides = True
+    is_alone = strides = cruises = True
 
     def time(self, index: Any) -> Array:
         return _TIME.bind(jnp.asarray(index, int), dtype=self.dtype)
@@ -144,7 +145,15 @@ def source(job: Job, *, has_lanes: bool, most_terms: int) -> str:
         program.store(target, do.like(count, 0), [x[()]])
     statements, live = program.finish()
     ring = job.line * sum(field.graph.types[number].size for number in field.delayed)
-    return (Lanes if has_lanes else Thread)(real, widths, live, ring).source(statements)
+    form = real, widths, live, ring
+    return (Lanes(*form, vectors=vectors(job)) if has_lanes else Thread(*form)).source(statements)
+
+
+@functools.lru_cache(maxsize=256)
+def vectors(job: Job) -> int:
+    """How many vectors of draws a CPU takes at once. A tiny plant's stages wait for each other."""
+    is_tiny = job.system.flowing_size <= _MOST_TINY_STATES
+    return 2 if is_tiny and cruising.suits(field_of(job.system), job.stepper) else 1
 
 
 def words(job: Job, limits: Array, operands: Sequence[Array]) -> tuple[Array, Array]:

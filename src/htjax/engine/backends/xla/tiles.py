@@ -44,6 +44,7 @@ class _Arrays:
     ts: Array
     shapes: list[tuple[int, ...]]
     lanes: int
+    cruises = False
 
     @property
     def count(self) -> int:
