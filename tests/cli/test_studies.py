@@ -120,6 +120,7 @@ def test_every_command_takes_the_template_of_a_loop(htjax, tmp_path):
     assert regrets[0.02, 5] == pytest.approx(tuners["high-order"]["metrics"]["regret"]["mean"])
     assert regrets[0, 5] < regrets[0.02, 5] < regrets[0.04, 5]
     assert htjax(f"sensitivity {line}").code == 0
+    assert htjax(f"tune {line} --steps 1 --tuner gradient").code == 0
     assert htjax(f"worst-case {line}").json["vary"]["mass"] == pytest.approx(1.4)
     assert htjax("plot here").code == 0
     drawn = {x.stem for x in (tmp_path / "here").glob("*.png")}

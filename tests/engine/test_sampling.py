@@ -248,3 +248,9 @@ def test_a_step_across_a_sample_that_errs_is_taken_again_and_leaves_neighbours_a
     for i in 0, 7:
         wanted, *_ = digital_by_scipy(lambda *x: rate(*x, np), starts[i], step, 0, 0.01, 0.014, ts)
         assert_allclose(together[i], wanted, 0, 1e-6)
+
+
+def test_a_transient_in_every_sample_does_not_use_up_the_steps():
+    loop = wire(ht.signals.Square(1, 0.02), sample_period=0.01, actuator_lag=0.005)
+    run = ht.simulate(loop, ht.Gradient(1), None, [0, 10], save="applied", max_steps=200)
+    assert run.applied[-1] == pytest.approx(-np.tanh(1), rel=1e-6)

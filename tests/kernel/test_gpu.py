@@ -9,10 +9,12 @@ import htjax as ht
 from benchmarks import contenders, registers
 from benchmarks.kinked import REAL_PLANT, STIFF
 from benchmarks.workloads import F16 as WORKLOAD
+from examples.helicopter import helicopter
 from htjax.engine import tolerances
 from htjax.engine.backends.kernel import building, gpu
 from htjax.engine.tracing.graph import operations
 from htjax.studies.questions import tallying
+from tests.loops import SLOW
 from tests.support import F16, F16_GAIN, F16_PRIOR, HIGH_ORDER, TS, f16_error_by_scipy
 
 DRAWS = np.outer([0.3, 2, 1, -0.5, 0.7], F16_GAIN)
@@ -59,6 +61,17 @@ def test_it_compiles_for_a_gpu(as_on_a_gpu, tmp_path, workload, is_double, archi
         binary = registers.compiled_for(job, architecture, tmp_path, use_ptx=False).read_bytes()
     assert binary.startswith(b"\x7fELF")
     assert f"sm_{architecture}".encode() in binary
+
+
+def test_a_digital_loop_with_its_ring_compiles_for_a_gpu(as_on_a_gpu, tmp_path):
+    loop = helicopter(sample_period=0.01, delay=0.02, actuator_rate_limit=1)
+
+    def solve(delays, rtol):
+        return ht.simulate(loop, SLOW, None, [0, 1], vary={"delay": delays}, rtol=rtol)
+
+    job = registers.job_of(solve, np.array([0.01, 0.5]))
+    assert job.line == 128
+    assert b"sm_80" in registers.compiled_for(job, 80, tmp_path, use_ptx=False).read_bytes()
 
 
 def test_a_stiff_draw_is_finished_by_a_threads_implicit_solver(as_on_a_gpu, tmp_path):

@@ -1,6 +1,7 @@
 """The wire to the plant: the Padé delay, the rate limit and the matrix gain."""
 
 import control
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import htjax as ht
 from examples.helicopter import helicopter
-from tests.loops import FAST, wire
+from tests.loops import FAST, Fixed, wire
 from tests.support import TIGHT, by_scipy
 
 TUNER, TS = ht.Gradient(1), np.linspace(0, 4, 81)
@@ -114,7 +115,27 @@ def test_effects_that_do_not_fit_are_refused(effects, message):
         wire(1, **effects)
 
 
-def test_a_kink_in_every_sample_does_not_use_up_the_steps(engine):
+def test_a_ramp_in_every_sample_is_landed_on(engine):
     loop = wire(ht.signals.Square(1, 0.02), sample_period=0.01, actuator_rate_limit=500)
-    run = ht.simulate(loop, TUNER, None, [0, 10], save="state", max_steps=500)
-    assert run.state[-1] == pytest.approx(0.003, rel=1e-3)  # Only the first ramp starts from 0.
+    vary = {"actuator_rate_limit": [500, 250, 1e5]}
+    run = ht.simulate(loop, TUNER, None, [0, 10], vary=vary, save="state", max_steps=100)
+    # Up and down cancel, but for the first ramp, which starts from 0.
+    assert_allclose(run.state[:, -1], 1.5 / np.array(*vary.values()), 0, 1e-11)
+
+
+def test_so_its_derivative_is_exact(engine):
+    def area(rate, size):
+        loop = wire(size, sample_period=0.1, delay=0.03, actuator_rate_limit=rate)
+        return ht.simulate(loop, TUNER, None, [0, 1.03], save="state").state[-1]
+
+    # It is size - size² / (2 rate).
+    assert_allclose(jax.grad(area, (0, 1))(4.0, 1.5), [1.5**2 / 32, 1 - 1.5 / 4], 1e-10)
+
+
+def test_two_inputs_each_keep_their_own_limit_through_a_delay(engine):
+    plant, gain = ht.LinearPlant(np.zeros((2, 2)), np.eye(2)), np.zeros((2, 2))
+    for period, error in (0.1, 1e-12), (None, 5e-3):
+        effects = ht.Effects(sample_period=period, delay=0.01, actuator_rate_limit=[0.5, 2])
+        found = applied(ht.Loop(plant, Fixed(gain), command=[1, -3], effects=effects))
+        ramps = np.outer(np.maximum(TS - 0.01, 0), [0.5, -2]).clip([0, -3], [1, 0])
+        assert_allclose(found, ramps, 0, error)  # The approximant rings for one delay.

@@ -143,7 +143,7 @@ def test_each_draw_of_a_study_has_its_own_noise_and_effects_and_replays_alone():
         ),
         (
             lambda: ht.MRAC(-np.eye(2), B, effects=ht.Effects(input_gain=[1, 2])),
-            "one for each column of b",
+            "one for each input",
         ),
         (
             lambda: ht.simulate(

@@ -223,6 +223,10 @@ def test_parts_that_do_not_fit_are_refused_with_both_sizes(plant, changes, messa
         (lambda: drifting(lambda t, x: x), r"rate must be a function of \(t, x, u, p\)"),
         (lambda: ht.Loop(Fixed(1.0), drifting()), "plant must be a Plant"),
         (
+            lambda: ht.Loop(drifting(), Fixed(np.ones(3))),
+            r"act fails where the measurement has shape \(2,\)",
+        ),
+        (
             lambda: ht.LinearPlant(-np.eye(2), [0, 1], [1, 0, 0]),
             r"c has shape \(3,\), but it needs \(2,\)",
         ),

@@ -53,7 +53,7 @@ def test_threads_and_devices_change_no_bit(small_blocks, monkeypatch):
     devices, seen, call = jax.local_devices(), set(), tallying.Tallying.__call__
 
     def spy(plan, block):
-        seen.add(tallying.current_device())
+        seen.add(tallying.threads.current_device())
         return call(plan, block)
 
     monkeypatch.setattr(tallying.Tallying, "__call__", spy)

@@ -74,8 +74,8 @@ def simulate(
         rtol: The relative tolerance of a step: 1e-7 in float64 and 1e-5 in float32 by default.
         atol: One absolute tolerance for all states. By default each has its own, `rtol / 100`
             of its size, so that units do not matter.
-        max_steps: The steps allowed to a draw, besides those that reach a save time or a jump,
-            and 20 for each sample of a digital controller. By default 100,000, and 2,000 more for each
+        max_steps: The steps allowed to a draw, besides those that reach a save time or a jump, and
+            20 for each sample of a digital controller. By default 100,000, and 2,000 more for each
             unit of time: at least 100,000 more over the run, and at most 10⁸.
 
     Returns:

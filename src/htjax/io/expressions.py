@@ -56,7 +56,7 @@ class Expression(Part):
             raise InputError(
                 f"The expression has {len(text):,} characters. The limit is {MOST_CHARACTERS:,}."
             )
-        source = re.sub(r"\s+", " ", text.strip().replace("^", "**").replace("−", "-"))
+        source = re.sub(r"\s+", " ", re.sub("[−–]", "-", text.strip().replace("^", "**")))
         try:
             with warnings.catch_warnings(action="error"):
                 # Python would drop whatever follows a "#" as a comment.

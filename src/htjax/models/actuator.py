@@ -89,7 +89,25 @@ def keeping_up(effects: "Effects", rate: Wire, of_demand: Array) -> Wire:
 def order(effects: "Effects", t: Scalar, u: Array, last: Order) -> Order:
     """What a digital controller sends. A delay changes no ramp, so this end can work it out."""
     u = _within(u, effects.actuator_limit)
-    return Order(u, _ramp(effects, last, effects.sample_period), t) if _ramps(effects) else Order(u)
+    if last.start is None:
+        return Order(u)
+    rate: Any = effects.actuator_rate_limit
+    reach = rate * effects.sample_period
+    return Order(u, last.start + _within(last.control - last.start, reach), t)
+
+
+def ramp(effects: "Effects", t: Scalar, order: Order) -> tuple[Array, Array, Array]:
+    """The actuator under an order with a ramp: its position, whether it moves, and until when."""
+    assert order.time is not None
+    assert order.start is not None
+    rate: Any = effects.actuator_rate_limit
+    begin, gap = (
+        order.time + (0 if effects.delay is None else effects.delay),
+        order.control - order.start,
+    )
+    end = begin + jnp.abs(gap) / rate
+    moved = order.start + jnp.sign(gap) * rate * (t - begin)
+    return jnp.where(t < end, moved, order.control), t < end, end
 
 
 def _ramps(effects: "Effects") -> bool:
@@ -98,24 +116,13 @@ def _ramps(effects: "Effects") -> bool:
 
 def _demand(effects: "Effects", t: Scalar, u: Array, transit: Any) -> tuple[Array, Any]:
     if isinstance(transit, Order):
-        u, held = transit.control, jax.tree.map(jnp.zeros_like, transit)
-        if transit.time is not None:
-            age = t - transit.time - (0 if effects.delay is None else effects.delay)
-            u = _ramp(effects, transit, age)
-        return u, held
+        u = transit.control if transit.time is None else ramp(effects, t, transit)[0]
+        return u, jax.tree.map(jnp.zeros_like, transit)
     rate = None
     if transit is not None:
         assert effects.delay is not None
         u, rate = _pade(effects.delay, u, transit)
     return _within(u, effects.actuator_limit), rate
-
-
-def _ramp(effects: "Effects", order: Order, age: Any) -> Array:
-    # By rounding an order's age can be just below zero. The first is all zeros, at any age.
-    assert order.start is not None
-    reach = effects.actuator_rate_limit * age
-    moved = jnp.clip(order.control - order.start, -reach, reach)
-    return jnp.where(order.control == order.start, order.control, order.start + moved)
 
 
 def _within(x: Array, limit: Array | None) -> Array:

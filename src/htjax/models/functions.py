@@ -1,6 +1,7 @@
 """Call the functions that users give to a model, and explain their usual faults."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -29,6 +30,17 @@ def call(name: str, function: Callable[..., Any], **arguments: Any) -> Any:
     except TypeError:
         checks.takes(name, function, *arguments)
         raise
+
+
+@contextlib.contextmanager
+def given(name: str, sizes: str) -> Iterator[None]:
+    """Name the `sizes` of a function's arguments if it fails, as it may on a mismatch."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (TypeError, ValueError, IndexError) as error:
+        raise InputError(f"{name} fails where {sizes}: {error}") from error
 
 
 def feature_vector(function: Callable[..., Any], **arguments: Array) -> Features:

@@ -14,7 +14,7 @@ from htjax.errors import InputError
 from htjax.models import actuator
 from htjax.models.controller import AbstractController
 from htjax.models.effects import Effects, for_plant, or_none
-from htjax.models.functions import call, evaluate, match
+from htjax.models.functions import call, evaluate, given, match
 from htjax.models.plant import AbstractPlant
 from htjax.models.wired import AbstractWired
 from htjax.partition import Partition
@@ -124,8 +124,10 @@ def _command(command: AbstractSignal | None, t: Scalar) -> Array:
 def _action(
     controller: AbstractController, t: Scalar, state: PyTree, theta: PyTree, y: Array, r: Array
 ) -> Action:
-    given = {"t": t, "state": state, "theta": theta, "measurement": y, "command": r}
-    action = call("the controller's act", controller.act, **given)
+    arguments = {"t": t, "state": state, "theta": theta, "measurement": y, "command": r}
+    sizes = f"the measurement has shape {y.shape} and the command {r.shape}"
+    with given("The controller's act", sizes):
+        action = call("the controller's act", controller.act, **arguments)
     checks.instance("What act gives", action, Action, "an Action(control, feedback)")
     example = "a Feedback(features, error, gradient)"
     checks.instance("The Action's feedback", action.feedback, Feedback, example)

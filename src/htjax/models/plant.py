@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from htjax import checks
 from htjax.errors import InputError, unknown
-from htjax.models.functions import evaluate
+from htjax.models.functions import evaluate, given
 from htjax.parts import Part
 from htjax.shapes import Numbers, Scalar
 
@@ -61,22 +61,18 @@ class Plant(AbstractPlant):
         self.rate = _function("rate", rate, "t", "x", "u", "p")
         self.x0 = checks.array("x0", x0)
         self.measure = checks.optional(_function, "measure", measure, "t", "x", "p")
-        given = checks.mapping("parameters", parameters, '{"mass": 1.5}')
-        for name in given:
+        named = checks.mapping("parameters", parameters, '{"mass": 1.5}')
+        for name in named:
             if not isinstance(name, str) or not name or "." in name:
                 raise InputError(f"A parameter's name is text without a dot, not {name!r:.60}.")
-        self.parameters = {name: checks.array(name, x) for name, x in given.items()}
+        self.parameters = {name: checks.array(name, x) for name, x in named.items()}
 
     def _rate(self, t: Scalar, x: Array, u: Array) -> Array:
         sizes = f"the state has shape {x.shape} and the control {u.shape}"
-        try:
+        with given("The plant's rate", sizes):
             found = evaluate(
                 "the plant's rate", self.rate, t=t, x=x, u=u, p=_Named(self.parameters)
             )
-        except InputError:
-            raise
-        except (TypeError, ValueError, IndexError) as error:
-            raise InputError(f"The plant's rate fails where {sizes}: {error}") from error
         if found.shape != x.shape and not found.size == x.size == 1:
             raise InputError(
                 f"The plant's rate has shape {found.shape}, but {sizes}. "
@@ -87,7 +83,10 @@ class Plant(AbstractPlant):
     def _output(self, t: Scalar, x: Array, u: Array | None) -> Array:
         if self.measure is None:
             return x
-        return evaluate("the plant's measure", self.measure, t=t, x=x, p=_Named(self.parameters))
+        with given("The plant's measure", f"the state has shape {x.shape}"):
+            return evaluate(
+                "the plant's measure", self.measure, t=t, x=x, p=_Named(self.parameters)
+            )
 
 
 @jax.tree_util.register_pytree_node_class

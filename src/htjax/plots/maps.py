@@ -55,6 +55,7 @@ def plot_sweep(result: "xarray.Dataset", name: str, *, ax: Axes | None) -> Axes:
     x, shown = result[values.dims[0]].to_numpy(), style.drawable(values, log=not is_share)
     failed = (result["failed"] + (result["against_failed"] if is_share else 0)).to_numpy() > 0
     proven = result["proven"].to_numpy()
+    plain = proven | ~proven.any()  # Hatching every point would only hide the colours.
     ax.set(xscale=_scale(x), xlabel=style.label(str(values.dims[0])))
     lines = []
     if values.ndim == 1:
@@ -68,7 +69,7 @@ def plot_sweep(result: "xarray.Dataset", name: str, *, ax: Axes | None) -> Axes:
         ax.set(ylabel=words, yscale="log" if is_log else "linear")
         if is_share:
             ax.set_ylim(-0.03, 1.03)
-        _mark_line(ax, x, proven, failed)
+        _mark_line(ax, x, plain, failed)
     else:
         y = result[values.dims[1]].to_numpy()
         norm = Normalize(0, 1) if is_share or np.isnan(shown).all() else LogNorm()
@@ -77,11 +78,11 @@ def plot_sweep(result: "xarray.Dataset", name: str, *, ax: Axes | None) -> Axes:
         ax.figure.colorbar(mesh, ax=ax, label=words)
         ax.set(yscale=_scale(y), ylabel=style.label(str(values.dims[1])))
         ax.grid(False)
-        _mark_map(ax, x, y, proven, failed)
+        _mark_map(ax, x, y, plain, failed)
 
     keys: list[Any] = [Patch(label="outside the proof", **_HATCH)]
-    if proven.all():
-        keys = [style.key("the proof holds at every point", "none")]
+    if plain.all():
+        keys = [style.key(f"the proof holds at {'every' if proven.all() else 'no'} point", "none")]
     if failed.any():
         keys.append(style.key("some draws failed", "black", "", marker="x"))
     style.legend(ax, [*lines, *keys])

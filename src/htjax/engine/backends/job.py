@@ -49,8 +49,10 @@ class Job:
 
     @functools.cached_property
     def has_own_events(self) -> bool:
-        """Whether the times of samples or arrivals differ by draw."""
+        """Whether the times of samples, arrivals or corners may differ by draw."""
         graph = self.system.graph
+        if graph.outputs.corners:
+            return any(self.batched)
         timing = set(graph.outputs.timing)
         return bool(timing and timing & graph.reach(self.varying(graph.inputs.operands)))
 

@@ -33,7 +33,7 @@ class Spending(NamedTuple):
         return Spending(own, steps, self.jumps + jumped, self.strain)
 
     def refunded(self, is_event: Array) -> "Spending":
-        """After a sample or an arrival, which may bring a kink however fast the samples come."""
+        """After a digital controller's event. Each may set off a transient of its own."""
         refund = jnp.where(is_event, _STEPS_PER_EVENT, 0)
         own, steps = (jnp.maximum(x - refund, 0) for x in (self.own, self.steps))
         return self._replace(own=own, steps=steps)

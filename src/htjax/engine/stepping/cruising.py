@@ -99,7 +99,7 @@ class Cruise:
             clock.reading(jnp.zeros_like(h), now.side.stretch),
             self.constants | sampled.registers,
         )
-        known |= self.field.hold(t, known)
+        known |= self.sampler.hold(clock, now.side.stretch, known)
 
         def slope(later: Array, y: State) -> Slope:
             return self.field.slope(clock.reading(later, now.side.stretch), y, known)

@@ -77,7 +77,14 @@ class Field:
         latched = set(self._rates).union(*(x.inputs for x in nodes)) - in_a_step - set(every)
         self._held = sorted(moving & (by_rates.intersection(found.held) | latched))
         self._still = by_rates - moving
-        wanted = [*found.rates, *self._outputs, self._jump, *self._firsts, *found.timing]
+        wanted = [
+            *found.rates,
+            *self._outputs,
+            self._jump,
+            *self._firsts,
+            *found.timing,
+            *found.corners,
+        ]
         self.constants = sorted(
             number
             for number in reads(wanted) - moving
@@ -127,6 +134,10 @@ class Field:
         return list(
             map(jnp.asarray, evaluate_one(self.graph, constants, self.graph.outputs.timing))
         )
+
+    def corners(self, known: Known) -> list[Array]:
+        """Likewise."""
+        return evaluate_one(self.graph, known, self.graph.outputs.corners)
 
     def first_registers(self, constants: Known) -> Known:
         """The registers before the first sample."""

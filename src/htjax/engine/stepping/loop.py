@@ -133,7 +133,11 @@ class Loop:
         jump = self._field.next_jump(clock.lookout(self._t0), self._constants)
         stretch = clock.stretch(self._t0, jump)
         t = clock.reading(jnp.zeros_like(clock.t), stretch)
-        held = self._field.hold(t, known)
+        held = (
+            self._sampler.hold(clock, stretch, known)
+            if self._sampler
+            else self._field.hold(t, known)
+        )
         return Side(stretch, held), self._field.slope(t, y, known | held)
 
     def _advance(self, ceiling: State, now: Progress) -> Progress:

@@ -1,12 +1,13 @@
 """The samples of a digital controller, and the arrival of what it sends."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from htjax.engine.stepping.clock import Clock
+from htjax.engine.stepping.clock import Clock, Stretch
 from htjax.engine.stepping.field import Field, Known, State
 from htjax.engine.stepping.guards import larger, smaller
 from htjax.engine.stepping.layout import Layout
@@ -23,7 +24,7 @@ class Sampled(NamedTuple):
         arrived: How many of them have reached the plant.
         line: The last few that were sent, in a ring.
         newest: The last of them.
-        event: The time of the next sample or arrival.
+        event: The time of the next sample, arrival or corner.
     """
 
     registers: Known
@@ -78,12 +79,15 @@ class Sampler:
 
     def passed(self, last: Sampled, clock: Clock, y: State, is_event: Array) -> Sampled:
         """After the events that are due, if the clock has come to one."""
-        is_sample = (
-            is_event & self.is_due(self.time(last.taken), clock) if self._delay else is_event
-        )
-        return self._settled(
-            only_if(is_sample, lambda x: self._sampled(x, y), last), clock, is_event
-        )
+        is_sample = is_event
+        if self._delay or self._field.graph.outputs.corners:
+            is_sample &= self.is_due(self.time(last.taken), clock)
+        sampled = only_if(is_sample, lambda x: self._sampled(x, y), last)
+        return self._settled(sampled, clock, is_event)
+
+    def hold(self, clock: Clock, stretch: Stretch, known: Known) -> Known:
+        """`Field.hold`, beyond all that counts as now."""
+        return self._field.hold(clock.reading(2 * self.slack, stretch), known)
 
     def _sampled(self, last: Sampled, y: State) -> Sampled:
         # A signal that jumps at this very sample is read after its jump, however they round.
@@ -97,22 +101,26 @@ class Sampler:
 
     def _settled(self, last: Sampled, clock: Clock, is_event: Any = True) -> Sampled:
         """After any arrival, and with the time of the next event."""
-        if not self._delay:
-            return last._replace(event=self.time(last.taken))
+        last = self._received(last, clock, is_event) if self._delay else last
+        sample = self.time(last.taken)
+        others = [self.time(last.arrived) + delay for delay in self._delay]
+        for x in self._field.corners(self._constants | last.registers):
+            others.append(jnp.where(self.is_due(x, clock), jnp.inf, x).min())
+        if not others:
+            return last._replace(event=sample)
+        other = functools.reduce(smaller, others)
+        return last._replace(event=jnp.where(other < sample - self.slack, other, sample))
+
+    def _received(self, last: Sampled, clock: Clock, is_event: Any) -> Sampled:
         is_here = self.is_due(self.time(last.arrived) + self._delay[0], clock)
         is_here &= is_event & (last.arrived < last.taken)
-        row, registers = (
-            self._layout.peek(last.line, self._slot(last.arrived)),
-            dict(last.registers),
-        )
+        row = self._layout.peek(last.line, self._slot(last.arrived))
+        registers = dict(last.registers)
         for number in self._field.delayed:
             old = registers[number]
             new, row = row[: old.size].reshape(old.shape), row[old.size :]
             registers[number] = jnp.where(is_here, new, old)
-        arrived, sample = last.arrived + jnp.where(is_here, 1, 0.0), self.time(last.taken)
-        arrival = self.time(arrived) + self._delay[0]
-        event = jnp.where(arrival < sample - self.slack, arrival, sample)
-        return last._replace(registers=registers, arrived=arrived, event=event)
+        return last._replace(registers=registers, arrived=last.arrived + jnp.where(is_here, 1, 0.0))
 
     def time(self, count: Array) -> Array:
         """That of the sample after so many."""

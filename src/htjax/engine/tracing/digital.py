@@ -81,6 +81,13 @@ class Digital:
 
         return list(map(value, save))
 
+    def ramps(self) -> tuple[list[Array], list[Array]]:
+        """Under a rate limit, whether each input is still on its way, and until when."""
+        if self._state.arrived.time is None:
+            return [], []
+        _, is_moving, end = actuator.ramp(self._model.effects, self._t, self._state.arrived)
+        return [is_moving], [end]
+
     @functools.cached_property
     def _now(self) -> Instant:
         last = self._state.last

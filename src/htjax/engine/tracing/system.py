@@ -39,6 +39,7 @@ class Equations(NamedTuple):
         held: Values that stay as they are between jumps.
         smooth: Values that follow time alone, and hide no pulse.
         timing: The period of the samples, if there are any, and then their delay, if they have one.
+        corners: Times that the registers decide, at which what is `held` may change too.
     """
 
     initial: list[Any]
@@ -48,6 +49,7 @@ class Equations(NamedTuple):
     held: list[Any]
     smooth: list[Any]
     timing: list[Any]
+    corners: list[Any]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -35,7 +35,9 @@ def with_tangents(system: System, perturbed: tuple[int, ...], directions: int) -
             for d in range(directions)
         ]
         parts = [pairs[0][0], *(tangent for _, tangent in pairs)]
-        lists = (name for name in Equations._fields if name not in ("next_jump", "timing"))
+        lists = (
+            name for name in Equations._fields if name not in ("next_jump", "timing", "corners")
+        )
         return parts[0]._replace(**{x: [y for p in parts for y in getattr(p, x)] for x in lists})
 
     seeds = [system.operands[i] for i in perturbed] * directions

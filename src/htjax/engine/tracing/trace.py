@@ -88,9 +88,10 @@ def _trace(structure: Structure, save: tuple[str, ...]) -> tuple[System, list[An
         start, rate = jax.tree.leaves(initial(numbers)), jax.tree.leaves(now.rate())
         parts = loop.model._plant_side() if timing else (loop.model, loop.tuner)
         held, smooth = (declared.values(parts, x, t) for x in (declared.HELD, declared.SMOOTH))
-        jump = next_jump(parts, t)
+        ramping, corners = now.ramps() if isinstance(now, digital.Digital) else ([], [])
+        times = digital.timing(loop.model), corners
         return Equations(
-            start, rate, now.observe(save), jump, held, smooth, digital.timing(loop.model)
+            start, rate, now.observe(save), next_jump(parts, t), held + ramping, smooth, *times
         )
 
     time = jax.ShapeDtypeStruct((), structure.dtype)

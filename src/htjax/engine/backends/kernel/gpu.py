@@ -123,7 +123,9 @@ def _probe(real: Any) -> Job:
     def pendulum(t: Array, states: list[Array], operands: list[Array]) -> Equations:
         (x,), push = states, jnp.clip(operands[0] * jnp.cos(t), -1, 1)
         rate = jnp.stack([x[1], push - jnp.sin(x[0]) - jnp.tanh(x[1])])
-        return Equations([jnp.zeros_like(x)], [rate], [x], jnp.full_like(t, jnp.inf), [], [], [])
+        return Equations(
+            [jnp.zeros_like(x)], [rate], [x], jnp.full_like(t, jnp.inf), [], [], [], []
+        )
 
     number, pair = (jax.ShapeDtypeStruct(shape, real) for shape in ((), (2,)))
     system = System(pendulum, number, [pair], [number], [1.0], [Role.FLOWING], 2)
