@@ -13,7 +13,6 @@ from htjax.engine.tracing.naming import is_number
 from htjax.engine.tracing.structure import Structure
 from htjax.errors import InputError, warn
 from htjax.models import actuator
-from htjax.models.wired import AbstractWired
 
 #: Each jump of a signal, and each radian of a sinusoid, takes at least one step.
 MOST_JUMPS = 10**8
@@ -40,7 +39,7 @@ def check(structure: Structure, operands: Sequence[Any], ts: Any) -> None:
         return
     first, last = float(ts[0]), float(ts[-1])
     gaps = {"the length of the run": (last - first) * _SHARE_OF_RUN / _SHARE_OF_GAP}
-    if last - first < 100 * actuator.CATCHING_UP and trace.inspect(structure, _followers):
+    if last - first < 100 * actuator.CATCHING_UP and trace.inspect(structure, ClosedLoop.follows):
         warn(
             f"A rate limit with no lag settles with the time constant {actuator.CATCHING_UP:g}, "
             "which is long for this run. Give it an actuator_lag."
@@ -70,9 +69,7 @@ def check(structure: Structure, operands: Sequence[Any], ts: Any) -> None:
 
 def line(structure: Structure, operands: Sequence[Any], ts: Any) -> int:
     """The size of a digital controller's delay line, once its times have been checked."""
-    period, delay = (i if i is None else operands[i] for i in trace.inspect(structure, _timing))
-    if period is None:
-        return 1
+    period, *delays = (operands[i] for i in trace.inspect(structure, _timing))
     span = np.inf
     if not checks.is_traced(period, ts):
         first, last, least = float(ts[0]), float(ts[-1]), float(period.min())
@@ -86,11 +83,11 @@ def line(structure: Structure, operands: Sequence[Any], ts: Any) -> int:
             raise InputError(_too_coarse(f"a sample_period of {least:g}", ts.dtype, blur, ""))
         if blur > ROUNDINGS * _SHARE_OF_GAP * least:
             _warn("the sample_period", ts.dtype, blur)
-    if delay is None:
+    if not delays:
         return 1
-    if checks.is_traced(period, delay):
+    if checks.is_traced(period, delays):
         return _LINES[-2]
-    delay, period = np.broadcast_arrays(delay, period)
+    delay, period = np.broadcast_arrays(*delays, period)
     counts = np.minimum(delay, span) / period  # No more can be on their way than are ever sent.
     if counts.max() > MOST_IN_LINE:
         worst = np.argmax(counts)
@@ -101,14 +98,15 @@ def line(structure: Structure, operands: Sequence[Any], ts: Any) -> int:
     return next(size for size in _LINES if counts.max() < size - 1.5)
 
 
-def _followers(loop: ClosedLoop) -> bool:
-    return isinstance(loop.model, AbstractWired) and actuator.follows(loop.model.effects)
+def _timing(loop: ClosedLoop) -> list[int]:
+    """The places of the sample period and of any delay in the operands."""
+    places = _places(loop)
+    return [places[id(x)] for x in digital.timing(loop.model)]
 
 
-def _timing(loop: ClosedLoop) -> list[int | None]:
-    """The places of the sample period and of its delay in the operands."""
-    places = {id(x): i for i, x in enumerate(filter(is_number, jax.tree.leaves(loop)))}
-    return [*(places[id(x)] for x in digital.timing(loop.model)), None, None][:2]
+def _places(loop: ClosedLoop) -> dict[int, int]:
+    """Each number's place in the operands, by its `id`."""
+    return {id(x): i for i, x in enumerate(filter(is_number, jax.tree.leaves(loop)))}
 
 
 def _check_table(name: str, times: Any, first: float, last: float) -> None:
@@ -142,7 +140,7 @@ def _paces(loop: ClosedLoop) -> list[_Pace]:
         signals.Sampled: "times",
         signals.Function: "jumps",
     }
-    places = {id(x): i for i, x in enumerate(filter(is_number, jax.tree.leaves(loop)))}
+    places = _places(loop)
     nodes = jax.tree.leaves(loop, is_leaf=lambda node: type(node) in fields)
     found = [(type(x), fields[type(x)], x) for x in nodes if type(x) in fields]
     return [

@@ -126,13 +126,13 @@ class Effects(Part):
             if push.shape in ((), inputs):
                 to_input = jnp.broadcast_to(push, inputs)
             else:
-                to_rate = push if to_rate is None else to_rate + push
+                to_rate = plus(push, to_rate)
         return to_input, to_rate
 
     def disturbed(self, t: Scalar, x: Vector, rate: Vector, b: Array) -> Vector:
         """The rate of a plant with the input matrix `b`, with its `pushes`."""
         to_input, to_rate = self.pushes(t, x, b.shape[1:])
-        rate = rate if to_rate is None else rate + to_rate
+        rate = plus(rate, to_rate)
         return rate if to_input is None else rate + jnp.dot(b, to_input)
 
     def _at(self, name: str, t: Scalar, *shapes: tuple[int, ...]) -> Array:
@@ -141,6 +141,11 @@ class Effects(Part):
             wanted = " or ".join(f"shape {shape}" for shape in shapes if shape) or "one number"
             raise InputError(f"{name} gives shape {value.shape}, but it must give {wanted}.")
         return value.reshape(()) if value.size == 1 else value
+
+
+def plus(x: Array, push: Array | None) -> Array:
+    """x with one of the `Effects.pushes`."""
+    return x if push is None else x + push
 
 
 def for_regression(effects: Effects | None) -> Effects:

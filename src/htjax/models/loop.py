@@ -13,7 +13,7 @@ from htjax import checks
 from htjax.errors import InputError
 from htjax.models import actuator
 from htjax.models.controller import AbstractController
-from htjax.models.effects import Effects, for_plant, or_none
+from htjax.models.effects import Effects, for_plant, or_none, plus
 from htjax.models.functions import call, evaluate, given, match
 from htjax.models.plant import AbstractPlant
 from htjax.models.wired import AbstractWired
@@ -89,16 +89,16 @@ class Loop(AbstractWired):
         action = _action(self.controller, t, own, theta, measurement, command)
         applied, wire_rate = actuator.actuate(self.effects, t, action.control, wire)
         to_input, to_rate = self.effects.pushes(t, x, applied.shape)
-        x_rate = self.plant._rate(t, x, _plus(applied, to_input))
+        x_rate = self.plant._rate(t, x, plus(applied, to_input))
         outputs = zip(_OWN_OUTPUTS, (x, measurement, action.control, applied, command), strict=True)
-        rate = _plus(x_rate, to_rate), action.rate, wire_rate
+        rate = plus(x_rate, to_rate), action.rate, wire_rate
         return Response(action.feedback, rate, {**dict(outputs), **action.outputs})
 
     def _output(self, t: Scalar, x: Array, wire: Any) -> Array:
         if not self.plant._feeds_through():
             return self.plant._output(t, x, None)
         u = actuator.effective(self.effects, wire.position)
-        return self.plant._output(t, x, _plus(u, self.effects.pushes(t, x, u.shape)[0]))
+        return self.plant._output(t, x, plus(u, self.effects.pushes(t, x, u.shape)[0]))
 
     def _plant_side(self) -> Any:
         return self.plant, self.effects.disturbance
@@ -111,10 +111,6 @@ class Loop(AbstractWired):
             return self
         vars(told := copy.copy(self))["_is_told"] = has_theta_star
         return told
-
-
-def _plus(x: Array, more: Array | None) -> Array:
-    return x if more is None else x + more
 
 
 def _command(command: AbstractSignal | None, t: Scalar) -> Array:

@@ -49,6 +49,7 @@ class Accuracy:
 
     Attributes:
         whole_value: The mean square of a step that errs by as much as the states' values.
+        largest: A state beyond this is about to overflow.
     """
 
     def __init__(self, field: Field, limits: Limits, y0: State) -> None:
@@ -56,7 +57,7 @@ class Accuracy:
         total = sum(weights.sum() for weights in field.weights)
         self._weights = [weights / total for weights in field.weights]
         self._precision = jnp.finfo(limits.rtol.dtype)
-        self.whole_value = limits.rtol**-2
+        self.whole_value, self.largest = limits.rtol**-2, self._precision.max**0.75
         self._share = jnp.where(limits.atol > 0, 0, SHARE_OF_SIZE * limits.rtol)
 
     def unknown(self) -> Sizes:
@@ -111,7 +112,7 @@ class Accuracy:
 
     def overflows(self, y: State) -> Array:
         """Whether the state is about to."""
-        return sum(jnp.abs(x).sum() for x in y) > self._precision.max**0.75
+        return sum(jnp.abs(x).sum() for x in y) > self.largest
 
     def debts(self, so_far: State, loan: Array, ratios: State) -> State:
         """The most of the loan that each state has used in a step, with one of these ratios."""

@@ -284,7 +284,7 @@ class Loop:
                 ending = jnp.where(is_stiff, Ending.STIFF.value, ending)
             has_diverged = verdict.is_lost | (keep & self._accuracy.overflows(y))
             for x in self._field.solved(now.registers):  # A saturated plant would not show it.
-                has_diverged |= ~(jnp.abs(x) < self._precision.max**0.75).all()
+                has_diverged |= ~(jnp.abs(x) < self._accuracy.largest).all()
             ending = jnp.where(has_diverged, Ending.DIVERGED.value, ending)
             return spent, jnp.where(now.ending == Ending.OK, ending, now.ending)
 

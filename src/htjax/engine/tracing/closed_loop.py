@@ -58,6 +58,10 @@ class ClosedLoop(NamedTuple):
 
         return jax.tree.map_with_path(joined, self.tuner, is_leaf=is_gain, is_leaf_takes_path=True)
 
+    def follows(self) -> bool:
+        """Whether the model has an actuator that `actuator.follows`."""
+        return isinstance(self.model, AbstractWired) and actuator.follows(self.model.effects)
+
     def start(self) -> "Instant":
         """The loop at its first instant, with no integrals."""
         tuner = self.law().complete(self.model.passivity())
@@ -107,9 +111,10 @@ class Instant:
 
     def rate(self) -> LoopState:
         """The vector field."""
-        model, rate = self.loop.model, self._free_rate()
-        if not (isinstance(model, AbstractWired) and actuator.follows(model.effects)):
+        rate = self._free_rate()
+        if not self.loop.follows():
             return rate
+        model: Any = self.loop.model
 
         def demand(t: Scalar, state: LoopState) -> Array:
             control = Instant(self.loop, t, state).response.outputs[model._control]

@@ -95,9 +95,10 @@ class Problem:
         steppers.stepper(self.solver)
         for tuner in self.tuners.values():
             describe(self.model, tuner, ())  # Whatever does not fit together is refused now.
-        shape = parts_of(self).shape
+        parts = parts_of(self)
+        shape = parts.shape
         if not isinstance(self.theta0, AbstractPrior):
-            vars(self)["theta0"] = parts_of(self).join("theta0", self.theta0)
+            vars(self)["theta0"] = parts.join("theta0", self.theta0)
         if np.ndim(checks.real("example", self.example)):
             if self.prior is None:
                 raise InputError("With no θ*, example must be the index of a draw.")
