@@ -36,6 +36,7 @@ nav:
       - plants.md
       - study-files.md
       - monte-carlo.md
+      - requirements.md
       - gains.md
       - engines.md
       - scaling.md

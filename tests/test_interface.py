@@ -84,7 +84,9 @@ def test_the_reference_lists_everything_that_is_exported():
 @pytest.mark.parametrize(
     ("command", "function", "own"),
     [
-        ("run", ht.compare, {"tuner"}),
+        ("run", ht.compare, {"tuner", "check"}),
+        ("drivers", ht.drivers, set()),
+        ("margin", ht.margin, set()),
         ("sensitivity", ht.sensitivity, set()),
         ("sweep", ht.sweep, set()),
         ("tune", ht.tune, set()),
@@ -103,7 +105,7 @@ def test_a_flag_has_the_name_of_its_python_argument(command, function, own):
         ht.discrete.RLS,
     )
     known = {name for place in places for name in inspect.signature(place).parameters}
-    known |= {"out", "json", "force", "horizon", "device", "workers", "scheduler"}
+    known |= {"out", "json", "force", "horizon", "device", "workers", "scheduler", "set"}
     assert {flag[2:].replace("-", "_") for flag in flags()[command]} - known == own
 
 

@@ -40,6 +40,8 @@ from .seam import Proof as Proof
 from .seam import Response as Response
 from .storage.results import load as load
 from .studies.problem.definition import Problem as Problem
+from .studies.questions.drivers import drivers as drivers
+from .studies.questions.margin import margin as margin
 from .studies.questions.monte_carlo import compare as compare
 from .studies.questions.monte_carlo import monte_carlo as monte_carlo
 from .studies.questions.sensitivity import sensitivity as sensitivity

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import htjax as ht
-from htjax.io.expressions import Expression
+from htjax.expressions import Expression
 from tests.support import F16, F16_GAIN, GRADIENT, HIGH_ORDER, TS, f16_error_by_scipy
 
 pytestmark = pytest.mark.usefixtures("engine")

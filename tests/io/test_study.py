@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import htjax as ht
-from htjax.io.expressions import Expression
+from htjax.expressions import Expression
 from htjax.studies.execution.settings import record
 from tests.support import F16, F16_GAIN, TS
 

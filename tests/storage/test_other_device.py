@@ -21,11 +21,11 @@ def on(small_blocks, monkeypatch):
     def move(platform, size, most=np.inf):
         ran = []
 
-        def spy(plan, tuners, indices):
+        def spy(plan, indices):
             if len(ran) >= most:
                 raise KeyboardInterrupt
             ran.append(indices)
-            return batch(plan, tuners, indices)
+            return batch(plan, indices)
 
         monkeypatch.setenv("HTJAX_THREADS", "1")
         monkeypatch.setattr(settings, "current_device", lambda: SimpleNamespace(platform=platform))

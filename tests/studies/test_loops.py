@@ -73,11 +73,11 @@ def test_a_bad_grid_is_refused(grid, message):
         ht.sweep(PROBLEM, grid)
 
 
-def test_the_worst_case_climbs_in_the_plant_and_keeps_the_drawn_delay():
+def test_the_worst_case_climbs_in_the_plant_and_in_the_delay():
     found = ht.worst_case(PROBLEM, tuner="gradient", draws=32, steps=12)
     assert found.theta_star is None
     assert found.vary["power"] in (-8, -5)
-    assert found.vary["delay"] == PROBLEM.sample(found.draw).vary["delay"]
+    assert found.vary["delay"] == 0.03
     assert found.value == pytest.approx(regret_by_scipy(0.01, **found.vary), rel=1e-6)
     assert found.value > found.sampled_value
     with pytest.raises(ht.InputError, match="nothing to search"):

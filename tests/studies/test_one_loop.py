@@ -2,6 +2,7 @@
 
 import dataclasses
 import shutil
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +32,7 @@ pytestmark = pytest.mark.usefixtures("small_blocks")
 
 
 def numbers(result):
-    fields = {k: x for k, x in vars(result).items() if k not in ("run", "tuner")}
+    fields = {k: x for k, x in vars(result).items() if k not in ("run", "tuner", "problem")}
     return fields | ({"run": result.run.outputs} if hasattr(result, "run") else {})
 
 
@@ -75,6 +76,30 @@ def test_a_study_that_is_stopped_again_and_again_repeats_nothing(kind, batches, 
     assert len(batches) == 2 * needed
 
 
+LIMITED = PROBLEM.replace(metrics={"own": lambda run: run.regret[:, -1]}, limits={"own": 6})
+ON_LIMITS = {
+    "drivers": lambda **how: ht.drivers(LIMITED, "own", **how),
+    "margin": lambda **how: ht.margin(LIMITED, "gamma", (1, 0.1), **how),
+    "search": lambda **how: ht.tune(LIMITED, "-final(regret)", draws=128, steps=4, **how),
+}
+
+
+@pytest.mark.parametrize("kind", ON_LIMITS)
+def test_so_does_a_study_of_limits_even_in_another_htjax(kind, batches, tmp_path, monkeypatch):
+    unbroken, needed = ON_LIMITS[kind](), len(batches)
+    batches.clear()
+    batches.stop = 2 * needed // 3
+    with pytest.raises(KeyboardInterrupt):
+        ON_LIMITS[kind](out=tmp_path)
+    batches.stop = np.inf
+    assert_equal(numbers(ON_LIMITS[kind](out=tmp_path)), numbers(unbroken))
+    assert len(batches) < 1.3 * needed
+    monkeypatch.setattr(versions, "_SOURCE", "edited")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*other code")
+        assert_equal(numbers(ON_LIMITS[kind](out=tmp_path)), numbers(unbroken))
+
+
 def test_a_cluster_gives_the_same_numbers():
     def metric(run):
         return jnp.sqrt(run.regret[:, -1])
@@ -83,6 +108,11 @@ def test_a_cluster_gives_the_same_numbers():
         for study in STUDIES.values():
             found = study(PROBLEM, metric, save="regret", client=client)
             assert_equal(numbers(found), numbers(study(PROBLEM, metric, save="regret")))
+        for study in ON_LIMITS.values():
+            assert_equal(numbers(study(client=client)), numbers(study()))
+        assert (
+            ht.compare(LIMITED, client=client)["gradient"].risk("own").count == (SQUARES > 6).sum()
+        )
 
 
 @pytest.mark.parametrize("kind", STUDIES)

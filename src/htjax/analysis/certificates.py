@@ -18,7 +18,9 @@ from htjax.engine.tracing.inspection import available_outputs
 from htjax.engine.tracing.varying import Batch
 from htjax.models.base import AbstractModel
 from htjax.shapes import Numbers
+from htjax.tuners import gain
 from htjax.tuners.base import AbstractTuner
+from htjax.tuners.gradient import Gradient
 
 #: The error over a whole run may be this many times the tolerance of one step.
 _ALLOWANCE = 100
@@ -118,7 +120,9 @@ def reasons(
     model: AbstractModel, tuner: AbstractTuner, vary: Mapping[str, Any] | None = None
 ) -> tuple[str, ...]:
     """Why the theorem does not cover this tuner on this model, on some of the draws in `vary`."""
-    if parts := [*model.caveats(), *tuner.caveats()]:
+    gains = [x for name, x in (vary or {}).items() if name.rpartition(".")[2] == "gamma"]
+    is_off = isinstance(tuner, Gradient) and gain.is_off(list(map(np.ravel, gains)))
+    if parts := [*model.caveats(), *(Gradient(0) if is_off else tuner).caveats()]:
         return (f"it does not cover {', '.join(parts)}.",)
     if "lyapunov" not in available_outputs(model, tuner):
         return (f"{type(tuner).__name__} has no proof of stability on {type(model).__name__}.",)

@@ -31,6 +31,11 @@ class Comparison(Mapping[str, Summary]):
     settings: dict[str, Any]
     examples: dict[str, Run]
 
+    @property
+    def passed(self) -> bool:
+        """Whether every tuner has `passed`."""
+        return all(summary.passed for summary in self.values())
+
     def wins(self, tuner: str, other: str, metric: str, *, confidence: float = 0.95) -> Interval:
         """The share of draws on which `tuner` has the smaller metric. Neither wins a tie.
 
@@ -66,6 +71,12 @@ class Comparison(Mapping[str, Summary]):
         from htjax.plots.trajectories import plot_summaries
 
         return plot_summaries(list(self.values()), name, ax)
+
+    def report(self, path: str | Path) -> Path:
+        """Write `report.html` and the figures into a directory, or the page alone to a `.html`."""
+        from htjax.reports.page import write_report
+
+        return write_report(self, Path(path))
 
     def save(self, path: str | Path) -> None:
         """Write a netCDF file that `htjax.load` reopens."""

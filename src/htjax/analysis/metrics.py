@@ -1,4 +1,4 @@
-"""One number for each draw that says how well it went. Smaller is always better."""
+"""The built-in metrics: one number for each draw. Smaller is always better."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -6,19 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from htjax import checks
+from htjax.analysis.responses import error_settling_time
 from htjax.engine.run import Run, whole
 from htjax.engine.stepping.measuring import Measure, Over
 from htjax.errors import InputError, unknown
 from htjax.linalg import namespace
 
-_SETTLED, _TAIL = 0.02, 0.1
+TAIL = 0.1
 
 
 class Metric(NamedTuple):
     """A function of an `Over` and of one output."""
 
     output: str
-    function: Callable[[Over, Any], Any]
+    function: Callable[..., Any]
     has_derivative: bool = True
 
     @property
@@ -36,15 +37,8 @@ def _peak(over: Over, x: Any) -> Any:
 
 
 def _tail(over: Over, x: Any) -> Any:
-    in_tail = over.t >= over.end - _TAIL * (1 + 1e-6) * (over.end - over.start)
+    in_tail = over.t >= over.end - TAIL * (1 + 1e-6) * (over.end - over.start)
     return over.largest(over.xp.where(in_tail, x, 0))
-
-
-def _settling_time(over: Over, x: Any) -> Any:
-    """The peak so far does as well as the whole run's, since no time before that one is settled."""
-    band = _SETTLED * over.largest(x)
-    entered = over.largest(over.xp.where(over.previous(x) > band, over.t - over.start, 0))
-    return over.xp.where(x > band, np.inf, entered)
 
 
 def _total_variation(over: Over, x: Any) -> Any:
@@ -56,7 +50,7 @@ METRICS = {
     "parameter_error": Metric("parameter_error", _last),
     "peak_error": Metric("error_norm", _peak),
     "tail_error": Metric("error_norm", _tail),
-    "settling_time": Metric("error_norm", _settling_time, has_derivative=False),
+    "settling_time": Metric("error_norm", error_settling_time, has_derivative=False),
     "control_activity": Metric("control", _total_variation),
     "parameter_activity": Metric("theta", _total_variation),
 }
@@ -66,17 +60,22 @@ def metrics(run: Run, names: str | Sequence[str] | None = None) -> dict[str, Any
     """Each draw's metrics, by default all that the run's saved outputs allow.
 
     They are `regret`, `parameter_error`, `peak_error`, `tail_error`, `settling_time`,
-    `control_activity` and `parameter_activity`. A failed draw's metrics are infinite.
+    `control_activity` and `parameter_activity`. A failed draw's metrics are infinite. Where the
+    command steps again and again, save `command` too: `settling_time` then counts from each step.
     """
     checks.instance("run", run, Run, "a result of simulate")
     chosen = available(run.outputs) if names is None else checks.names(names)
     outputs_for(chosen, run.outputs)
     results = {}
     for name in chosen:
-        x = whole(run, output := METRICS[name].output)
-        draws = x.reshape(run.status.size, *x.shape[run.status.ndim :])
+        output, function, _ = METRICS[name]
+        read = [output] + ["command"] * (name == "settling_time" and "command" in run.outputs)
+        arrays = {key: whole(run, key) for key in read}
+        draws = {
+            k: x.reshape(run.status.size, *x.shape[run.status.ndim :]) for k, x in arrays.items()
+        }
         with np.errstate(invalid="ignore"):
-            values = METRICS[name].measure.of_whole(run.ts, {output: draws})
+            values = Measure(function, tuple(read)).of_whole(run.ts, draws)
         results[name] = unless_failed(values.reshape(run.status.shape), run.status)
     return results
 

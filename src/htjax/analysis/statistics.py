@@ -15,7 +15,7 @@ from htjax.linalg import namespace
 
 #: The quantiles that tables show, and that a saved result keeps exactly.
 LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
-_WORST_KEPT = 10
+WORST_KEPT = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Statistics:
         finite, shift = self.finite + later.finite, later.center - self.center
         share = later.finite / np.maximum(finite, 1)
         values = np.concatenate([self.worst_values, later.worst_values])
-        worst = np.argsort(-values, stable=True)[:_WORST_KEPT]
+        worst = np.argsort(-values, stable=True)[:WORST_KEPT]
         is_exact = self.samples is not None
         with np.errstate(over="ignore", invalid="ignore"):
             return type(self)(
@@ -244,10 +244,10 @@ def _reduce(values: Any, first: int, scrambles: int) -> tuple[Any, ...]:
 def _worst(values: Any) -> Any:
     """The places of the largest values, largest first. Of equal ones the earlier comes first."""
     if namespace(values) is not np:
-        return jax.lax.top_k(values, min(len(values), _WORST_KEPT))[1]
-    least = np.sort(values)[-_WORST_KEPT:][:1]  # This sort is many times faster than a stable one.
+        return jax.lax.top_k(values, min(len(values), WORST_KEPT))[1]
+    least = np.sort(values)[-WORST_KEPT:][:1]  # This sort is many times faster than a stable one.
     candidates = np.flatnonzero(values >= least)
-    return candidates[np.argsort(-values[candidates], stable=True)[:_WORST_KEPT]]
+    return candidates[np.argsort(-values[candidates], stable=True)[:WORST_KEPT]]
 
 
 _reduce_on_device = jax.jit(_reduce, static_argnums=(1, 2))

@@ -8,8 +8,10 @@ import numpy as np
 
 from htjax.analysis import intervals
 from htjax.analysis.certificates import Certificate, Check
+from htjax.analysis.limits import RUNAWAY, Limit, Verdict, checked, oddities
 from htjax.analysis.statistics import LEVELS, Statistics
 from htjax.analysis.tally import Tally
+from htjax.engine.run import Run
 from htjax.engine.status import Ending, explain
 from htjax.errors import InputError, unknown
 from htjax.text import unused
@@ -23,14 +25,23 @@ class Risk(NamedTuple):
     """How often a metric broke its limit.
 
     Attributes:
-        limit: The limit.
-        count: The draws above it, failed ones included.
+        limit: The upper bound, or the pair (low, high) if there is a lower one.
+        count: The draws that break it, with those that failed or ran away.
         upper_bound: An exact upper confidence bound on the probability of breaking it.
     """
 
-    limit: float
+    limit: Any
     count: int  # type: ignore[assignment]
     upper_bound: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Replays:
+    """The worst draws' runs and drawn numbers by their indices, and any doubts that they raised."""
+
+    runs: dict[int, Run] = dataclasses.field(default_factory=dict)
+    numbers: dict[int, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,6 +60,7 @@ class Summary:
     ts: Any
     settings: dict[str, Any]
     tally: Tally
+    _replays: Replays = dataclasses.field(default_factory=Replays)
 
     @property
     def draws(self) -> int:
@@ -61,18 +73,49 @@ class Summary:
         return self.tally.counts["diverged"] + self.tally.counts["out_of_steps"]
 
     @property
+    def runaway(self) -> int:
+        """How many draws finished, but with a state beyond the problem's bound `runaway`."""
+        return self.tally.counts["runaway"]
+
+    @property
+    def runaway_draws(self) -> list[int]:
+        """Up to ten of them, the largest first."""
+        return (
+            self.tally.statistics["size"].worst_draws[: self.runaway].tolist()
+            if self.runaway
+            else []
+        )
+
+    @property
+    def nan(self) -> dict[str, int]:
+        """For each metric that is NaN on some finished draws, how many they are."""
+        counts = self.tally.counts.items()
+        return {key.removeprefix("nan/"): n for key, n in counts if key.startswith("nan/")}
+
+    @property
+    def limits(self) -> dict[str, Verdict]:
+        """For each metric with a limit: how many draws break it, and the worst ones."""
+        return {x: self._verdict(x, limit) for x, limit in checked(self.settings["limits"]).items()}
+
+    @property
+    def passed(self) -> bool:
+        """Whether every draw finished, none ran away, and none broke a limit."""
+        return not (self.failed or self.runaway or any(x.count for x in self.limits.values()))
+
+    @property
     def stiff(self) -> int:
         """How many draws turned out stiff under the default solver, and Kvaerno5 finished."""
         return self.tally.counts["stiff"]
 
     @property
     def message(self) -> str:
-        """How many draws failed, why, and what to do about it."""
+        """How many draws failed, ran away or gave NaN, and what to do about it."""
         counts = self.tally.counts
         causes = {ending: counts[f"cause/{ending.name.lower()}"] for ending in Ending}
         causes[Ending.OUT_OF_STEPS] = counts["out_of_steps"] - sum(causes.values())
         finished = {Ending.OK: self.draws - self.failed - self.stiff, Ending.IMPLICIT: self.stiff}
-        return explain(causes | finished | {Ending.DIVERGED: counts["diverged"]})
+        text = explain(causes | finished | {Ending.DIVERGED: counts["diverged"]})
+        return text + oddities(self.runaway, self.settings.get("runaway", RUNAWAY), self.nan)
 
     @property
     def outputs(self) -> dict[str, Statistics]:
@@ -115,10 +158,14 @@ class Summary:
     def risk(self, metric: str, *, confidence: float = 0.95) -> Risk:
         """How often the metric broke the limit that the study was given for it."""
         if metric not in (limits := self.settings["limits"]):
-            raise InputError(f"No limit was set on {metric}. Run with limits={{{metric!r}: ...}}.")
+            nearest = f" {unknown('limit', metric, limits)}" * bool(limits)
+            raise InputError(
+                f"No limit was set on {metric}. Run with limits={{{metric!r}: ...}}.{nearest}"
+            )
         count = self.tally.counts[f"limit/{metric}"]
         bound = intervals.of_share(count, self.draws, confidence, sides=1).high
-        return Risk(limits[metric], count, bound)
+        limit = limits[metric]
+        return Risk(tuple(limit) if isinstance(limit, list) else limit, count, bound)
 
     def to_xarray(self) -> "xarray.Dataset":
         """The statistics, labelled. Metrics have the prefix `metric_` and no time."""
@@ -146,6 +193,12 @@ class Summary:
 
         return plot_summaries([self], name, ax)
 
+    def report(self, path: str | Path) -> Path:
+        """Write `report.html` and the figures into a directory, or the page alone to a `.html`."""
+        from htjax.reports.page import write_report
+
+        return write_report(self, Path(path))
+
     def save(self, path: str | Path) -> None:
         """Write a netCDF file that `htjax.load` reopens."""
         from htjax.storage.results import save
@@ -157,8 +210,20 @@ class Summary:
         for name, x in self.metrics.items():
             low, median, high = x.quantile([0.025, 0.5, 0.975])
             lines.append(f"  {name}: median {median:.4g}, 95% between {low:.4g} and {high:.4g}")
+        lines += [f"  {name} {verdict!r}" for name, verdict in self.limits.items()]
+        lines += [f"  {note}" for note in self._replays.notes]
         lines.append(f"  over {np.size(self.ts)} times: {', '.join(self.outputs)}")
         return "\n".join(lines if self.certificate is None else [*lines, repr(self.certificate)])
+
+    def _verdict(self, name: str, limit: Limit) -> Verdict:
+        found: dict[int, float] = {}
+        for kind, sign, bound in ("metric", 1, limit.high), ("negated", -1, limit.low):
+            if np.isfinite(bound):
+                x = self.tally.statistics[f"{kind}/{name}"]
+                values = np.where(np.isfinite(x.worst_values), sign * x.worst_values, np.inf)
+                found |= zip(x.worst_draws.tolist(), values.tolist(), strict=True)
+        counts = self.tally.counts
+        return Verdict.of(limit, counts[f"limit/{name}"], self.draws, counts[f"nan/{name}"], found)
 
     def _of_kind(self, kind: str) -> dict[str, Statistics]:
         keys = [key for key in self.tally.statistics if key.startswith(f"{kind}/")]

@@ -16,7 +16,7 @@ from htjax.errors import InputError
 from htjax.text import printable
 
 _COMMANDS = (
-    *("paper", "list", "run", "sensitivity", "sweep"),
+    *("paper", "list", "run", "replay", "drivers", "margin", "sensitivity", "sweep"),
     *("tune", "worst-case", "new", "fit", "plot"),
 )
 
@@ -50,7 +50,10 @@ def _say(kind: str, message: object, *_: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command. The exit code is 2 for bad input, 1 for a failed write, 130 for Ctrl-C."""
+    """Run the command, and give its exit code.
+
+    That is 1 for a failed write, 2 for bad input, 3 for a failed check and 130 for Ctrl-C.
+    """
     with console.forgiving():
         return _run(arguments)
 
@@ -62,7 +65,7 @@ def _run(arguments: Sequence[str] | None) -> int:
             warnings.showwarning = lambda message, *_, **__: say_once(str(message))
             app = application()
             command, bound, _ = app.parse_args(arguments, print_error=False, exit_on_error=False)
-            command(*bound.args, **bound.kwargs)
+            code = command(*bound.args, **bound.kwargs)
         sys.stdout.flush()
         for engine in engines:
             _say("Engine", engine)
@@ -77,4 +80,4 @@ def _run(arguments: Sequence[str] | None) -> int:
         if interrupts := sys.modules.get("htjax.engine.backends.interrupts"):
             interrupts.leaving.set()
         return 130
-    return 0
+    return code or 0

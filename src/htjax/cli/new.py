@@ -13,7 +13,7 @@ def command(
     file: Path = Path("study.toml"),
     /,
     *,
-    template: Literal["mrac", "loop"] = "mrac",
+    template: Literal["mrac", "loop", "helicopter"] = "mrac",
     force: bool = False,
 ) -> None:
     """Write a study file to edit for your own plant.
@@ -21,7 +21,7 @@ def command(
     Args:
         file: The file to write. By default study.toml.
         template: mrac for a linear plant with unknown terms, or loop for any plant and controller,
-            as formulas.
+            as formulas. helicopter is a worked loop with limits.
         force: Replace it if it exists.
     """
     file = file if file.suffix or file.is_dir() else file.with_suffix(".toml")

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 import cyclopts
 
+from htjax.cli.parsing import Many
 from htjax.files import check_directory
 
 #: A float, so that it can be written as 1e6.
@@ -52,17 +53,34 @@ class Setup:
 @_group("Gains")
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Gains:
-    """Gains for every tuner that has them.
+    """Gains for every tuner that has them, and any other number.
 
     Attributes:
         gamma: The learning rate γ.
         beta: The high-order law's friction β.
         mu: Its normalisation μ. By default the least that the proof allows.
+        set: Values of any numbers of the tuners or the model, as in delay=0.01 "gamma[0]=300".
     """
 
     gamma: float | None = None
     beta: float | None = None
     mu: float | None = None
+    set: Many = None
+
+
+@_group("Requirements")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Requirements:
+    """What every draw has to meet.
+
+    Attributes:
+        limits: Limits beside the problem's, or in their place: peak_error=5 for an upper bound,
+            NAME=LOW: for a lower one and NAME=LOW:HIGH for both.
+        runaway: A draw whose state grows beyond this breaks every limit. By default 1e10.
+    """
+
+    limits: Many = None
+    runaway: float | None = None
 
 
 @_group("Output")

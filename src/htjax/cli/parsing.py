@@ -1,7 +1,7 @@
 """Kinds of option that several commands have."""
 
 from collections.abc import Callable
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import cyclopts
 
@@ -17,13 +17,28 @@ def assignments(
     """Options of the form NAME=VALUE, each value as `read(name, text)` gives it."""
     values = {}
     for text in texts or []:
-        name, sign, value = map(str.strip, text.partition("="))
+        name, sign, value = map(str.strip, text.rpartition("="))
         if not sign:
             raise InputError(f"{flag} takes NAME=VALUE, such as {example}, not {text!r}.")
         if name in values:
             raise InputError(f"{flag} has {name} twice. Give it once.")
         values[name] = read(name, value)
     return values
+
+
+def pair(name: str, text: str, usage: str) -> tuple[float, float]:
+    """Two numbers with a colon between them. `usage` says so."""
+    if text.count(":") != 1:
+        raise InputError(f"{usage}, not {text!r}.")
+    first, second = (number(name, part) for part in text.split(":"))
+    return first, second
+
+
+def limit(name: str, text: str) -> Any:
+    """An upper bound, or two bounds of which one may be left out."""
+    if ":" not in text:
+        return number(name, text)
+    return [number(name, part) if part.strip() else None for part in text.split(":")]
 
 
 def number(name: str, text: str) -> float:

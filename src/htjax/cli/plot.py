@@ -6,20 +6,24 @@ from htjax.cli import printing
 
 
 def command(result: Path, /, *, out: Path | None = None, json: bool = False) -> None:
-    """Draw the figures of a saved result again.
+    """Draw the figures of a saved result again, and write a Monte Carlo study's report.
 
     Args:
         result: A result's file, or the directory that a study wrote to.
         out: The directory for the figures. By default the result's own.
         json: Print the figures' paths as JSON.
     """
+    from htjax.analysis.comparison import Comparison
+    from htjax.analysis.summary import Summary
     from htjax.plots.files import write_figures
     from htjax.storage.results import files_in, load
 
-    paths = [
-        path for file in files_in(result) for path in write_figures(load(file), out or file.parent)
-    ]
+    paths, pages = [], []
+    for file in files_in(result):
+        paths += write_figures(found := load(file), out or file.parent)
+        if isinstance(found, Summary | Comparison):
+            pages.append(found.report((out or file.parent) / "report.html"))
     if json:
-        printing.as_json({"figures": list(map(str, paths))})
-    for path in paths:
+        printing.as_json({"figures": list(map(str, paths)), "reports": list(map(str, pages))})
+    for path in *paths, *pages:
         printing.wrote(path)

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,20 +10,27 @@ import jax
 import numpy as np
 
 from htjax import checks
-from htjax.cli.options import Gains, Setup
+from htjax.cli import parsing
+from htjax.cli.options import Gains, Requirements, Setup
 from htjax.config import configure
 from htjax.errors import InputError
 from htjax.io.study import read_study
 from htjax.scenarios.catalogue import SCENARIOS, scenario
-from htjax.studies.problem.definition import Problem, tuner_name
-from htjax.studies.problem.gains import check_not_drawn, gains_of, owned, share_out
+from htjax.studies.problem.definition import Problem, tuner_name, with_origin
+from htjax.studies.problem.numbers import Design, share_out
 from htjax.tuners.wibisono import Wibisono
 
 _MOST_TIMES = 2001
 
 
 def choose(
-    name: str, setup: Setup, gains: Gains = Gains(), *, most_draws: int | None = None
+    name: str,
+    setup: Setup,
+    gains: Gains = Gains(),
+    wanted: Requirements = Requirements(),
+    *,
+    tuners: Sequence[str] | None = None,
+    most_draws: int | None = None,
 ) -> Problem:
     """Set JAX up, and give this scenario or study file as the options change it.
 
@@ -33,12 +41,28 @@ def choose(
     configure(float32=setup.float32, engine=setup.engine)
     _use_device(setup.device)
     problem = _find(name)
+    origin = problem._origin
     changes = _given(setup, "draws", "seed", "sampling", "solver", "rtol", "atol", "max_steps")
+    changes |= _given(wanted, "runaway")
     if most_draws is not None:
         changes.setdefault("draws", min(most_draws, problem.draws))
     if setup.horizon is not None:
         changes["ts"] = _until(problem.ts, setup.horizon)
-    return problem.replace(tuners=_with_gains(problem, _given(gains, *vars(gains))), **changes)
+    limits = parsing.assignments("--limits", wanted.limits, "peak_error=5", parsing.limit)
+    problem = problem.replace(limits={**problem.limits, **limits}, **changes)
+    if tuners and gains.gamma == 0:  # Only the first-order law can have it.
+        problem = problem.replace(tuners={key: problem.tuner(key) for key in tuners})
+    problem = _with_gains(problem, _given(gains, "gamma", "beta", "mu"))
+    if tuners:
+        problem = problem.replace(tuners={key: problem.tuner(key) for key in tuners})
+    if values := parsing.assignments("--set", gains.set, "delay=0.01", parsing.number):
+        problem = share_out(problem, values)
+    options = {
+        k: x for group in (setup, gains, wanted) for k, x in _given(group, *vars(group)).items()
+    }
+    options |= {key: getattr(problem, key) for key in ("draws", "max_steps") if key in options}
+    options = {key: x for key, x in options.items() if key not in ("device", "engine")}
+    return with_origin(problem, origin and origin._replace(options=options))
 
 
 def _given(options: object, *names: str) -> dict[str, Any]:
@@ -54,24 +78,24 @@ def _find(name: str) -> Problem:
     return scenario(name)
 
 
-def _with_gains(problem: Problem, gains: dict[str, Any]) -> dict[str, Any]:
-    """The problem's tuners with these gains. A Wibisono gain that was C = γβ/p² stays so."""
-    gains = {name: checks.positive(name, x) for name, x in gains.items()}
+def _with_gains(problem: Problem, gains: dict[str, Any]) -> Problem:
+    """The problem with these gains. A Wibisono gain that was C = γβ/p² stays so."""
+    if not gains:
+        return problem
     for name in gains:
-        owners = [tuner for tuner in problem.tuners.values() if name in owned(tuner, gains)]
-        if not owners:
+        if not any(Design((), tuner).has(name) for tuner in problem.tuners.values()):
             raise InputError(f"No tuner of {problem.name} has the gain {name}. Leave --{name} out.")
-        check_not_drawn(problem, owners[0], name)
-    tuners = share_out(problem.tuners, gains)
+    tuners = dict(share_out(problem, gains).tuners)
     old, new = (_gamma_beta(x[tuner_name(problem, None)]) for x in (problem.tuners, tuners))
     for key, x in tuners.items():
-        if gains and isinstance(x, Wibisono) and math.isclose(x.c * x.p**2, old):
+        if isinstance(x, Wibisono) and math.isclose(x.c * x.p**2, old):
             tuners[key] = Wibisono(new / x.p**2, x.p)
-    return tuners
+    return problem.replace(tuners=tuners)
 
 
 def _gamma_beta(tuner: Any) -> float:
-    gains = gains_of(tuner)
+    design = Design((), tuner)
+    gains = {x.name: design.value(x) for x in design.gains()}
     return (gains.get("gamma") or math.nan) * (gains.get("beta") or math.nan)
 
 

@@ -4,9 +4,12 @@ from typing import Any
 
 from htjax.analysis.certificates import Certificate
 from htjax.analysis.comparison import Comparison
+from htjax.analysis.limits import Verdict, in_per_cent
 from htjax.analysis.summary import Summary
 from htjax.cli import printing
 from htjax.io import export
+from htjax.studies.problem.definition import Problem
+from htjax.studies.questions.inspecting import worst_draws
 
 
 def medians(result: Comparison) -> list[dict[str, Any]]:
@@ -23,21 +26,37 @@ def medians(result: Comparison) -> list[dict[str, Any]]:
     return rows
 
 
-def show(result: Comparison) -> None:
-    """Print the metrics, the wins, the risks, the failures and the certificates."""
+def show(result: Comparison, problem: Problem) -> None:
+    """Print the metrics, the wins, the failures, the certificates, the limits and the verdict."""
     settings, (first, *others) = result.settings, result
     metrics = list(result[first].metrics)
     title = f"{settings['name']}: {settings['draws']:,} draws, seed {settings['seed']}"
     printing.table(title, [_spread(x, metric) for metric in metrics for x in result.values()])
     if others:
-        title = f"Share of draws better than {first}, with its 95% interval"
+        title = f"Share of draws with less than {first}, with its 95% interval"
         printing.table(title, [_wins(result, metric, first, others) for metric in metrics])
-    if risks := [_risk(x, metric) for x in result.values() for metric in settings["limits"]]:
-        printing.table("Limits, with 95% confidence", risks)
     for name, summary in result.items():
         printing.note(f"\n{name}: {summary.message}")
         if summary.certificate is not None:
             printing.note(repr(summary.certificate))
+    if rows := [limit_row(x.name, *pair) for x in result.values() for pair in x.limits.items()]:
+        printing.table("Limits, with 95% intervals", rows)
+    if met := [
+        x.risk(name) for x in result.values() for name in x.limits if not x.risk(name).count
+    ]:
+        chance = f"{met[0].upper_bound:.2g}"
+        printing.note(
+            f"With 95% confidence, one that is met breaks with probability at most {chance}."
+        )
+    if rows or not result.passed:
+        failed = ", ".join(name for name, x in result.items() if not x.passed)
+        printing.note(
+            f"\nFAILED: {failed}." if failed else "\nPASSED: every draw meets every limit."
+        )
+    for name, summary in result.items():
+        if (draws := worst_draws(summary, broken_only=True)) and problem._origin:
+            command = problem._origin.command("replay", tuner=name, draw=draws)
+            printing.note(f"To see the worst draws: {command}")
 
 
 def _spread(summary: Summary, metric: str) -> dict[str, Any]:
@@ -60,10 +79,20 @@ def _wins(result: Comparison, metric: str, first: str, others: list[str]) -> dic
     return {"metric": metric} | cells
 
 
-def _risk(summary: Summary, metric: str) -> dict[str, Any]:
-    limit, count, upper_bound = summary.risk(metric)
-    row = {"tuner": summary.name, "metric": metric, "limit": limit}
-    return row | {"draws above": count, "probability at most": upper_bound}
+def limit_row(tuner: str, metric: str, x: Verdict) -> dict[str, Any]:
+    """How one tuner fared against one limit, for a table."""
+    row = {"tuner": tuner, "metric": metric, "limit": str(x.limit)}
+    row |= {"verdict": "met" if x.is_met else "BROKEN", "broken by": f"{x.count:,} of {x.draws:,}"}
+    return row | {
+        "share": in_per_cent(x.share),
+        "worst": x.worst_values[0],
+        "draw": str(x.worst_draws[0]),
+    }
+
+
+def limit_tree(x: Verdict) -> dict[str, Any]:
+    """The same, for JSON."""
+    return {"is_met": x.is_met, **vars(x)}
 
 
 def as_tree(result: Comparison) -> dict[str, Any]:
@@ -81,13 +110,15 @@ def as_tree(result: Comparison) -> dict[str, Any]:
             if other != name
         }
         risks = {metric: summary.risk(metric) for metric in result.settings["limits"]}
+        limits = {metric: limit_tree(x) for metric, x in summary.limits.items()}
         proof = summary.certificate and certificate_tree(summary.certificate)
-        found = printing.pick(summary, "failed", "stiff", "message") | {"metrics": metrics}
+        found = printing.pick(summary, "passed", "failed", "stiff", "runaway", "nan", "message")
+        found |= {"metrics": metrics, "limits": limits}
         return found | {"wins": wins, "risks": risks, "certificate": proof}
 
     head = {key: result.settings[key] for key in ("name", "draws", "seed")}
     tuners = {name: tuner(name, summary) for name, summary in result.items()}
-    return head | {"tuners": tuners, "settings": result.settings}
+    return head | {"passed": result.passed, "tuners": tuners, "settings": result.settings}
 
 
 def certificate_tree(certificate: Certificate) -> dict[str, Any]:

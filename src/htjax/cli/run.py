@@ -3,7 +3,10 @@
 from pathlib import Path
 
 from htjax.cli import parsing
-from htjax.cli.options import Cluster, Gains, Output, Setup
+from htjax.cli.options import Cluster, Gains, Output, Requirements, Setup
+from htjax.errors import InputError
+
+FAILED_CHECK = 3
 
 
 def command(
@@ -12,21 +15,26 @@ def command(
     *,
     setup: Setup = Setup(),
     start: Gains = Gains(),
+    wanted: Requirements = Requirements(),
     output: Output = Output(),
     cluster: Cluster = Cluster(),
     tuner: parsing.Many = None,
     certify: bool = False,
-    limits: parsing.Many = None,
+    check: bool = False,
+    save: parsing.Many = None,
     per_draw: bool = False,
     example: int | None = None,
-) -> None:
-    """Compare a problem's tuners in a Monte Carlo study.
+) -> int:
+    """Compare a problem's tuners in a Monte Carlo study, and hold them to its limits.
+
+    With --out it also writes report.html.
 
     Args:
         problem: A scenario's name or a study file.
         tuner: Run only these tuners.
         certify: Check every draw against the stability proof.
-        limits: Bound the probability that a metric is above a limit, as in peak_error=5.
+        check: Exit with 3 if a draw of any tuner breaks a limit.
+        save: The outputs to summarise over time. By default error_norm and regret.
         per_draw: Write every draw's metrics to draws.csv.
         example: Show the draw with this index in the figures.
     """
@@ -38,17 +46,22 @@ def command(
     from htjax.plots.files import write_figures
     from htjax.studies.questions.monte_carlo import compare
 
-    chosen = choose(problem, setup, start)
-    if tuner:
-        chosen = chosen.replace(tuners={name: chosen.tuner(name) for name in tuner})
+    chosen = choose(problem, setup, start, wanted, tuners=tuner)
+    if check and not chosen.limits:
+        raise InputError(
+            f"{chosen.name} has no limits, so --check has nothing to check. Give them under "
+            "[limits] in the study file, or as in --limits peak_error=5."
+        )
     if example is not None:
         chosen = chosen.replace(example=example)
-    highest = parsing.assignments("--limits", limits, "peak_error=5", parsing.number)
     with execution(output, cluster) as how:
-        result = compare(chosen, certify=certify, limits=highest, per_draw=per_draw, **how)
+        how |= {"save": save} if save else {}
+        result = compare(chosen, certify=certify, per_draw=per_draw, **how)
 
     def write(out: Path) -> None:
         export.write_comparison(result, out)
+        result.report(out / "report.html")
         write_figures(result, out)
 
-    deliver(output, reports.as_tree(result), write, lambda: reports.show(result))
+    deliver(output, reports.as_tree(result), write, lambda: reports.show(result, chosen))
+    return FAILED_CHECK if check and not result.passed else 0

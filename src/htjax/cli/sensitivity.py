@@ -34,15 +34,15 @@ def command(
     tuner: str | None = None,
     gains: parsing.Many = None,
 ) -> None:
-    """Show how much a metric changes with each gain.
+    """Show how much a metric changes with each gain, or any other number.
 
     By default it takes at most 1,024 draws.
 
     Args:
         problem: A scenario's name or a study file.
-        metric: The metric to differentiate. By default the regret.
+        metric: The metric to differentiate, by its name or as a formula. By default the regret.
         tuner: The tuner. By default the high-order one.
-        gains: The gains to differentiate in. By default all.
+        gains: Any numbers of the tuner or the model. By default all the gains.
     """
     from htjax.cli.cluster import execution
     from htjax.cli.problems import choose
@@ -58,7 +58,7 @@ def command(
     with execution(output, cluster) as how:
         result = sensitivity(chosen, metric, tuner=tuner, gains=gains, **how)
 
-    keys = "metric", "mean", "draws", "failed", "gains", "following"
+    keys = "metric", "mean", "draws", "failed", "gains", "following", "message"
     tree = {"tuner": result.name} | printing.pick(result, *keys)
 
     def write(out: Path) -> None:

@@ -1,10 +1,11 @@
 """`htjax sweep`."""
 
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from htjax.cli import parsing, printing
-from htjax.cli.options import Cluster, Output, Setup
+from htjax.cli.options import Cluster, Gains, Output, Requirements, Setup
 from htjax.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,12 +21,14 @@ def command(
     /,
     *,
     setup: Setup = Setup(),
+    wanted: Requirements = Requirements(),
     output: Output = Output(),
     cluster: Cluster = Cluster(),
     gamma: parsing.Many = None,
     beta: parsing.Many = None,
     mu: parsing.Many = None,
     grid: parsing.Many = None,
+    set: parsing.Many = None,
     metrics: parsing.Many = None,
     tuner: str | None = None,
     against: str | None = None,
@@ -42,9 +45,10 @@ def command(
             With no COUNT, there are two to a decade, and at least five.
         beta: Values of β, likewise.
         mu: Values of μ, likewise. By default it follows γ and β.
-        grid: Values of other numbers, as in c=0.01:1:5 or delay=0:0.05:11. A range that reaches
-            zero or below is spaced evenly.
-        metrics: By default the regret, the tail error and the activity.
+        grid: Values of other numbers, as in "gamma[0]=1:100:5" or delay=0:0.05:11. A range that
+            reaches zero or below is spaced evenly.
+        set: Values of numbers that stay fixed, as in delay=0.01.
+        metrics: By default the problem's own, the regret, the tail error and the activity.
         tuner: The tuner to sweep. By default the high-order one.
         against: Count the draws won against this tuner, which takes the swept gains that it has.
     """
@@ -55,7 +59,7 @@ def command(
     from htjax.plots.files import write_figures
     from htjax.studies.questions.sweep import sweep
 
-    chosen = choose(problem, setup, most_draws=256)
+    chosen = choose(problem, setup, Gains(set=set), wanted, most_draws=256)
     flags = {"gamma": gamma, "beta": beta, "mu": mu}
     texts = [f"{name}={','.join(x)}" for name, x in flags.items() if x] + (grid or [])
     axes = parsing.assignments("--grid", texts, "c=0.01:1:5", _values)
@@ -99,20 +103,27 @@ def _show(result: "xarray.Dataset", points: list[dict[Any, Any]]) -> None:
             "mean": point[metric],
             "± s.e.": point[f"{metric}_standard_error"],
             "proven": "yes" if point["proven"] else "no",
+            **({"break a limit": f"{point['broken']:.1%}"} if "broken" in point else {}),
         }
 
     about = result.attrs
-    rows = [best(metric) for metric in about["metrics"].split()]
+    rows = [best(metric) for metric in shlex.split(about["metrics"])]
     title = f"{about['name']}, {about['tuner']}: the best of {len(points):,} points"
     printing.table(f"{title}, over {about['draws']:,} draws", rows)
     printing.note("")
     for gain, axis in result.coords.items():
         if len(axis) > 2 and any(row[str(gain)] in axis[[0, -1]] for row in rows):
             printing.note(f"A best {gain} is on the grid's edge. A wider grid may find better.")
+    if "broken" in result:
+        met = sum(point["broken"] == 0 for point in points)
+        printing.note(f"Every draw meets every limit at {met:,} of {len(points):,} points.")
     if failed := sum(point["failed"] > 0 for point in points):
         printing.note(f"Draws failed at {failed:,} points. {about.get('message', '')}".strip())
     else:
-        printing.note("No draw failed.")
+        is_odd = any(
+            x for point in points for k, x in point.items() if k == "runaway" or k.endswith("_nan")
+        )
+        printing.note(about["message"] if is_odd else "No draw failed.")
         if stiff := [point["stiff"] for point in points if point.get("stiff")]:
             printing.note(
                 f"At {len(stiff):,} points, Kvaerno5 finished {sum(stiff):,} stiff draws."

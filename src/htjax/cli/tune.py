@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from htjax.cli import parsing, printing
-from htjax.cli.options import Cluster, Gains, Output, Setup
-from htjax.errors import InputError
+from htjax.cli.options import Cluster, Gains, Output, Requirements, Setup
 from htjax.text import in_words
 
 if TYPE_CHECKING:
+    from htjax.studies.problem.definition import Problem
     from htjax.studies.questions.tuning import Tuning
 
 _RECORD = "tuning.json"
@@ -21,6 +21,7 @@ def command(
     *,
     setup: Setup = Setup(),
     start: Gains = Gains(),
+    wanted: Requirements = Requirements(),
     output: Output = Output(),
     cluster: Cluster = Cluster(),
     metric: str | None = None,
@@ -32,7 +33,7 @@ def command(
     steps: int = 60,
     leave_proof: bool = False,
 ) -> None:
-    """Find good gains by gradient descent.
+    """Find good gains that meet the limits.
 
     It tunes the high-order law, and the first-order law in the same way.
 
@@ -44,7 +45,8 @@ def command(
         price: The price of control activity, or of parameter activity if there is no control.
         cvar: Minimise the mean over this worst share of the draws, such as 0.05.
         tuner: Tune these tuners instead.
-        gains: Tune only these gains. Name mu to tune it above the least that the proof allows.
+        gains: Tune these numbers of the tuner or the model instead. Name mu to tune it above the
+            least that the proof allows.
         bounds: Bounds on a gain, as in gamma=0.01:2. By default a factor of 100 either way.
         steps: The most steps to take. By default 60.
         leave_proof: Let the gains leave the conditions of the proof.
@@ -55,19 +57,22 @@ def command(
     from htjax.io import export
     from htjax.plots.files import write_figures
     from htjax.studies.execution.settings import record
-    from htjax.studies.problem.definition import tuner_name
-    from htjax.studies.problem.gains import owned
+    from htjax.studies.problem.definition import is_baseline, tuner_name
+    from htjax.studies.problem.numbers import Design
     from htjax.studies.questions.tuning import DRAWS, tune
     from htjax.tuners.gradient import Gradient
 
-    chosen = choose(problem, setup, start, most_draws=DRAWS)
-    first_order = [name for name, law in chosen.tuners.items() if isinstance(law, Gradient)]
+    chosen = choose(problem, setup, start, wanted, most_draws=DRAWS)
+    first_order = [
+        k for k, x in chosen.tuners.items() if isinstance(x, Gradient) and not is_baseline(x)
+    ]
     names = tuner or [tuner_name(chosen, None), *first_order[:1]]
     tuners = {name: chosen.tuner(name) for name in names}
     ranges = parsing.assignments("--bounds", bounds, "gamma=0.01:2", _range)
     shared: dict[str, Any] = {"metric": metric, "price": price, "cvar": cvar, "steps": steps}
     shared |= {"leave_proof": leave_proof, "draws": chosen.draws}
-    settings = record(chosen, shared | {"tuned": list(tuners), "gains": gains, "bounds": ranges})
+    own = {"tuned": list(tuners), "gains": gains, "bounds": ranges}
+    settings = record(chosen, shared | own | ({"limits": chosen.limits} if chosen.limits else {}))
     check_free(output, _RECORD, settings)
 
     results: list["Tuning"] = []
@@ -80,37 +85,39 @@ def command(
         with execution(output, cluster) as how:
             for name, law in tuners.items():
                 # The first tuner has to have every gain that is named. Others take what they have.
+                named: dict[str, Any] = {"gains": gains, "bounds": ranges}
                 if results:
-                    own = list(owned(law, dict.fromkeys(gains or []))) or None
-                    named: dict[str, Any] = {"gains": own, "bounds": owned(law, ranges)}
-                else:
-                    named = {"gains": gains, "bounds": ranges}
+                    has = Design(chosen.model, law).has
+                    named["gains"] = list(filter(has, gains or [])) or None
+                    named["bounds"] = {key: x for key, x in ranges.items() if has(key)}
                 results.append(tune(chosen, tuner=name, **named, **shared, **how))
     finally:  # What is finished is kept even if the next tuner fails or is interrupted.
         if results:
-            show = functools.partial(_show, results, chosen.name)
-            deliver(output, _as_tree(results), write, show, (_RECORD, settings))
+            show = functools.partial(_show, results, chosen)
+            deliver(output, _as_tree(results, chosen), write, show, (_RECORD, settings))
 
 
 def _range(name: str, text: str) -> tuple[float, float]:
-    low, separator, high = text.partition(":")
-    if not separator:
-        raise InputError(f"--bounds takes NAME=LOW:HIGH, such as gamma=0.01:2, not {name}={text}.")
-    return parsing.number(name, low), parsing.number(name, high)
+    return parsing.pair(name, text, "--bounds takes NAME=LOW:HIGH, such as gamma=0.01:2")
 
 
-def _as_tree(results: list["Tuning"]) -> dict[str, Any]:
+def _as_tree(results: list["Tuning"], problem: "Problem") -> dict[str, Any]:
     from htjax.cli import reports
 
     def described(x: "Tuning") -> dict[str, Any]:
         found = printing.pick(x, "gains", "on_bounds", "value", "before", "after", "improvement")
-        return found | {"certificate": reports.certificate_tree(x.certificate)}
+        for key in "limits", "limits_before":
+            found[key] = {name: reports.limit_tree(y) for name, y in getattr(x, key).items()}
+        return found | {
+            "command": _next(x, problem),
+            "certificate": reports.certificate_tree(x.certificate),
+        }
 
     tuners = {x.name: described(x) for x in results}
     return printing.pick(results[0], "objective", "draws") | {"tuners": tuners}
 
 
-def _show(results: list["Tuning"], title: str) -> None:
+def _show(results: list["Tuning"], problem: "Problem") -> None:
     from htjax.cli import reports
 
     def row(x: "Tuning") -> dict[str, str]:
@@ -121,9 +128,29 @@ def _show(results: list["Tuning"], title: str) -> None:
             "proof": reports.certificate_word(x.certificate),
         }
 
-    printing.table(f"{title}: {results[0].objective}", map(row, results))
+    printing.table(f"{problem.name}: {results[0].objective}", map(row, results))
+    if rows := [
+        {"before": f"{x.limits_before[name].share.value:.1%}"}
+        | reports.limit_row(x.name, name, verdict)
+        for x in results
+        for name, verdict in x.limits.items()
+    ]:
+        shown = ({k: row[k] for k in [*list(row)[1:-1], "before"]} for row in rows)
+        printing.table("Limits on fresh draws, and the share that broke them before", shown)
     printing.note(f"\nTuned on {results[0].draws:,} draws. The 95% intervals are from fresh ones.")
     for x in results:
         for gain, kind in x.on_bounds.items():
             remedy = "" if kind == "proof" else " To look further, widen it with --bounds."
             printing.note(f"{x.name}: {gain} ended on its {kind} bound.{remedy}")
+        printing.note(f"To use them: {_next(x, problem)}")
+
+
+def _next(result: "Tuning", problem: "Problem") -> str:
+    """The command that runs the tuned numbers, on the problem's own number of draws."""
+    assert problem._origin is not None
+    values = dict(x.rpartition("=")[::2] for x in problem._origin.options.get("set", []))
+    values = {name: x for name, x in values.items() if name not in result.gains}
+    values |= {name: f"{x:.6g}" for name, x in result.gains.items()}
+    changes = {"draws": None, "tuner": result.name, "set": [f"{k}={x}" for k, x in values.items()]}
+    changes |= {"sampling": None} if problem.limits else {}
+    return problem._origin.command("run", **changes, check=bool(problem.limits))

@@ -19,13 +19,13 @@ def command(
     metric: str = "regret",
     tuner: str | None = None,
 ) -> None:
-    """Search the prior for the θ* that makes a metric worst. With no θ*, search all that varies.
+    """Search θ* and all else that varies for the draw that makes a metric worst.
 
     By default it starts from the worst of 10,000 draws.
 
     Args:
         problem: A scenario's name or a study file.
-        metric: The metric to make worst. By default the regret.
+        metric: The metric to make worst, by its name or as a formula. By default the regret.
         tuner: The tuner. By default the high-order one.
     """
     from htjax.cli.cluster import execution

@@ -6,13 +6,18 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from htjax.analysis.comparison import Comparison
 from htjax.analysis.statistics import LEVELS, Statistics
+from htjax.engine.run import Run
 from htjax.files import write_atomically
-from htjax.text import for_cell
+from htjax.text import for_cell, unused
 
 if TYPE_CHECKING:
     from htjax.discrete.fitting import Fit
+    from htjax.studies.questions.drivers import Drivers
+    from htjax.studies.questions.margin import Margin
     from htjax.studies.questions.sensitivity import Sensitivity
     from htjax.studies.questions.tuning import Tuning
 
@@ -54,6 +59,61 @@ def write_comparison(result: Comparison, directory: Path) -> None:
         ]
     write_csv(directory / "metrics.csv", metrics)
     write_csv(directory / "trajectories.csv", trajectories)
+    if rows := [
+        {"tuner": tuner, "metric": name, **x.limit._asdict(), "draws": x.draws, "broken": x.count}
+        | dict(zip(("share", "share_low", "share_high"), x.share, strict=True))
+        | {"nan": x.nan, "worst_draw": x.worst_draws[0], "worst_value": x.worst_values[0]}
+        for tuner, summary in result.items()
+        for name, x in summary.limits.items()
+    ]:
+        write_csv(directory / "limits.csv", rows)
+
+
+def write_runs(runs: Mapping[str, Run], path: Path) -> None:
+    """Write each tuner's run of one draw, with a column for each entry of each output."""
+    rows = []
+    for tuner, run in runs.items():
+        entries = {k: np.reshape(x, (len(run.ts), -1)).T for k, x in run.outputs.items()}
+        columns = {
+            name + str(i + 1) * (len(x) > 1): line
+            for name, x in entries.items()
+            for i, line in enumerate(x)
+        }
+        rows += [
+            {"tuner": tuner, "time": t} | {k: x[i] for k, x in columns.items()}
+            for i, t in enumerate(run.ts)
+        ]
+    blank = dict.fromkeys(key for row in rows for key in row)
+    write_csv(path, (blank | row for row in rows))
+
+
+def write_drivers(result: "Drivers", directory: Path) -> None:
+    """Write `drivers.csv`, and `drivers-draws.csv` with the points of the scatter plots."""
+    kinds = {
+        "total_order": result.total_order_intervals,
+        "first_order": result.first_order_intervals,
+    }
+    kinds |= {"breaking": result.breaking} if result.breaking else {}
+    ends = "", "_low", "_high"
+    rows = (
+        {"factor": name}
+        | {kind + end: y for kind, x in kinds.items() for end, y in zip(ends, x[name], strict=True)}
+        for name in result.total_order
+    )
+    write_csv(directory / "drivers.csv", rows)
+    values = {unused(result.metric, result.samples): result.values}
+    write_columns(directory / "drivers-draws.csv", result.samples | values)
+
+
+def write_margin(result: "Margin", directory: Path) -> None:
+    """Write `margin.csv`, with a row for each draw."""
+    columns = {
+        "draw": range(len(result.values)),
+        "value": result.values,
+        "broken_at": result.broken_at,
+    }
+    columns |= {"fails_at_start": result.fails_at_start, "never_fails": result.never_fails}
+    write_columns(directory / "margin.csv", columns | {"cause": list(result.causes)})
 
 
 def write_sensitivity(result: "Sensitivity", directory: Path) -> None:

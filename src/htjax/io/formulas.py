@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from htjax.errors import InputError
-from htjax.io.expressions import Expression
+from htjax.expressions import Expression
 from htjax.models.controller import AbstractController
 from htjax.parts import Part
 from htjax.seam import Action, Feedback
@@ -28,6 +28,9 @@ class Rates(Part):
     def __call__(self, t: Scalar, x: Vector, u: Array, p: Mapping[str, Array]) -> Vector:
         known = _named("state", self.states, x) | _named("control", self.inputs, u)
         return _vector(self.formulas, {**p, **known, "t": t})
+
+    def _named_entries(self) -> dict[str, Sequence[str]]:
+        return {"state": self.states, "control": self.inputs}
 
 
 class Measure(Part):
@@ -62,6 +65,9 @@ class Controller(AbstractController):
     @property
     def parameter_shape(self) -> tuple[int, ...]:
         return (len(self.gradient or self.features),)
+
+    def _named_entries(self) -> dict[str, Sequence[str]]:
+        return {"measurement": self.measurements, "command": self.commands}
 
     def initial_state(self) -> Any:
         return () if self.start is None else self.start

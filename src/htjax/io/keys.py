@@ -10,8 +10,8 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 from htjax.errors import InputError, unknown
+from htjax.expressions import Expression
 from htjax.io import vocabulary
-from htjax.io.expressions import Expression
 from htjax.models.effects import Effects
 from htjax.signals.base import as_signal
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from htjax import checks
 from htjax.errors import InputError
+from htjax.expressions import Expression
 from htjax.io import formulas, keys, vocabulary
-from htjax.io.expressions import Expression
 from htjax.models.linear import LinearPlant
 from htjax.models.loop import Loop
 from htjax.models.plant import AbstractPlant, Plant

@@ -9,20 +9,22 @@ from typing import Any
 import numpy as np
 
 from htjax import checks
+from htjax.analysis.limits import Limit
 from htjax.engine.tracing import naming
 from htjax.errors import InputError
 from htjax.io import decoding, keys, loops, vocabulary
 from htjax.models.design import state_feedback
 from htjax.models.loop import Loop
 from htjax.models.mrac import MRAC
-from htjax.studies.problem.definition import Problem
+from htjax.studies.problem.definition import Problem, with_origin
+from htjax.studies.problem.origin import Origin
 from htjax.tuners.modifications import Modified
 
 MOST_BYTES, MOST_DEPTH, MOST_TIME_POINTS = 2**20, 12, 100_000
-_SECTIONS = "name", "model", "prior", "tuners", "vary", "run", "labels"
+_SECTIONS = "name", "model", "prior", "tuners", "vary", "metrics", "limits", "run", "labels"
 _RUN = (
     *("start", "horizon", "time_points", "draws", "seed", "sampling"),
-    *("solver", "rtol", "atol", "max_steps", "theta0", "example"),
+    *("solver", "rtol", "atol", "max_steps", "theta0", "example", "runaway"),
 )
 
 
@@ -37,7 +39,7 @@ def read_study(path: str | Path) -> Problem:
             warnings.warn(
                 f"{path} is not clean UTF-8, so its names were read as {code_page}.", stacklevel=2
             )
-        return _problem(document, path.stem)
+        return with_origin(_problem(document, path.stem), Origin(str(path), text))
     except RecursionError:
         raise InputError(f"{path} is nested more than {MOST_DEPTH} levels deep.") from None
     except InputError as error:
@@ -79,6 +81,8 @@ def _problem(document: dict[str, Any], stem: str) -> Problem:
         name=str(document.get("name", stem)),
         vary=vary,
         labels={"states": states} | keys.table(document.get("labels", {}), "labels"),
+        metrics=keys.table(document.get("metrics", {}), "metrics"),
+        limits=_limits(document.get("limits", {})),
         **_run(document.get("run", {})),
     )
 
@@ -116,6 +120,15 @@ def _tuner(value: Any, name: str) -> Any:
     tuner = keys.call(make, table, key, also=["modifications"])
     modifications = [keys.typed(*entry, vocabulary.MODIFICATIONS) for entry in changes]
     return Modified(tuner, *modifications) if modifications else tuner
+
+
+def _limits(value: Any) -> dict[str, Any]:
+    limits = keys.table(value, "limits")
+    for name, x in limits.items():
+        with keys.at(f"limits.{name}"):
+            keys.numbers(list(x.values()) if isinstance(x, dict) else x)
+            Limit.of(name, x)
+    return limits
 
 
 def _run(value: Any) -> dict[str, Any]:

@@ -49,6 +49,10 @@ class AbstractModel(Part):
         """This model, for runs that are given a θ* or are not. Most need one in any case."""
         return self
 
+    def _entries(self) -> dict[str, tuple[str, int]]:
+        """The user's own names for entries of outputs, each with its output and its place."""
+        return {}
+
     def _doubt(self, outputs: Collection[str]) -> str:
         """A warning, if one of these outputs does not mean here what it usually does."""
         return ""

@@ -19,6 +19,8 @@ from htjax.signals.noise import Noise
 
 #: The checks on those numbers that no draw may break.
 RANGES = {
+    "actuator_limit": checks.positive,
+    "actuator_lag": checks.positive,
     "actuator_rate_limit": checks.positive,
     "sample_period": checks.positive,
     "delay": checks.not_negative,

@@ -103,6 +103,12 @@ class Loop(AbstractWired):
     def _plant_side(self) -> Any:
         return self.plant, self.effects.disturbance
 
+    def _entries(self) -> dict[str, tuple[str, int]]:
+        owners: Any = self.controller, getattr(self.plant, "rate", None)
+        named: Any = (getattr(owner, "_named_entries", dict)() for owner in owners)
+        lists = [pair for each in named for pair in each.items()]
+        return {name: (output, i) for output, names in lists for i, name in enumerate(names)}
+
     def _has_theta_star(self) -> bool:
         return self._is_told
 

@@ -1,14 +1,17 @@
 """The figures that the commands write. Matplotlib is imported only when one is drawn."""
 
+import shlex
 from pathlib import Path
 from typing import Any
 
 from htjax.analysis.comparison import Comparison
 from htjax.analysis.summary import Summary
 from htjax.discrete.fitting import Fit
+from htjax.studies.questions.drivers import Drivers
+from htjax.studies.questions.margin import Margin
 from htjax.studies.questions.sensitivity import Sensitivity
 from htjax.studies.questions.worst_case import WorstCase
-from htjax.text import for_file
+from htjax.text import for_file, unused
 
 
 def write_figures(result: Any, directory: Path, title: str = "") -> list[Path]:
@@ -16,14 +19,18 @@ def write_figures(result: Any, directory: Path, title: str = "") -> list[Path]:
     from htjax.plots import style
 
     figures = _figures(result, title)
-    paths = {directory / f"{for_file(stem)}.png": x for stem, x in figures.items() if x}
+    paths: dict[Path, Any] = {}
+    for stem in (
+        stem for stem, figure in figures.items() if figure
+    ):  # Names may differ in signs only.
+        paths[directory / f"{unused(for_file(stem), {x.stem for x in paths})}.png"] = figures[stem]
     for path, figure in paths.items():
         style.save(figure, path)
     return list(paths)
 
 
 def _figures(result: Any, title: str) -> dict[str, Any]:
-    from htjax.plots import fits, gains, maps, panels
+    from htjax.plots import causes, fits, gains, maps, panels, verdicts
 
     match result:
         case Comparison(settings={"name": name}):
@@ -31,9 +38,16 @@ def _figures(result: Any, title: str) -> dict[str, Any]:
             return {
                 stem: panels.four_panels(result),
                 f"{stem}-certificate": panels.certificate(result),
+                f"{stem}-parameters": panels.parameters(result),
+                f"{stem}-limits": verdicts.limits_figure(list(result.values())),
             }
         case Summary(settings={"name": name}):
-            return {name: panels.bands(result)}
+            limits = verdicts.limits_figure([result])
+            return {name: panels.bands(result), f"{for_file(name)[:60]}-limits": limits}
+        case Drivers():
+            return {"drivers": causes.drivers_figure(result, title)}
+        case Margin():
+            return {"margin": causes.margin_figure(result, title)}
         case Sensitivity():
             return {"sensitivity": gains.sensitivity_figure(result, title)}
         case list():
@@ -42,4 +56,5 @@ def _figures(result: Any, title: str) -> dict[str, Any]:
             return {"worst-case": panels.worst_run(result, title)}
         case Fit():
             return {"fit": fits.fit_figure(result)}
-    return {f"sweep-{x}": maps.sweep_figure(result, x) for x in result.attrs["metrics"].split()}
+    names = [*shlex.split(result.attrs["metrics"]), *["broken"] * ("broken" in result)]
+    return {f"sweep-{x}": maps.sweep_figure(result, x) for x in names}

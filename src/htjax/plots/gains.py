@@ -76,7 +76,8 @@ def plot_objective_path(results: Sequence[Tuning], ax: Axes | None) -> Axes:
 def plot_gain_path(results: Sequence[Tuning], ax: Axes | None) -> Axes:
     """The gains at every step, for each tuner."""
     ax = _plot_paths(results, list(dict.fromkeys(name for x in results for name in x.gains)), ax)
-    ax.set(ylabel="gain", yscale="log")
+    is_positive = all((x.path[name] > 0).all() for x in results for name in x.gains)
+    ax.set(ylabel="gain", yscale="log" if is_positive else "linear")
     return ax
 
 

@@ -1,7 +1,9 @@
 """The figures of a comparison: the paper's four panels, and the certificate."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,7 +12,7 @@ from matplotlib.figure import Figure
 from htjax.analysis.comparison import Comparison
 from htjax.analysis.summary import Summary
 from htjax.engine.run import Run
-from htjax.plots import style
+from htjax.plots import limits, style
 from htjax.plots.trajectories import plot_bands
 from htjax.studies.questions.worst_case import WorstCase
 from htjax.text import for_figure
@@ -18,6 +20,9 @@ from htjax.text import for_figure
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 #: A tuner whose lines reach this many times further than the calmest one's may leave the panel.
 _RUNAWAY = 8
+_MOST_PARAMETERS_TOGETHER, _MOST_PARAMETERS_APART = 4, 48
+#: What draws each panel, by its caption.
+_Panels: TypeAlias = dict[str, Callable[[Axes], None]]
 
 
 def four_panels(result: Comparison) -> Figure:
@@ -25,55 +30,159 @@ def four_panels(result: Comparison) -> Figure:
     settings = result.settings
     title = f"{settings['name']}: {settings['draws']:,} draws and one example run"
     has_bands = "error_norm" in next(iter(result.values())).outputs
-    return _four_panels(result.examples, title, settings["labels"], result if has_bands else None)
+    return _figure(of_runs(result.examples, settings, result if has_bands else None), title)
 
 
 def worst_run(result: WorstCase, title: str) -> Figure:
     """The same panels for the worst run that a search found."""
     title = f"{title}: the worst {style.label(result.metric)} found, {result.value:.4g}"
-    return _four_panels({result.name: result.run}, title, result.labels, None)
-
-
-def _four_panels(
-    runs: Mapping[str, Run], title: str, labels: Mapping[str, Any], study: Comparison | None
-) -> Figure:
-    figure, (error, parameters, outputs, inputs) = style.grid(2, 2, title)
-    first = next(iter(runs.values()))
-    if study is not None:
-        plot_bands(list(study.values()), "error_norm", error, runs)
-    else:
-        _lines(error, runs, "error_norm", style.label("error_norm"))
-    truth = ("ideal_theta", "ideal θ") if "ideal_theta" in first.outputs else ("theta_star", "θ*")
-    _lines(
-        parameters, runs, "theta", "parameters", "θ", truth if truth[0] in first.outputs else None
+    return _figure(
+        of_runs({result.name: result.run}, result._drawing | {"labels": result.labels}), title
     )
-    if {"state", "reference"} <= first.outputs.keys():
-        _lines(outputs, runs, "state", "states", "x", ("reference", "reference"), labels["states"])
-    elif "state_estimate" in first.outputs:
-        _lines(
-            outputs,
-            runs,
-            "state_estimate",
-            "estimated states",
-            "x̂",
-            ("state", "plant"),
-            labels["states"],
-        )
-    elif "prediction" in first.outputs:
-        _lines(outputs, runs, "prediction", "predicted output ŷ", truth=("output", "true output y"))
-    elif "state" in first.outputs:
-        _lines(outputs, runs, "state", "states", "x", None, labels["states"])
-    else:
-        _lines(outputs, runs, "regret", style.label("regret"))
-    if "control" in first.outputs:
-        _lines(inputs, runs, "control", labels["control"], "u")
-    else:
-        _lines(inputs, {"": first}, "features", "features", "φ")
-    for ax in figure.axes:
-        ax.set(
-            xlabel=for_figure(labels["time"]), xlim=first.ts[[0, -1]] if len(first.ts) > 1 else None
-        )
+
+
+def certificate(result: Comparison) -> Figure | None:
+    """V and the regret against its bound on the example run, for the tuners that have a proof."""
+    title = f"{result.settings['name']}: the proof on the example run"
+    return _figure(panels, title) if (panels := of_proof(result)) else None
+
+
+def parameters(result: Comparison) -> Figure | None:
+    """Where they are too many for one panel, each parameter of the example run in its own."""
+    runs, first = result.examples, next(iter(result.examples.values()))
+    if (count := first.theta[0].size) <= _MOST_PARAMETERS_TOGETHER:
+        return None
+    shown, truth = min(count, _MOST_PARAMETERS_APART), _truth(first)
+    columns = min(math.ceil(math.sqrt(2 * shown)), 6)
+    title = f"{result.settings['name']}: the parameters of the example run"
+    title += f" (first {shown} of {count})" * (shown < count)
+    figure, axes = style.grid(math.ceil(shown / columns), columns, title, (2.3, 1.8))
+    colours, keys = style.colours(runs), [style.key(*x) for x in style.colours(runs).items()]
+    for i, ax in enumerate(axes[:shown]):
+        series = {name: _columns(run, "theta")[[i]] for name, run in runs.items()}
+        true = [_columns(first, truth[0])[[i]]] if truth else []
+        _cut_runaways(ax, series, true)
+        for name, (line,) in series.items():
+            ax.plot(first.ts, line, color=colours[name], linewidth=style.widths(runs)[name])
+        for (line,) in true:
+            ax.plot(first.ts, line, color="black", linewidth=0.8)
+        ax.set_title("θ" + str(i + 1).translate(_SUBSCRIPTS), fontsize="medium", pad=2)
+        ax.tick_params(labelsize="small")
+    for ax in axes[shown:]:
+        ax.remove()
+    keys += [style.key(truth[1], "black", linewidth=0.8)] if truth else []
+    figure.supxlabel(for_figure(result.settings["labels"]["time"]), fontsize="medium")
+    figure.legend(handles=keys, loc="outside right upper", frameon=False, fontsize="small")
     return figure
+
+
+def of_runs(
+    runs: Mapping[str, Run], settings: Mapping[str, Any], study: Comparison | None = None
+) -> _Panels:
+    """The four panels of each tuner's run on one draw. The settings have `labels`."""
+    first, labels = next(iter(runs.values())), settings["labels"]
+    lines = functools.partial(_lines, runs=runs, shown=settings.get("shown", {}))
+    states = functools.partial(
+        lines, name="state", axis="states", symbol="x", entries=labels["states"]
+    )
+
+    def error(ax: Axes) -> None:
+        if study is None:
+            lines(ax, name="error_norm", axis=style.label("error_norm"))
+        else:
+            plot_bands(list(study.values()), "error_norm", ax, runs)
+
+    def estimates(ax: Axes) -> None:
+        if first.theta[0].size <= _MOST_PARAMETERS_TOGETHER:
+            lines(ax, name="theta", axis="parameters", symbol="θ", truth=_truth(first))
+        else:
+            _distances(ax, runs)
+
+    def outputs(ax: Axes) -> None:
+        if {"state", "reference"} <= first.outputs.keys():
+            states(ax, truth=("reference", "reference"))
+        elif "state_estimate" in first.outputs:
+            states(
+                ax,
+                name="state_estimate",
+                axis="estimated states",
+                symbol="x̂",
+                truth=("state", "plant"),
+            )
+        elif "prediction" in first.outputs:
+            lines(
+                ax, name="prediction", axis="predicted output ŷ", truth=("output", "true output y")
+            )
+        elif "state" in first.outputs:
+            states(ax)
+        else:
+            lines(ax, name="regret", axis=style.label("regret"))
+
+    def inputs(ax: Axes) -> None:
+        if "control" in first.outputs:
+            lines(ax, name="control", axis=labels["control"], symbol="u")
+        else:
+            lines(ax, runs={"": first}, name="features", axis="features", symbol="φ")
+
+    def timed(draw: Callable[[Axes], None], ax: Axes) -> None:
+        draw(ax)
+        ends = (first.ts[0], first.ts[-1]) if len(first.ts) > 1 else None
+        ax.set(xlabel=for_figure(labels["time"]), xlim=ends)
+
+    found = {
+        "The error": error,
+        "The parameters": estimates,
+        "The outputs": outputs,
+        "The inputs": inputs,
+    }
+    return {caption: functools.partial(timed, draw) for caption, draw in found.items()}
+
+
+def of_proof(result: Comparison) -> _Panels:
+    """The two panels of `certificate`, or none."""
+    runs = {name: run for name, run in result.examples.items() if "regret_bound" in run.outputs}
+    colours = style.colours(result)
+
+    def draw(output: str, ax: Axes) -> None:
+        is_bounded, keys = output == "regret", [style.key(name, colours[name]) for name in runs]
+        for name, run in runs.items():
+            look: dict[str, Any] = {"color": colours[name], "linewidth": style.widths(runs)[name]}
+            ax.plot(run.ts, style.drawable(run.outputs[output]), **look)
+            if is_bounded:
+                ax.plot(run.ts, style.drawable(run.regret_bound), linestyle="--", **look)
+        style.legend(ax, keys + [style.key("bound", dash="--")] * is_bounded)
+        ax.set(xlabel=for_figure(result.settings["labels"]["time"]), ylabel=style.label(output))
+        ax.set_ylim(bottom=0)
+
+    captions = {"V on the example run": "lyapunov", "Its regret and the bound": "regret"}
+    return {caption: functools.partial(draw, x) for caption, x in captions.items() if runs}
+
+
+def _figure(panels: _Panels, title: str) -> Figure:
+    figure, axes = style.grid(len(panels) // 2, 2, title)
+    for draw, ax in zip(panels.values(), axes, strict=True):
+        draw(ax)
+    return figure
+
+
+def _truth(run: Run) -> tuple[str, str] | None:
+    known = ("ideal_theta", "ideal θ"), ("theta_star", "θ*")
+    return next((x for x in known if x[0] in run.outputs), None)
+
+
+def _columns(run: Run, output: str) -> Any:
+    return style.drawable(run.outputs[output]).reshape(len(run.ts), -1).T
+
+
+def _distances(ax: Axes, runs: Mapping[str, Run]) -> None:
+    """Many parameters as one line: their distance from the truth, or else from their start."""
+    truth, apart = _truth(next(iter(runs.values()))), {}
+    for name, run in runs.items():
+        theta = _columns(run, "theta")
+        gaps = theta - (_columns(run, truth[0]) if truth else theta[:, :1])
+        apart[name] = Run(run.ts, {"distance": np.hypot.reduce(gaps)}, run.status)
+    axis = f"‖θ − {truth[1] if truth else 'first θ'}‖, over {len(theta)} parameters"
+    _lines(ax, runs=apart, shown={}, name="distance", axis=axis)
 
 
 def bands(summary: Summary) -> Figure:
@@ -84,32 +193,11 @@ def bands(summary: Summary) -> Figure:
     return figure
 
 
-def certificate(result: Comparison) -> Figure | None:
-    """V and the regret against its bound on the example run, for the tuners that have a proof."""
-    runs = {name: run for name, run in result.examples.items() if "regret_bound" in run.outputs}
-    if not runs:
-        return None
-    figure, (left, right) = style.grid(
-        1, 2, f"{result.settings['name']}: the proof on the example run"
-    )
-    colours = style.colours(result)
-    for name, run in runs.items():
-        look: dict[str, Any] = {"color": colours[name], "linewidth": style.widths(runs)[name]}
-        left.plot(run.ts, style.drawable(run.lyapunov), **look)
-        right.plot(run.ts, style.drawable(run.regret), **look)
-        right.plot(run.ts, style.drawable(run.regret_bound), linestyle="--", **look)
-    keys = [style.key(name, colours[name]) for name in runs]
-    style.legend(left, keys)
-    style.legend(right, [*keys, style.key("bound", dash="--")])
-    for ax, name in (left, "lyapunov"), (right, "regret"):
-        ax.set(xlabel=for_figure(result.settings["labels"]["time"]), ylabel=style.label(name))
-        ax.set_ylim(bottom=0)
-    return figure
-
-
 def _lines(
     ax: Axes,
+    *,
     runs: Mapping[str, Run],
+    shown: Mapping[str, Any],
     name: str,
     axis: str,
     symbol: str = "",
@@ -119,15 +207,12 @@ def _lines(
     """An output of each run in its tuner's colour, with a dash pattern for each entry."""
     colours, first = style.colours(runs) | {"": "0.25"}, next(iter(runs.values()))
 
-    def columns(run: Run, output: str) -> Any:
-        return style.drawable(run.outputs[output]).reshape(len(run.ts), -1).T
-
     def draw(values: Any, **look: Any) -> None:
         for line, dash in zip(values, style.DASHES, strict=False):
             ax.plot(first.ts, line, linestyle=dash, **look)
 
-    series = {tuner: columns(run, name) for tuner, run in runs.items()}
-    true = [columns(first, truth[0])] if truth else []
+    series = {tuner: _columns(run, name) for tuner, run in runs.items()}
+    true = [_columns(first, truth[0])] if truth else []
     note = _cut_runaways(ax, series, true)
     keys = [style.key(tuner, colours[tuner]) for tuner in runs if tuner]
     for tuner, values in series.items():
@@ -139,8 +224,10 @@ def _lines(
         numbered = [symbol + str(i + 1).translate(_SUBSCRIPTS) for i in range(count)]
         names = [*entries[:count], *numbered[len(entries) :]]
         keys += [style.key(x, "0.45", dash) for x, dash in zip(names, style.DASHES, strict=False)]
-    shown = f" (first {len(style.DASHES)} of {count})" if count > len(style.DASHES) else ""
-    ax.set_ylabel(for_figure(axis + shown) + note)
+    keys += limits.guide(ax, shown, name, range(len(style.DASHES)))
+    axis = entries[0] if count == 1 and entries else axis
+    more = f" (first {len(style.DASHES)} of {count})" if count > len(style.DASHES) else ""
+    ax.set_ylabel(for_figure(axis + more) + note)
     style.legend(ax, keys)
 
 

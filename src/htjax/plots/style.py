@@ -52,6 +52,8 @@ def dash(index: int) -> Any:
 
 def label(name: str) -> str:
     """The words for an output, a metric or a gain."""
+    if name.startswith("gamma["):
+        return for_figure(name.replace("gamma", NAMES["gamma"], 1))
     return NAMES.get(name, for_figure(name.replace("_", " ")))
 
 
@@ -74,7 +76,8 @@ def tidy(ax: Axes) -> Axes:
 def grid(rows: int, columns: int, title: str, size: tuple[float, float] = (5.4, 3.9)) -> Any:
     """A figure that needs no window, and its axes as a flat list."""
     figure = Figure((size[0] * columns, size[1] * rows + 0.3), layout="constrained")
-    figure.suptitle(for_figure(title))
+    if title:
+        figure.suptitle(for_figure(title))
     return figure, [tidy(ax) for ax in figure.subplots(rows, columns, squeeze=False).flat]
 
 
@@ -87,7 +90,8 @@ def legend(ax: Axes, handles: Sequence[Any]) -> None:
     """A legend above the axes, where it can hide nothing."""
     if handles:
         width = max(len(handle.get_label()) for handle in handles) + 8
-        columns = max(min(len(handles), 88 // width), 1)
+        inches = ax.figure.bbox.width / ax.figure.dpi / getattr(ax.get_gridspec(), "ncols", 1)
+        columns = max(min(len(handles), round(min(inches, 5.4) * 15) // width), 1)
         options: dict[str, Any] = {"fontsize": "small", "frameon": False, "columnspacing": 1.2}
         ax.legend(
             handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, **options
@@ -102,6 +106,11 @@ def drawable(values: Any, *, log: bool = False) -> Any:
 
 def save(figure: Figure, path: Path) -> None:
     """Write a PNG."""
+    write_atomically(path, as_png(figure, 110))
+
+
+def as_png(figure: Figure, dots_per_inch: int) -> memoryview:
+    """The content of one."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, pil_kwargs={"compress_level": 3})
-    write_atomically(path, buffer.getbuffer())
+    figure.savefig(buffer, format="png", dpi=dots_per_inch, pil_kwargs={"compress_level": 3})
+    return buffer.getbuffer()

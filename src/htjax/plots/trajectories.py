@@ -7,9 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from htjax.analysis.limits import checked
 from htjax.analysis.summary import Summary
 from htjax.engine.run import Run, whole
-from htjax.plots import style
+from htjax.plots import limits, style
 from htjax.text import for_figure
 
 _LOGARITHMIC = ("error_norm", "parameter_error")
@@ -36,23 +37,28 @@ def plot_run(run: Run, name: str, ax: Axes | None, time_label: str = "time (s)")
 def plot_summaries(summaries: Sequence[Summary], name: str, ax: Axes | None) -> Axes:
     """An output against time, or else a metric's distribution."""
     is_metric = not summaries[0][name].center.ndim
-    return (_plot_distributions if is_metric else plot_bands)(summaries, name, ax)
+    return (plot_distributions if is_metric else plot_bands)(summaries, name, ax)
 
 
-def _plot_distributions(summaries: Sequence[Summary], name: str, ax: Axes | None) -> Axes:
+def plot_distributions(summaries: Sequence[Summary], name: str, ax: Axes | None) -> Axes:
+    """Each tuner's distribution of a metric, with its limit."""
     ax, colours = style.axes(ax), style.colours(x.name for x in summaries)
     levels, widths = np.linspace(0, 1, 201), style.widths(colours)
     for x in summaries:
-        values = style.drawable(x.quantile(name, levels))
+        values = style.drawable(x.metrics[name].quantile(levels))
         ax.plot(values, levels, color=colours[x.name], linewidth=widths[x.name])
     ax.set(xlabel=style.label(name), ylabel="share of draws at or below", ylim=(0, 1.02))
-    style.legend(ax, [_key(x, colours[x.name]) for x in summaries])
+    keys = [_key(x, colours[x.name], x.draws - int(x.metrics[name].finite)) for x in summaries]
+    limit = checked(summaries[0].settings["limits"]).get(name)
+    style.legend(ax, [*keys, *limits.mark(ax, limit, "x")])
     return ax
 
 
-def _key(summary: Summary, colour: str) -> Line2D:
-    failed = f" ({summary.failed:,} failed)" if summary.failed else ""
-    return style.key(summary.name + failed, colour)
+def _key(summary: Summary, colour: str, not_finite: int = 0) -> Line2D:
+    counts = {"failed": summary.failed, "ran away": summary.runaway}
+    counts["not finite"] = max(not_finite - summary.failed, 0)
+    words = ", ".join(f"{count:,} {kind}" for kind, count in counts.items() if count)
+    return style.key(summary.name + f" ({words})" * bool(words), colour)
 
 
 def plot_bands(
@@ -79,10 +85,12 @@ def plot_bands(
         peaks.append(top)
         floors.append(np.min(quantiles[0], where=quantiles[0] > 0, initial=np.inf))
         keys.append(_key(summary, colour))
+    keys += limits.guide(ax, shown := summaries[0].settings.get("shown", {}), name)
+    levels = [x[2] for _, guides, _ in shown.values() for x in guides if x[0] == name and x[2] > 0]
     if log and min(peaks) > 0 and np.isfinite(min(floors)):
         ax.set_yscale("log")
         floor = max(min(floors), min(peaks) / 10**_MOST_DECADES_BELOW_THE_LOWEST_PEAK)
-        ax.set_ylim(floor / 2, 3 * max(peaks))
+        ax.set_ylim(min([floor, *levels]) / 2, 3 * max([*peaks, *levels]))
     kinds = [style.key("example run" if examples else "median")]
     style.legend(
         ax, [*keys, *kinds, Patch(color="0.25", alpha=0.2, linewidth=0, label="95% of draws")]

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from htjax.errors import unknown
 from htjax.scenarios import paper, plants
-from htjax.studies.problem.definition import Problem
+from htjax.studies.problem.definition import Problem, with_origin
+from htjax.studies.problem.origin import Origin
 
 
 class Entry(NamedTuple):
@@ -32,6 +33,9 @@ SCENARIOS = PAPER | {
     "f16-noisy": Entry(plants.f16_noisy, "The F-16 with noise on its measured states"),
     "wing-rock": Entry(plants.wing_rock, "Roll control of a delta wing, with nonlinear features"),
     "two-inputs": Entry(plants.two_inputs, "Two coupled masses, each with its own force"),
+    "helicopter": Entry(
+        plants.helicopter, "A digital pitch-rate loop with a delay, and its limits"
+    ),
 }
 
 
@@ -39,4 +43,5 @@ def scenario(name: str) -> Problem:
     """The problem with this name. `htjax list` shows them all."""
     if name not in SCENARIOS:
         raise unknown("scenario", name, SCENARIOS)
-    return SCENARIOS[name].build().replace(name=name)
+    problem = SCENARIOS[name].build().replace(name=name)
+    return with_origin(problem, Origin(name, problem._origin.text if problem._origin else ""))

@@ -1,8 +1,11 @@
 """Problems beyond the paper's."""
 
+import importlib.resources
+
 import jax.numpy as jnp
 import numpy as np
 
+from htjax.io.study import read_study
 from htjax.models.design import state_feedback
 from htjax.models.effects import Effects
 from htjax.priors import Normal, Uniform
@@ -41,6 +44,13 @@ def wing_rock() -> Problem:
             "time": "time (scaled units)",
         },
     )
+
+
+def helicopter() -> Problem:
+    """The study file that `htjax new --template helicopter` writes."""
+    file = importlib.resources.files("htjax.io") / "template-helicopter.toml"
+    with importlib.resources.as_file(file) as path:
+        return read_study(path)
 
 
 def two_inputs() -> Problem:

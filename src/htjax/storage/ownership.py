@@ -11,6 +11,10 @@ from htjax.errors import InputError, warn
 Replay: TypeAlias = Callable[[dict[str, Any]], bool | None]
 #: Settings that follow from the others, and that no user chose.
 _DERIVED = "fingerprint", "first_fingerprint", "identity", "versions", "exact_quantiles"
+#: Settings that are there for figures and reports, and that change no number.
+_DESCRIPTIVE = "origin", "shown"
+#: Settings that are recorded only if they are set.
+_OPTIONAL = "definitions", "runaway", "limits"
 #: Settings that are recorded, and that may change in the middle of a study.
 OF_DEVICE = "platform", "block_size"
 
@@ -19,8 +23,8 @@ def check_settings(path: Path, stored: Mapping[str, Any], settings: Mapping[str,
     """Refuse the file at `path` if its settings show that it is another study's."""
     if stored.get("fingerprint") == settings["fingerprint"]:
         return
-    chosen = [key for key in settings if key not in (*_DERIVED, *OF_DEVICE)]
-    changed = [key for key in chosen if stored.get(key) != settings[key]]
+    chosen = [key for key in settings if key not in (*_DERIVED, *_DESCRIPTIVE, *OF_DEVICE)]
+    changed = [x for x in dict.fromkeys([*chosen, *_OPTIONAL]) if stored.get(x) != settings.get(x)]
     if changed or "identity" not in settings:
         raise _different(path, ", ".join(changed) or "its numbers")
     ours, theirs = settings["identity"], stored.get("identity")

@@ -12,13 +12,18 @@ from htjax.text import for_cell
 
 def header(metrics: Sequence[str]) -> str:
     """The first line."""
-    return ",".join(["draw", "tuner", "status", *metrics]) + "\n"
+    names = [name if name.isidentifier() else _quoted(name) for name in metrics]
+    return ",".join(["draw", "tuner", "status", *names]) + "\n"
 
 
-def rows(tuner: str, indices: range, status: Any, scores: Mapping[str, Any]) -> str:
+def rows(tuner: str, indices: range, status: Any, ran_away: Any, scores: Mapping[str, Any]) -> str:
     """One line for each draw."""
-    quoted = '"' + for_cell(tuner).replace('"', '""') + '"'
-    words = np.array([member.name.lower() for member in Status])[np.asarray(status)].tolist()
+    quoted, names = _quoted(tuner), [*(member.name.lower() for member in Status), "runaway"]
+    words = np.array(names)[np.where(ran_away, -1, status)].tolist()
     columns = (map(repr, x.tolist()) for x in scores.values())
     cells = zip(map(str, indices), itertools.repeat(quoted), words, *columns, strict=False)
     return "".join(",".join(row) + "\n" for row in cells)
+
+
+def _quoted(text: str) -> str:
+    return '"' + for_cell(text).replace('"', '""') + '"'

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from htjax.analysis.comparison import Comparison
-from htjax.analysis.summary import Summary
+from htjax.analysis.summary import Replays, Summary
 from htjax.engine.run import Run
 from htjax.errors import InputError
 from htjax.files import check_file, write_atomically
@@ -17,7 +17,7 @@ from htjax.text import for_file, unused
 if TYPE_CHECKING:
     import xarray
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 #: A directory can hold a Monte Carlo study and a sweep side by side.
 RESULT, SWEEP = "result.nc", "sweep.nc"
 
@@ -46,7 +46,8 @@ def save(
         "settings": settings,
         "ts": summaries[0].ts,
         "tallies": {x.name: tallies.to_tree(x.tally.compact()) for x in summaries},
-        "examples": {name: [run.ts, run.outputs, run.status] for name, run in examples.items()},
+        "examples": {name: _plain(run) for name, run in examples.items()},
+        "replays": {x.name: _replays_to_tree(x._replays) for x in summaries},
     }
     write(path, result.to_xarray(), settings, state)
 
@@ -72,14 +73,30 @@ def load(path: str | Path) -> "Summary | Comparison | xarray.Dataset":
         import xarray
 
         return xarray.Dataset.from_dict(state["table"])
-    summaries = {
-        name: Summary(name, state["ts"], state["settings"], tallies.from_tree(tree))
-        for name, tree in state["tallies"].items()
-    }
+    summaries = {}
+    for name, tree in state["tallies"].items():
+        replays = _replays_from_tree(
+            *state.get("replays", {}).get(name, ([], [], []))
+        )  # Since format 2.
+        summaries[name] = Summary(
+            name, state["ts"], state["settings"], tallies.from_tree(tree), replays
+        )
     if state["kind"] == "summary":
         return next(iter(summaries.values()))
     examples = {name: Run(*parts) for name, parts in state["examples"].items()}
     return Comparison(summaries, state["settings"], examples)
+
+
+def _plain(run: Run) -> list[Any]:
+    return [run.ts, run.outputs, run.status]
+
+
+def _replays_to_tree(x: Replays) -> list[Any]:
+    return [[[draw, _plain(run)] for draw, run in x.runs.items()], [*x.numbers.items()], x.notes]
+
+
+def _replays_from_tree(runs: list[Any], numbers: list[Any], notes: list[str]) -> Replays:
+    return Replays({draw: Run(*parts) for draw, parts in runs}, dict(numbers), tuple(notes))
 
 
 def files_in(path: Path) -> list[Path]:

@@ -1,10 +1,11 @@
 """A learning rate that is a number γ, one for each feature, or a positive definite matrix Γ."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from htjax import checks
@@ -12,16 +13,29 @@ from htjax.errors import InputError
 from htjax.shapes import Numbers, Parameters, Scalar
 
 
-def checked(gamma: Numbers | Mapping[str, Any], name: str = "gamma") -> Any:
-    """The learning rate, if it is positive. The engine joins those for the parts of a θ."""
+def checked(gamma: Any, name: str = "gamma", check: Callable[..., Array] = checks.positive) -> Any:
+    """The learning rate, if it passes `check`. The engine joins those for the parts of a θ."""
     if isinstance(gamma, Mapping):
-        return {key: checked(x, f"{name}.{key}") for key, x in gamma.items()}
+        return {key: checked(x, f"{name}.{key}", check) for key, x in gamma.items()}
     if isinstance(gamma, list | tuple) and any(isinstance(x, Mapping) for x in gamma):
-        return [checked(x, f"{name}.{i}") for i, x in enumerate(gamma)]
+        return [checked(x, f"{name}.{i}", check) for i, x in enumerate(gamma)]
     rate = checks.array(name, gamma, (0, 1, 2))
     if rate.ndim == 2:
         return checks.positive_definite(name, rate)
-    return checks.positive(name, rate, None)
+    return check(name, rate, None)
+
+
+def positive_or_off(name: str, value: Numbers, ndim: int | tuple[int, ...] | None = 0) -> Array:
+    """`value` as an array of learning rates, of which a zero holds its parameter still."""
+    rate = checks.array(name, value, ndim)
+    checks.positive(name, rate + (rate == 0), ndim)
+    return rate
+
+
+def is_off(gamma: Any) -> bool:
+    """Whether some parameter is held still, as far as that can be known."""
+    rates = [x for x in jax.tree.leaves(gamma) if not checks.is_traced(x)]
+    return any(np.any((np.diag(x) if np.ndim(x) == 2 else x) == 0) for x in rates)
 
 
 def times(gamma: Array, x: Parameters) -> Parameters:
@@ -37,8 +51,12 @@ def times(gamma: Array, x: Parameters) -> Parameters:
 
 
 def distance(gamma: Array, x: Parameters) -> Scalar:
-    """xᵀΓ⁻¹x, summed over the inputs."""
-    return jnp.sum(x * times(jnp.linalg.inv(gamma) if gamma.ndim == 2 else 1 / gamma, x))
+    """xᵀΓ⁻¹x, summed over the inputs. It is infinite if a rate is zero."""
+    is_zero = (jnp.diag(gamma) if gamma.ndim == 2 else gamma) == 0
+    inverse = (
+        jnp.linalg.inv(gamma + jnp.diag(is_zero)) if gamma.ndim == 2 else 1 / (gamma + is_zero)
+    )
+    return jnp.sum(x * times(inverse, x)) + jnp.where(is_zero.any(), jnp.inf, 0)
 
 
 def largest(gamma: Array) -> Scalar:

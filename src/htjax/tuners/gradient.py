@@ -17,12 +17,16 @@ class Gradient(AbstractTuner):
     Args:
         gamma: The learning rate γ > 0, one for each feature, or a positive definite matrix Γ.
             For a θ in parts, also a dict with one of these for each. So in the other tuners.
+            Here alone it can be zero, which turns adaptation off: `Gradient(0)` is the baseline.
     """
 
     gamma: Array
 
     def __init__(self, gamma: Numbers) -> None:
-        self.gamma = gain.checked(gamma)
+        self.gamma = gain.checked(gamma, check=gain.positive_or_off)
+
+    def caveats(self) -> list[str]:
+        return ["a gamma of zero"] * gain.is_off(self.gamma)
 
     def rate(self, t: Scalar, state: Parameters, feedback: Feedback) -> Parameters:
         return -gain.times(self.gamma, feedback.gradient)

@@ -8,7 +8,9 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from htjax.linalg import namespace
@@ -37,6 +39,15 @@ class Over(Protocol):
 
     def previous(self, x: Any) -> Any:
         """The value one save time earlier. At the first, it is `x` itself."""
+
+    def highest(self, x: Any) -> Any:
+        """The largest value of a single number up to `t`, in the loop and elsewhere."""
+
+    def held(self, when: Any, x: Any) -> Any:
+        """A single number as it was at the last time `when`, or else at the first time."""
+
+    def last(self, x: Any) -> Any:
+        """The value at the end. In the loop it is that at `t`."""
 
 
 class Measure(NamedTuple):
@@ -90,6 +101,17 @@ class _Whole:
     def previous(self, x: Any) -> Any:
         return self.xp.concatenate([x[:, :1], x[:, :-1]], 1)
 
+    def highest(self, x: Any) -> Any:
+        return np.maximum.accumulate(x, 1) if self.xp is np else jax.lax.cummax(x, 1)
+
+    def held(self, when: Any, x: Any) -> Any:
+        when, x = self.xp.broadcast_arrays(when, x)
+        places = self.highest(self.xp.where(when, self.xp.arange(x.shape[1])[None], 0))
+        return self.xp.take_along_axis(x, places, 1)
+
+    def last(self, x: Any) -> Any:
+        return x[:, -1:]
+
 
 class _Passing:
     """Each call has its own place in the memory, by their order. A repeated call shares it."""
@@ -99,7 +121,7 @@ class _Passing:
     def __init__(self, memory: Memory | None, t: Array, start: Array, end: Array) -> None:
         self.t, self.start, self.end = t, start, end
         self._recalled = iter(memory or ())
-        self._asked: dict[tuple[Any, int], tuple[Array, Array]] = {}
+        self._asked: dict[tuple[Any, ...], tuple[Any, Array]] = {}
         self.memory: Memory = []
 
     def largest(self, x: Array) -> Array:
@@ -111,22 +133,34 @@ class _Passing:
     def previous(self, x: Array) -> Array:
         return self._once(_previous, x)
 
-    def _once(self, update: Callable[..., tuple[Array, ...]], x: Array) -> Array:
-        if (key := (update, id(x))) not in self._asked:
-            self.memory.append(self._updated(update, x, next(self._recalled, ())))
-            # While `x` lives, its id is its own. So is the answer's, even where that is `x` itself.
-            self._asked[key] = x, jnp.copy(self.memory[-1][0])
+    highest = largest
+
+    def held(self, when: Array, x: Array) -> Array:
+        return self._once(_held, when, x)
+
+    def last(self, x: Array) -> Array:
+        return x
+
+    def _once(self, update: Callable[..., tuple[Array, ...]], *given: Array) -> Array:
+        if (key := (update, *map(id, given))) not in self._asked:
+            self.memory.append(self._updated(update, given, next(self._recalled, ())))
+            # While an array lives, its id is its own. So is the answer's, even if that is given.
+            self._asked[key] = given, jnp.copy(self.memory[-1][0])
         return self._asked[key][1]
 
-    def _updated(self, update: Any, x: Array, before: tuple[Array, ...]) -> tuple[Array, ...]:
-        return update(x, *before)
+    def _updated(self, update: Any, given: Any, before: tuple[Array, ...]) -> tuple[Array, ...]:
+        return update(*given, *before)
 
 
 class _Closing(_Passing):
     """Each call gets the answer that it got at the last time."""
 
-    def _updated(self, update: Any, x: Array, before: tuple[Array, ...]) -> tuple[Array, ...]:
+    def _updated(self, update: Any, given: Any, before: tuple[Array, ...]) -> tuple[Array, ...]:
         return before
+
+
+def _held(when: Array, x: Array, before: Array | None = None) -> tuple[Array]:
+    return (x if before is None else jnp.where(when, x, before),)
 
 
 def _largest(x: Array, before: Array | None = None) -> tuple[Array]:

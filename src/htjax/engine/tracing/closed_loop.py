@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from htjax.engine.tracing import naming
 from htjax.engine.tracing.graph import Graph
 from htjax.errors import InputError, unknown
 from htjax.linalg import gram, norm, regressor, squared_norm
@@ -23,6 +24,8 @@ from htjax.tuners.base import AbstractTuner
 
 #: Before an output's name, this asks how much of the output may be rounding.
 ROUNDING = "rounding:"
+#: Before the path of one of the loop's numbers, this asks for that number as an output.
+NUMBER = "number:"
 _GATHERED = 100
 
 
@@ -168,6 +171,8 @@ class Instant:
                 return outputs[name]
             if str(name).startswith(ROUNDING):
                 return self._rounding_of(name.removeprefix(ROUNDING))
+            if str(name).startswith(NUMBER):
+                return naming.numbers(self.loop)[name.removeprefix(NUMBER)]
             if outputs.get(base := str(name).removesuffix("_rate")) is not None:
                 return self._rate_of(base)
             if self.proof is None and base.startswith("lyapunov"):

@@ -1,10 +1,12 @@
 """What a model and a tuner make together, found without running them."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from htjax import checks
@@ -36,6 +38,11 @@ def available_outputs(model: AbstractModel, tuner: AbstractTuner) -> tuple[str, 
 def output_names(structure: Structure) -> tuple[str, ...]:
     """The same, for a loop that has been taken apart."""
     return trace.inspect(structure, _output_names)
+
+
+def output_shapes(model: AbstractModel, tuner: AbstractTuner) -> dict[str, tuple[int, ...]]:
+    """The shape of each of those that is an array, for one draw at one time."""
+    return trace.inspect(take_apart(model, tuner)[0], _output_shapes)
 
 
 def earliest_time(structure: Structure) -> float:
@@ -91,6 +98,14 @@ def _partition(loop: ClosedLoop) -> Partition:
 
 def _output_names(loop: ClosedLoop) -> tuple[str, ...]:
     return tuple(loop.start().outputs())
+
+
+def _output_shapes(loop: ClosedLoop) -> dict[str, tuple[int, ...]]:
+    start, shapes = loop.start(), {}
+    for name, x in (start.outputs() | start.integrands()).items():
+        with contextlib.suppress(TypeError, ValueError):  # A tuner's state can hold any tree.
+            shapes[name] = jnp.asarray(x, float).shape
+    return shapes
 
 
 def _earliest_time(loop: ClosedLoop) -> float:

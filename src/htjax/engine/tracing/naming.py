@@ -1,6 +1,6 @@
 """Find and replace the numbers inside a model or tuner by name, such as `gamma` or `a_m`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -48,6 +48,14 @@ def short_name(path: str, paths: list[str]) -> str:
     """The last part of a path, if that is enough to tell it from the others."""
     last = path.rpartition(".")[2]
     return last if sum(f".{other}".endswith(f".{last}") for other in paths) == 1 else path
+
+
+def place(name: str, shape: tuple[int, ...], index: Sequence[int]) -> int:
+    """That of an entry among all of an array's, in their order."""
+    if len(index) != len(shape) or any(i >= n for i, n in zip(index, shape, strict=True)):
+        what = f"has the shape {shape}" if shape else "is a single number"
+        raise InputError(f"{name} {what}, so it has no entry {list(index)}. Entries count from 0.")
+    return int(np.ravel_multi_index(tuple(index), shape))
 
 
 def replace(tree: Any, values: Mapping[str, Any]) -> Any:

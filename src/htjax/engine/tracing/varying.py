@@ -1,6 +1,6 @@
 """Put the numbers that a caller gives for each draw in their places in a closed loop."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -14,7 +14,9 @@ from htjax.engine.tracing.structure import in_working_precision
 from htjax.errors import InputError
 from htjax.models.base import AbstractModel
 from htjax.models.effects import RANGES
+from htjax.tuners import gain
 from htjax.tuners.base import AbstractTuner
+from htjax.tuners.gradient import Gradient
 
 
 class Batch:
@@ -42,8 +44,7 @@ class Batch:
             parts = {"model": model, "tuner": tuner}
             varied = {naming.resolve(parts, name): x for name, x in vary.items()}
             self.structure, self._nominal = take_apart(**_make_room(parts, varied))
-            _keep_gains_positive(parts, varied)
-            check_effects(varied)
+            check_ranges(parts, varied)
             given |= varied
         self._positions = positions(self.structure)
         self._given = {path: _numbers(path, x) for path, x in given.items() if x is not None}
@@ -96,19 +97,23 @@ def _make_room(parts: dict[str, Any], varied: Mapping[str, Any]) -> dict[str, An
     return naming.replace(parts, dict.fromkeys(unset, 1.0))
 
 
-def _keep_gains_positive(parts: dict[str, Any], varied: Mapping[str, Any]) -> None:
-    for path, nominal in naming.numbers(parts).items():
-        is_gain = path in varied and path.startswith("tuner.") and not checks.is_traced(nominal)
-        is_gain = is_gain and not naming.is_key(nominal)
-        if is_gain and (nominal is None or (np.ndim(nominal) < 2 and np.all(nominal > 0))):
-            checks.positive(path, varied[path], None)
+def check_ranges(parts: Mapping[str, Any], values: Mapping[str, Any]) -> None:
+    """Refuse values, by their paths, that the tuner or `Effects` would."""
+    for path, x in values.items():
+        if check := range_of(parts, path):
+            check(path.rpartition(".effects.")[2], x, None)
 
 
-def check_effects(varied: Mapping[str, Any]) -> None:
-    """Refuse numbers that `Effects` would. `varied` has them by their paths."""
-    for path, x in varied.items():
-        if (name := path.rpartition(".effects.")[2]) in RANGES:
-            RANGES[name](name, x, None)
+def range_of(parts: Mapping[str, Any], path: str) -> Callable[..., Any] | None:
+    """The check on the number at this path, if it has one. A gain that is positive stays so."""
+    if not path.startswith("tuner."):
+        return RANGES.get(path.rpartition(".effects.")[2])
+    nominal = naming.numbers(parts)[path]
+    if checks.is_traced(nominal) or naming.is_key(nominal) or np.ndim(nominal) > 1:
+        return None
+    if isinstance(getattr(parts["tuner"], "tuner", parts["tuner"]), Gradient) and ".gamma" in path:
+        return gain.positive_or_off
+    return checks.positive if nominal is None or np.all(nominal > 0) else None
 
 
 def _cast(path: str, value: Any, dtype: Any) -> Any:

@@ -60,7 +60,8 @@ def _check_horizon(problem: Problem, tuner: AbstractTuner) -> None:
     if limits.steps_per_time * span <= MOST_LATER_STEPS:
         return
     allowed = int(limits.steps + _PILOT_SHARE * MOST_LATER_STEPS)
-    pilot = problem.replace(ts=[start, start + _PILOT_SHARE * span], max_steps=allowed)
+    ts = [start, start + _PILOT_SHARE * span]
+    pilot = problem.replace(ts=ts, max_steps=allowed, metrics={}, limits={})
     causes = Ending.STIFF, Ending.LONG
     if _all_ending_in(
         causes, pilot, range(_PILOT_DRAWS), lambda x: Runs(pilot, tuner, x).saved("regret")

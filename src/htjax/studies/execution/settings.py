@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from htjax import checks, sources, versions
+from htjax.analysis.limits import RUNAWAY
 from htjax.engine import tolerances
 from htjax.engine.backends.threads import current_device
 from htjax.engine.stepping import steppers
@@ -49,13 +50,14 @@ def record(problem: Problem, options: dict[str, Any], traced: str | None = None)
         "platform": current_device().platform,
         "example": np.asarray(problem.example).tolist(),
         "labels": problem.labels,
+        **_requirements(problem),
         **options,
     }
     anywhere = {key: x for key, x in settings.items() if key not in ownership.OF_DEVICE}
     numbers, on_device = _numbers(problem, map(json.dumps, (anywhere, settings)))
     identity = {
         "numbers": numbers,
-        "has_own_code": _FOREIGN in _parts([problem.model, problem.tuners]),
+        "has_own_code": _FOREIGN in _parts([problem.model, problem.tuners, problem.metrics]),
         "atol_is_relative": not atol,
     }
     whole = json.dumps([identity, traced or equations(problem)]).encode()
@@ -87,6 +89,15 @@ def equations(problem: Problem, outputs: Callable[[str], Sequence[str]] = lambda
         with np.errstate(over="ignore"):
             found += [sources.contents([np.float32(x)]) for x in _drawn(problem)]
     return hashlib.sha256(repr(found).encode()).hexdigest()
+
+
+def _requirements(problem: Problem) -> dict[str, Any]:
+    """Only what is set, so that a study without them has the settings that it always had."""
+    texts = {
+        k: x if isinstance(x, str) else "a Python function" for k, x in problem.metrics.items()
+    }
+    bound = {"runaway": problem.runaway if np.isfinite(problem.runaway) else "inf"}
+    return ({"definitions": texts} if texts else {}) | (bound if problem.runaway != RUNAWAY else {})
 
 
 def _drawn(problem: Problem) -> list[Any]:

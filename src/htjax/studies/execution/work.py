@@ -66,7 +66,11 @@ class Work(abc.ABC, Generic[State]):
     @functools.cached_property
     def equations(self) -> str:
         """A hash of what the blocks compute, as this process traces it. A worker has to agree."""
-        return settings.equations(self.problem, self.outputs)
+        return settings.equations(self.problem, self.outputs) + self.own_code()
+
+    def own_code(self) -> str:
+        """The identity of the user's functions that the blocks call, besides the model's."""
+        return ""
 
     def to_tree(self, state: State) -> Any:
         """A state as plain values and arrays."""

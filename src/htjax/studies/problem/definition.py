@@ -2,13 +2,18 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import diffrax
+import jax
 import numpy as np
 
 from htjax import checks
 from htjax.analysis import certificates
+from htjax.analysis.gauges import Gauges, MetricLike
+from htjax.analysis.gauges import checked as checked_metrics
+from htjax.analysis.limits import RUNAWAY
+from htjax.analysis.limits import checked as checked_limits
 from htjax.engine import tolerances
 from htjax.engine.run import Run, in_parts
 from htjax.engine.simulate import DEFAULT_OUTPUTS, Solving, check_memory, solve, told
@@ -16,7 +21,7 @@ from htjax.engine.stepping import steppers
 from htjax.engine.stepping.measuring import Measure
 from htjax.engine.tracing import naming
 from htjax.engine.tracing.inspection import describe, partition, take_apart
-from htjax.engine.tracing.varying import Batch, check_effects
+from htjax.engine.tracing.varying import Batch, check_ranges
 from htjax.errors import InputError, unknown
 from htjax.models.base import AbstractModel
 from htjax.partition import Partition
@@ -25,14 +30,17 @@ from htjax.shapes import Numbers
 from htjax.studies.problem import draws as drawing
 from htjax.studies.problem import sampling
 from htjax.studies.problem.draws import Draws, Sampler
+from htjax.studies.problem.origin import Origin
 from htjax.text import hyphenated
 from htjax.tuners.base import AbstractTuner
+from htjax.tuners.gradient import Gradient
 from htjax.tuners.high_order import HighOrder
 from htjax.tuners.lagrangian import Lagrangian
 from htjax.tuners.normalized import NormalizedHighOrder
 
 _HIGH_ORDER = HighOrder, NormalizedHighOrder, Lagrangian
 _DRAWS_CHECKED = 4096
+_P = TypeVar("_P", bound="Problem")
 _LABELS = {"states": (), "control": "input u", "time": "time (s)"}
 
 
@@ -55,6 +63,10 @@ class Problem:
         solver: As for `simulate`, like `rtol`, `atol` and `max_steps`.
         example: The θ* of the run that figures show, or the index of a draw. By default draw 0.
         labels: Words for figures, with units: `time`, `control` and a list of `states`.
+        metrics: Your own metrics by name. Each is a formula such as `"peak(abs(x1))"`, or a
+            function from a run to one number for each draw. Every study takes them by name.
+        limits: For some metrics, an upper bound or a pair (low, high), one of which may be `None`.
+        runaway: A draw whose state grows beyond this is flagged, and breaks every limit.
     """
 
     model: AbstractModel
@@ -74,6 +86,10 @@ class Problem:
     max_steps: int | None = None
     example: Numbers | int = 0
     labels: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    metrics: Mapping[str, MetricLike] = dataclasses.field(default_factory=dict)
+    limits: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    runaway: float = RUNAWAY
+    _origin: Origin | None = dataclasses.field(default=None, init=False)
 
     def __post_init__(self) -> None:
         if isinstance(self.model, AbstractModel) and self.model._told(False)._has_theta_star():
@@ -87,6 +103,9 @@ class Problem:
             "max_steps": checks.optional(checks.count, "max_steps", self.max_steps),
             "labels": _completed(checks.mapping("labels", self.labels, '{"time": "time (min)"}')),
             "vary": checks.mapping("vary", self.vary, '{"x0": Normal([0, 0], 1)}'),
+            "metrics": checked_metrics(self.metrics),
+            "limits": {name: x.plain for name, x in checked_limits(self.limits).items()},
+            "runaway": _bound(self.runaway),
         }
         vars(self).update(checked)
         if self.sampling not in sampling.SAMPLINGS:
@@ -95,6 +114,7 @@ class Problem:
         steppers.stepper(self.solver)
         for tuner in self.tuners.values():
             describe(self.model, tuner, ())  # Whatever does not fit together is refused now.
+            gauges(self, tuner).check([*self.metrics, *self.limits])
         parts = parts_of(self)
         shape = parts.shape
         if not isinstance(self.theta0, AbstractPrior):
@@ -113,14 +133,15 @@ class Problem:
         drawn = {x: name for name in self.vary for x in naming.matches({"model": self.model}, name)}
         if effects := [path for path in drawn if ".effects." in path]:
             vary = self.sample(range(min(self.draws, _DRAWS_CHECKED))).vary
-            check_effects({path: vary[drawn[path]] for path in effects})
+            check_ranges({}, {path: vary[drawn[path]] for path in effects})
 
     def replace(self, **changes: Any) -> Self:
         """This problem with some attributes changed."""
         for name in changes:
-            if name not in vars(self):
-                raise unknown("attribute of a problem", name, vars(self))
-        return dataclasses.replace(self, **changes)
+            if name not in (known := [x.name for x in dataclasses.fields(self) if x.init]):
+                raise unknown("attribute of a problem", name, known)
+        origin = self._origin and self._origin.changed(changes)
+        return with_origin(dataclasses.replace(self, **changes), origin)
 
     def tuner(self, name: str | None = None) -> AbstractTuner:
         """The tuner with this name. By default the high-order one, or else the first."""
@@ -209,9 +230,25 @@ def sampler(problem: Problem) -> Sampler:
     return Sampler(priors, theta0, streams, problem.sampling, problem.seed, is_padded)
 
 
+def with_origin(problem: _P, origin: Origin | None) -> _P:
+    """A problem that was just made, once it knows where it came from."""
+    vars(problem)["_origin"] = origin
+    return problem
+
+
+def gauges(problem: Problem, tuner: AbstractTuner) -> Gauges:
+    """Its metrics, for this tuner's runs."""
+    return Gauges(problem.model, tuner, problem.ts, problem.metrics)
+
+
 def parts_of(problem: Problem) -> Partition:
     """Those of its θ."""
     return partition(take_apart(problem.model, problem.tuner())[0])
+
+
+def is_baseline(tuner: AbstractTuner) -> bool:
+    """Whether it is `Gradient(0)`, which does not adapt."""
+    return isinstance(tuner, Gradient) and not any(map(np.any, jax.tree.leaves(tuner.gamma)))
 
 
 def tuner_name(problem: Problem, name: str | None) -> str:
@@ -219,7 +256,8 @@ def tuner_name(problem: Problem, name: str | None) -> str:
     if name is None:
         laws = {key: getattr(x, "tuner", x) for key, x in problem.tuners.items()}
         high_order = [key for key, law in laws.items() if isinstance(law, _HIGH_ORDER)]
-        return "high-order" if "high-order" in laws else [*high_order, *laws][0]
+        adapting = [key for key, law in laws.items() if not is_baseline(law)]
+        return "high-order" if "high-order" in laws else [*high_order, *adapting, *laws][0]
     if not isinstance(name, str):
         raise InputError(
             f"tuner is the name of one of the problem's tuners: {', '.join(problem.tuners)}. "
@@ -228,6 +266,11 @@ def tuner_name(problem: Problem, name: str | None) -> str:
     if name not in problem.tuners:
         raise unknown("tuner", name, problem.tuners)
     return name
+
+
+def _bound(runaway: Any) -> float:
+    is_off = isinstance(runaway, float) and runaway == np.inf
+    return runaway if is_off else float(checks.positive("runaway", runaway))
 
 
 def _check_is_prior(name: str, prior: Any) -> None:

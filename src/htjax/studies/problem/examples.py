@@ -1,12 +1,17 @@
 """The single runs that figures show."""
 
+from collections.abc import Iterable, Sequence
+from typing import Any
+
 import jax
 import numpy as np
 
+from htjax import checks
 from htjax.analysis import certificates
 from htjax.engine.run import Run
-from htjax.engine.tracing.inspection import available_outputs
-from htjax.studies.problem.definition import Problem, Runs
+from htjax.engine.tracing.inspection import available_outputs, describe, positions, take_apart
+from htjax.models.loop import Loop
+from htjax.studies.problem.definition import Problem, Runs, sampler
 from htjax.studies.problem.draws import Draws
 from htjax.tuners.base import AbstractTuner
 
@@ -17,8 +22,10 @@ _OUTPUTS = (
 )
 
 
-def example(problem: Problem, tuner: AbstractTuner, draw: Draws | None = None) -> Run:
-    """One draw's run with all that figures show. By default the draw is the problem's example."""
+def example(
+    problem: Problem, tuner: AbstractTuner, draw: Draws | None = None, more: Iterable[str] = ()
+) -> Run:
+    """One draw's run with all that figures show and `more`. By default the problem's example."""
     if draw is None and isinstance(problem.example, int):
         draw = problem.sample(problem.example)
     elif draw is None:
@@ -26,5 +33,31 @@ def example(problem: Problem, tuner: AbstractTuner, draw: Draws | None = None) -
     offered = set(available_outputs(problem.model, tuner))
     if not certificates.outputs_for(problem.model, tuner):
         offered -= {"lyapunov", "regret_bound"}
-    save = [name for name in _OUTPUTS if name in offered]
-    return jax.tree.map(np.asarray, Runs(problem, tuner, draw, is_rare=True).saved(save))
+    save = checks.names([*(name for name in _OUTPUTS if name in offered), *more])
+    run = jax.tree.map(np.asarray, Runs(problem, tuner, draw, is_rare=True).saved(save))
+    if "theta_star" in save and _is_placeholder(problem, tuner, save, run.theta_star):
+        del run.outputs["theta_star"]
+        if not np.any(run.outputs.get("ideal_theta", 1)):
+            del run.outputs["ideal_theta"]
+    return run
+
+
+def drawn(draw: Draws, problem: Problem) -> dict[str, Any]:
+    """The numbers that tell one draw from the others, by name."""
+    found = draw._asdict() | draw.vary
+    return {name: np.asarray(found[name]) for name in sampler(problem).priors}
+
+
+def _is_placeholder(
+    problem: Problem, tuner: AbstractTuner, save: Sequence[str], shown: Any
+) -> bool:
+    """Whether θ* only fills its place: it is zero in every draw, or the model never reads it."""
+    if not np.any(shown[np.isfinite(shown)]) and not np.any(problem.sample(range(4)).theta_star):
+        return True
+    if isinstance(problem.model, Loop):  # It needs none, so one that it is given is meant.
+        return False
+    system = describe(problem.model, tuner, save)
+    place = positions(take_apart(problem.model, tuner)[0])["theta_star"]
+    degrees, graph = system.degrees([i == place for i in range(len(system.operands))]), system.graph
+    is_the_given_one = degrees[graph.outputs.outputs[save.index("theta_star")]]
+    return bool(is_the_given_one) and not any(degrees[x] for x in graph.inputs.states)

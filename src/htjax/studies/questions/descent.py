@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from htjax.analysis.limits import NAN_ADVICE
 from htjax.errors import InputError
-from htjax.studies.questions import objectives
 from htjax.studies.questions.search_space import SearchSpace
 from htjax.text import in_words
 
@@ -17,10 +17,19 @@ _PATIENCE = 6
 
 
 class Step(NamedTuple):
-    """A point that was tried, and its objective, which is infinite if a draw failed."""
+    """A point that was tried, and its objective, which is infinite if a draw failed.
+
+    Attributes:
+        faults: What counts before the objective, in order: how far it is from meeting the limits.
+    """
 
     value: float
     point: Any
+    faults: tuple[float, ...] = ()
+
+    def order(self) -> tuple[float, ...]:
+        """The better step has the smaller one."""
+        return *self.faults, self.value
 
 
 class Look(NamedTuple):
@@ -56,7 +65,7 @@ def descend(
         if not np.isfinite(np.append(slope, value)).all():
             raise InputError(
                 f"The objective {what} or its gradient is NaN or infinite at "
-                f"{in_words(space.gains(point))}. {objectives.NAN_ADVICE}"
+                f"{in_words(space.gains(point))}. {NAN_ADVICE}"
             )
         yield Step(float(value), point)
         # In units of the first objective, a learning rate means the same on every problem.
@@ -73,7 +82,7 @@ def descend(
 
 def has_settled(visited: list[Step]) -> bool:
     """Whether the last few steps changed neither the objective nor the gains by much."""
-    values, points = zip(*visited[-_PATIENCE:], strict=True)
+    values, points, _ = zip(*visited[-_PATIENCE:], strict=True)
     if len(values) < _PATIENCE or math.inf in values:
         return False
     return bool(np.ptp(values) <= 1e-3 * abs(min(values)) and np.ptp(points, axis=0).max() < 0.1)

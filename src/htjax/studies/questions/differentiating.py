@@ -1,4 +1,4 @@
-"""Take each draw's derivative in the gains, and keep sums of them that merge."""
+"""Take each draw's derivative in some numbers, and keep sums of them that merge."""
 
 import dataclasses
 import functools
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from htjax.analysis.limits import NAN_ADVICE
 from htjax.analysis.statistics import Statistics
 from htjax.analysis.tally import Tally
 from htjax.engine import status
@@ -17,17 +18,19 @@ from htjax.errors import InputError
 from htjax.storage import tallies
 from htjax.studies.execution.work import Outcome
 from htjax.studies.problem.definition import Runs, sampler
-from htjax.studies.problem.gains import gain, gains_of, shared_passivity, with_gains
-from htjax.studies.questions import objectives
+from htjax.studies.problem.gains import Following
+from htjax.studies.problem.numbers import Design, Number, drawn_as, value_in, with_values
 from htjax.studies.questions.objectives import Scoring
-from htjax.tuners.base import AbstractTuner
 
 #: Up to this many draws, the quantiles of their own elasticities are exact.
 _MOST_EXACT_DRAWS = 10**6
+_DRAWS_AVERAGED = 2**16
 
 
 class Sums(NamedTuple):
     """What is kept of some draws. Only the tally's counts, by `Ending`, include failed ones.
+
+    They also have those that finished with a value that is not finite, as `undefined`.
 
     Attributes:
         tally: The statistics of the `score`, and of each gain's `slope` and `elasticity`.
@@ -43,76 +46,82 @@ class Sums(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Differentiating(Scoring[Sums]):
-    """The work of `sensitivity`, in these `gains`, with this `output` followed over time."""
+    """The work of `sensitivity`, in these `numbers`, with this `output` followed over time."""
 
-    gains: list[str]
+    numbers: list[Number]
     output: str
 
     @property
     def copies(self) -> int:
-        return 2 * (1 + len(self.gains))
+        return 2 * (1 + len(self.numbers))
 
     @functools.cached_property
-    def following(self) -> list[str]:
+    def following(self) -> list[Number]:
         """The gains that follow the others, as μ can."""
-        return [name for name, x in gains_of(self.problem.tuners[self.name]).items() if x is None]
-
-    def completed(self, tuner: AbstractTuner) -> AbstractTuner:
-        """With values for the gains that follow, if one of them is studied."""
-        return tuner.complete(self.passivity) if set(self.gains) & set(self.following) else tuner
+        unset = [x for x in self._design.gains() if self._design.value(x) is None]
+        return [x for x in unset if not drawn_as(self.problem, self._design, x)]
 
     @functools.cached_property
-    def passivity(self) -> Any:
-        """The model's constants, which those need."""
-        return shared_passivity(self.problem)
+    def values(self) -> dict[str, float]:
+        """The value of each of the `numbers`. For one that is drawn, it is a mean."""
+        runs = self.shifted(
+            range(min(self.problem.draws, _DRAWS_AVERAGED)), [0] * len(self.numbers)
+        )
+        return {x.name: float(np.mean(value_in(runs, x))) for x in self.numbers}
+
+    def shifted(self, block: range, shifts: Any) -> Runs:
+        """The runs with a shift of each number. One that follows the others does so first."""
+        runs = Runs(self.problem, self._design.tuner, self.problem.sample(block))
+        shift = dict(zip(self.numbers, shifts, strict=True))
+        moved = {x: value_in(runs, x) + shift[x] for x in shift if x not in self.following}
+        if followers := [x for x in shift if x in self.following]:
+            design, _ = self._completing.at({x: y for x, y in moved.items() if not np.ndim(y)})
+            moved |= {x: design.value(x) + shift[x] for x in followers}
+        return with_values(runs, moved)
+
+    @property
+    def _design(self) -> Design:
+        return Design(self.problem.model, self.problem.tuners[self.name])
 
     @functools.cached_property
-    def values(self) -> dict[str, Any]:
-        """The value of each of the `gains`."""
-        values = gains_of(self.completed(self.problem.tuners[self.name]))
-        return {name: values[name] for name in self.gains}
-
-    def shifted(self, shifts: Any) -> AbstractTuner:
-        """The tuner with a shift of each gain. One that follows the others does so first."""
-        shift = dict(zip(self.gains, shifts, strict=True))
-
-        def move(tuner: AbstractTuner, follows: bool) -> AbstractTuner:
-            these = (name for name in self.gains if (name in self.following) == follows)
-            return with_gains(tuner, {name: gain(tuner, name) + shift[name] for name in these})
-
-        moved = move(self.problem.tuners[self.name], follows=False)
-        return move(self.completed(moved), follows=True)
+    def _completing(self) -> Following:
+        return Following(self.problem, self._design)
 
     def __call__(self, block: range, *_: Any) -> Outcome[Sums]:
         def evaluate(shifts: Any) -> tuple[Any, Any]:
-            runs = Runs(self.problem, self.shifted(shifts), self.problem.sample(block))
-            run = runs.saved(self.measure.outputs)
+            run = self.shifted(block, shifts).saved(self.measure.outputs)
             results = self.measure(run), run.outputs[self.output]
             return results, (results, run.endings)
 
-        found = jax.jacfwd(evaluate, has_aux=True)(jnp.zeros(len(self.gains)))
+        found = jax.jacfwd(evaluate, has_aux=True)(jnp.zeros(len(self.numbers)))
         (slopes, curve_slopes), ((scores, curves), endings) = jax.device_get(found)
-        ok = endings <= Ending.OK
-        if not (is_finite := np.isfinite(scores + slopes.sum(1)) | ~ok).all():
+        is_undefined = (endings <= Ending.OK) & ~np.isfinite(scores)
+        ok = (endings <= Ending.OK) & ~is_undefined
+        if not (is_finite := np.isfinite(slopes.sum(1)) | ~ok).all():
             raise InputError(
-                f"{self.measure.name} or its derivative is NaN or infinite on draw "
-                f"{block[np.argmin(is_finite)]}. {objectives.NAN_ADVICE}"
+                f"The derivative of {self.measure.name} is NaN or infinite on draw "
+                f"{block[np.argmin(is_finite)]}. {NAN_ADVICE}"
             )
         scores, slopes = scores[ok].astype(float), slopes[ok].astype(float)
         history = np.vstack([curves[ok].sum(0, float), curve_slopes[ok].sum(0, float).T])
         factor = np.linalg.qr(np.column_stack([np.ones_like(scores), scores, slopes]), "r")
         counts = Counter({x.name: n for x, n in status.count(endings).items()})
-        statistics = self._statistics(scores, slopes, block.start) if ok.any() else {}
+        counts["undefined"] = int(is_undefined.sum())
+        runs = self.shifted(block, [0] * len(self.numbers))
+        values = [np.broadcast_to(value_in(runs, x), ok.shape)[ok] for x in self.numbers]
+        statistics = self._statistics(scores, slopes, values, block.start) if ok.any() else {}
         if statistics:
             worst = np.array(block)[ok][statistics["score"].worst_draws - block.start]
             statistics["score"] = dataclasses.replace(statistics["score"], worst_draws=worst)
         return Outcome(Sums(Tally(statistics, counts, ()), factor, history))
 
-    def _statistics(self, scores: Any, slopes: Any, first: int) -> dict[str, Statistics]:
+    def _statistics(
+        self, scores: Any, slopes: Any, values: Any, first: int
+    ) -> dict[str, Statistics]:
         scrambles = sampler(self.problem).scrambles
         of = functools.partial(Statistics.of, first=first, exact=False, scrambles=scrambles)
         found, exact = {"score": of(scores)}, self.problem.draws <= _MOST_EXACT_DRAWS
-        for (name, value), own in zip(self.values.items(), slopes.T, strict=True):
+        for name, value, own in zip(self.values, values, slopes.T, strict=True):
             found[f"slope/{name}"] = of(own)
             found[f"elasticity/{name}"] = of(ratio(value * own, scores), exact=exact)
         return found
@@ -122,7 +131,7 @@ class Differentiating(Scoring[Sums]):
         return Sums(earlier.tally.merge(later.tally), factor, earlier.history + later.history)
 
     def covered(self, state: Sums) -> int:
-        return state.tally.counts.total()
+        return state.tally.counts.total() - state.tally.counts["undefined"]
 
     def to_tree(self, state: Sums) -> Any:
         return [tallies.to_tree(state.tally), state.factor, state.history]

@@ -4,24 +4,32 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from htjax import checks
 from htjax.analysis import certificates, intervals, metrics, tails
 from htjax.analysis.certificates import Certificate, Check
 from htjax.analysis.intervals import Interval
+from htjax.analysis.limits import Verdict
+from htjax.analysis.statistics import WORST_KEPT
 from htjax.studies.execution.work import Outcome
 from htjax.studies.problem.definition import Runs
-from htjax.studies.problem.gains import with_gains
+from htjax.studies.problem.numbers import Design
+from htjax.studies.problem.scoring import Scorecard
 from htjax.studies.questions.objectives import Scoring
 
 
 class Evidence(NamedTuple):
-    """Each draw's value before and after, as two rows; and the proof's word on the tuned gains."""
+    """Each draw's value before and after, as two rows; and the proof's word on the tuned gains.
+
+    Attributes:
+        limited: Likewise each metric that has a limit, with the shape (2, limits, draws).
+    """
 
     values: Any
     checks: dict[str, Check]
     reasons: tuple[str, ...]
+    limited: Any = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,36 +38,57 @@ class Judging(Scoring[Evidence]):
 
     first: int
     share: float
+    card: Scorecard
 
     def __call__(self, block: range, *gains: Any) -> Outcome[Evidence]:
         problem, start = self.problem, self.first + block.start
-        given, sample = problem.tuners[self.name], problem.sample(range(start, start + len(block)))
-        measures, values = certificates.measures(problem.model, given, len(problem.ts)), []
-        for tuner in given, with_gains(given, *gains):
-            runs = Runs(problem, tuner, sample)
-            run, measured = jax.device_get(runs.measured(measures, self.measure.outputs))
+        design, sample = (
+            Design(problem.model, problem.tuners[self.name]),
+            range(start, start + len(block)),
+        )
+        given, values, limited = Runs(problem, design.tuner, problem.sample(sample)), [], []
+        tuned = design.with_values({design.one(name): x for name, x in gains[0].items()})
+        measures = certificates.measures(*tuned, len(problem.ts)) | self.card.measures
+        save = checks.names([*self.measure.outputs, *self.card.saved])
+        for runs in given, Runs(problem.replace(model=tuned.model), tuned.tuner, given.draws):
+            run, measured = runs.measured(measures, save)
+            scores = self.card.read(problem, run, measured)
+            limited.append([np.where(scores.is_lost, np.inf, x) for x in scores.values.values()])
             values.append(metrics.unless_failed(np.asarray(self.measure(run), float), run.status))
         found = certificates.excesses(run, measured, runs.measured, runs.solving)
-        return Outcome(Evidence(np.stack(values), certificates.check(found, start), runs.reasons()))
+        proof = certificates.check(found, start), runs.reasons()
+        return Outcome(Evidence(np.stack(values), *proof, np.reshape(limited, (2, -1, len(block)))))
 
     def merge(self, earlier: Evidence, later: Evidence) -> Evidence:
         values = np.hstack([earlier.values, later.values])
-        checks = certificates.together([earlier.checks, later.checks])
-        return Evidence(values, checks, earlier.reasons or later.reasons)
+        proof = certificates.together([earlier.checks, later.checks])
+        limited = np.dstack([earlier.limited, later.limited]) if self.card.limits else None
+        return Evidence(values, proof, earlier.reasons or later.reasons, limited)
 
     def covered(self, state: Evidence) -> int:
         return state.values.shape[1]
 
     def from_tree(self, tree: Any) -> Evidence:
-        values, checks, reasons = tree
-        return Evidence(values, {name: Check(*x) for name, x in checks.items()}, tuple(reasons))
+        values, proof, reasons, *limited = tree
+        return Evidence(values, {k: Check(*x) for k, x in proof.items()}, tuple(reasons), *limited)
+
+    def limits(self, tree: Any, is_tuned: bool) -> dict[str, Verdict]:
+        """How the draws fared against each, with the tuned gains or with the given ones."""
+        found = {}
+        for i, (name, limit) in enumerate(self.card.limits.items()):
+            values = self.from_tree(tree).limited[int(is_tuned), i]
+            excess, nan = limit.excess(values), int(np.isnan(values).sum())
+            worst = np.argsort(-excess, stable=True)[:WORST_KEPT].tolist()
+            shown = {self.first + draw: float(values[draw]) for draw in worst}
+            found[name] = Verdict.of(limit, int((excess > 0).sum()), len(values), nan, shown)
+        return found
 
     def verdict(self, tree: Any) -> tuple[Interval, Interval, Interval, Certificate]:
         """The objective before and after, their difference, and the certificate."""
-        values, checks, reasons = self.from_tree(tree)
+        values, proof, reasons, _ = self.from_tree(tree)
         with np.errstate(invalid="ignore"):
             terms = [tails.terms(x, self.share) for x in values]
             before, after, improvement = map(intervals.of_sample, (*terms, terms[0] - terms[1]))
         if math.isinf(after.value):
             improvement = Interval(-math.inf, -math.inf, math.inf)
-        return before, after, improvement, Certificate(checks, reasons)
+        return before, after, improvement, Certificate(proof, reasons)

@@ -9,18 +9,20 @@ import diffrax
 from htjax import checks
 from htjax.analysis import metrics as catalogue
 from htjax.analysis.comparison import Comparison
+from htjax.analysis.gauges import MetricLike
+from htjax.analysis.limits import RUNAWAY
 from htjax.analysis.summary import Summary
 from htjax.engine.simulate import DEFAULT_OUTPUTS
 from htjax.engine.tracing.inspection import available_outputs
-from htjax.errors import InputError
+from htjax.errors import InputError, warn
 from htjax.models.base import AbstractModel
 from htjax.priors import AbstractPrior
 from htjax.shapes import Numbers
 from htjax.studies.execution import feasibility, settings
 from htjax.studies.execution.driver import Execution
-from htjax.studies.problem.definition import Problem
+from htjax.studies.problem.definition import Problem, tuner_name
 from htjax.studies.problem.examples import example
-from htjax.studies.questions import replay
+from htjax.studies.questions import inspecting, replay
 from htjax.studies.questions.tallying import Tallying, Wanted
 from htjax.tuners.base import AbstractTuner
 
@@ -43,10 +45,11 @@ def monte_carlo(
     rtol: float | None = None,
     atol: float | None = None,
     max_steps: int | None = None,
+    runaway: float = RUNAWAY,
     save: str | Sequence[str] = DEFAULT_OUTPUTS,
-    metrics: str | Sequence[str] | None = None,
+    metrics: str | Sequence[str] | Mapping[str, MetricLike] | None = None,
     certify: bool = False,
-    limits: Mapping[str, float] | None = None,
+    limits: Mapping[str, Any] | None = None,
     out: str | Path | None = None,
     force: bool = False,
     per_draw: bool = False,
@@ -55,7 +58,7 @@ def monte_carlo(
 ) -> Summary:
     """Summarise one tuner over random θ*.
 
-    The arguments up to `max_steps` are those of `Problem`. The rest are those of `compare`, except
+    The arguments up to `runaway` are those of `Problem`. The rest are those of `compare`, except
     that the metrics are by default those that the saved outputs give.
     """
     checks.instance("tuner", tuner, AbstractTuner, "one tuner (compare takes several)")
@@ -73,20 +76,21 @@ def monte_carlo(
         rtol=rtol,
         atol=atol,
         max_steps=max_steps,
+        runaway=runaway,
     )
     feasibility.check(problem)
-    metrics = catalogue.available(checks.names(save)) if metrics is None else metrics
-    wanted = _checked(problem, Wanted(save, metrics, certify, limits, per_draw))
-    return _run(Tallying(problem, wanted), "summary", Execution(out, force, client, progress))
+    usual = catalogue.available(checks.names(save))
+    work = _planned(problem, Wanted(save, metrics, certify, per_draw), usual, limits)
+    return _run(work, "summary", Execution(out, force, client, progress))
 
 
 def compare(
     problem: Problem,
     *,
     save: str | Sequence[str] = ("error_norm", "regret"),
-    metrics: str | Sequence[str] | None = None,
+    metrics: str | Sequence[str] | Mapping[str, MetricLike] | None = None,
     certify: bool = False,
-    limits: Mapping[str, float] | None = None,
+    limits: Mapping[str, Any] | None = None,
     out: str | Path | None = None,
     force: bool = False,
     per_draw: bool = False,
@@ -98,9 +102,10 @@ def compare(
     Args:
         problem: The model, the tuners and the draws.
         save: The outputs to summarise at every time.
-        metrics: The per-draw metrics to summarise. By default all, with one kind of activity.
+        metrics: The per-draw metrics to summarise. By default the problem's own and the built-in
+            ones, with one kind of activity. A dict defines further ones, as in `Problem`.
         certify: Check every draw against the stability proof.
-        limits: For some metrics, a limit whose risk of being broken is wanted.
+        limits: Limits beside the problem's, or in place of those on the same metrics.
         out: A directory for the result and for progress. The same call goes on from there.
         force: Compute afresh. Whatever result is in `out` is replaced once this one is finished.
         per_draw: Also write every draw's metrics to `draws.csv` in `out`.
@@ -108,21 +113,26 @@ def compare(
         progress: Show a progress bar. By default only on a terminal.
     """
     feasibility.check(problem)
-    if metrics is None:
-        offered = available_outputs(problem.model, problem.tuner())
-        metrics = [name for name in catalogue.available(offered) if not name.endswith("activity")]
-        metrics.append(catalogue.activity(offered))
-    wanted = _checked(problem, Wanted(save, metrics, certify, limits, per_draw))
-    return _run(Tallying(problem, wanted), "comparison", Execution(out, force, client, progress))
+    offered = available_outputs(problem.model, problem.tuner())
+    usual = [name for name in catalogue.available(offered) if not name.endswith("activity")]
+    usual.append(catalogue.activity(offered))
+    work = _planned(problem, Wanted(save, metrics, certify, per_draw), usual, limits)
+    return _run(work, "comparison", Execution(out, force, client, progress))
 
 
-def _checked(problem: Problem, wanted: Wanted) -> Wanted:
-    given = checks.mapping("limits", wanted.limits, '{"peak_error": 5}')
-    limits = {name: float(checks.array(name, x, 0)) for name, x in given.items()}
-    if limits and problem.sampling != "random":
+def _planned(problem: Problem, wanted: Wanted, usual: Sequence[str], limits: Any) -> Tallying:
+    """The work, with the metrics and limits that the call adds to the problem's."""
+    names, added = wanted.metrics, {"limits": checks.mapping("limits", limits, '{"peak_error": 5}')}
+    if isinstance(names, Mapping):
+        added["metrics"] = wanted.metrics
+        names = [*problem.metrics, *names, *usual]
+    if changes := {key: {**getattr(problem, key), **x} for key, x in added.items() if x}:
+        problem = problem.replace(**changes)
+    if problem.limits and problem.sampling != "random":
         raise InputError("An exact bound on a limit needs independent draws. Use random sampling.")
-    names = checks.names([*checks.names(wanted.metrics), *limits])
-    return wanted._replace(save=checks.names(wanted.save), metrics=names, limits=limits)
+    names = [*problem.metrics, *usual] if names is None else checks.names(names)
+    names = checks.names([*names, *problem.limits])
+    return Tallying(problem, wanted._replace(save=checks.names(wanted.save), metrics=names))
 
 
 def _run(work: Tallying, kind: str, execution: Execution) -> Any:
@@ -130,21 +140,29 @@ def _run(work: Tallying, kind: str, execution: Execution) -> Any:
     if work.wanted.per_draw and execution.out is None:
         raise InputError("Per-draw metrics are written to disk. Give out (--out) a directory.")
     record = settings.record(problem, work.options | {"kind": kind}, work.equations)
+    record |= inspecting.descriptions(problem, work.cards[tuner_name(problem, None)])
     feasibility.check_held(problem, min(work.size, problem.draws), 4 * max(work.bytes_per_draw))
 
     def agrees(state: dict[str, Any]) -> bool | None:
         tallies = work.from_tree(state["state" if state["kind"] == "progress" else "tallies"])
-        return replay.of_draws(work, problem.tuners, tallies)
+        return replay.of_draws(work, tallies)
 
     def compute() -> Summary | Comparison:
         for name in () if driver.is_resumed else problem.tuners:
             work.check_progress(name)
         tallies = driver.fold(work, label=problem.name)
         summaries = {name: Summary(name, problem.ts, record, x) for name, x in tallies.items()}
+        summaries = {
+            k: inspecting.replayed(problem, work.cards[k], x) for k, x in summaries.items()
+        }
         if kind == "summary":
             return next(iter(summaries.values()))
         examples = {name: example(problem, tuner) for name, tuner in problem.tuners.items()}
         return Comparison(summaries, record, examples)
 
     with execution.begin(problem, record, agrees) as driver:
-        return driver.result(compute)
+        result = driver.result(compute)
+    for summary in result.values() if isinstance(result, Comparison) else [result]:
+        for note in summary._replays.notes:
+            warn(note)
+    return result

@@ -1,48 +1,77 @@
-"""What the differentiable studies measure."""
+"""What the studies of one tuner measure."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import jax
-import numpy as np
-
-from htjax import checks, sources
+from htjax import checks
 from htjax.analysis import metrics
+from htjax.analysis.gauges import Gauge, MetricLike
 from htjax.engine.run import Run
 from htjax.engine.simulate import DEFAULT_OUTPUTS
-from htjax.engine.tracing.digest import digest
-from htjax.engine.tracing.graph import Graph
-from htjax.engine.tracing.inspection import available_outputs, describe
+from htjax.engine.tracing.inspection import describe
 from htjax.errors import InputError
 from htjax.studies.execution import feasibility, settings
 from htjax.studies.execution.work import State, Work, batch_size
-from htjax.studies.problem.definition import Problem
-
-#: A metric's name, or a function that gives one number for each draw of a run.
-MetricLike: TypeAlias = str | Callable[[Run], Any]
-NAN_ADVICE = "Look for a root, a logarithm or a division at zero."
+from htjax.studies.problem.definition import Problem, gauges
+from htjax.studies.problem.scoring import Scorecard
 
 
 class Objective(NamedTuple):
-    """One differentiable number for each draw, and the outputs that it reads."""
+    """One number for each draw: a sum of metrics with their weights, from these outputs."""
 
     name: str
     outputs: tuple[str, ...]
-    function: Callable[[Run], Any]
-    #: The name or the function that the user gave.
-    source: MetricLike = ""
+    terms: tuple[tuple[float, Gauge], ...]
 
     def __call__(self, run: Run) -> Any:
         """Each draw's value."""
-        values = self.function(run)
-        if np.shape(values) != run.status.shape:
-            raise InputError(
-                f"{self.name} must give one number for each draw, shape {run.status.shape}, "
-                f"but it gave shape {np.shape(values)}."
-            )
-        return values
+        first, *others = (x(run) if weight == 1 else weight * x(run) for weight, x in self.terms)
+        return sum(others, first)
+
+    @property
+    def has_derivative(self) -> bool:
+        """Whether all its metrics have one."""
+        return all(x.has_derivative for _, x in self.terms)
+
+    def check_derivative(self) -> None:
+        """Refuse it if they do not."""
+        for _, x in self.terms:
+            if not x.has_derivative:
+                why = "JAX finds none in it" if x.is_own_code else "it jumps"
+                advice = " Write it in jax.numpy, without counting or comparing." * x.is_own_code
+                raise InputError(
+                    f"{x.name} has no derivative: {why}.{advice} To see how it changes, use sweep "
+                    "or drivers."
+                )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Carded(Work[State]):
+    """Work that takes the metrics on a scorecard, of the problem's tuner with this name."""
+
+    name: str
+    card: Scorecard
+
+    @functools.cached_property
+    def span(self) -> int:
+        size = 2 * self.card.bytes_per_draw(self.problem, self.name)
+        span = batch_size(size, most_on_cpu=2048)
+        feasibility.check_held(self.problem, min(span, self.problem.draws), 2 * size)
+        return span
+
+    def outputs(self, tuner: str) -> Sequence[str]:
+        return self.card.outputs if tuner == self.name else ()
+
+    def own_code(self) -> str:
+        return self.card.identity
+
+    def record(self, kind: str, **options: Any) -> dict[str, Any]:
+        """The settings of a study of this kind, with the `options` that decide its result."""
+        limits = {name: x.plain for name, x in self.card.limits.items()}
+        options |= {"kind": kind, "tuner": self.name, "limits": limits, "block_size": self.span}
+        return settings.record(self.problem, options, self.equations)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -69,20 +98,11 @@ class Scoring(Work[State]):
         feasibility.check_held(self.problem, min(span, self.problem.draws), 2 * self.bytes_per_draw)
         return span
 
-    @functools.cached_property
-    def equations(self) -> str:
-        model, ts, outputs = self.problem.model, self.problem.ts, self.measure.outputs
-        system = describe(model, self.problem.tuners[self.name], outputs)
-        pairs = zip(outputs, system.output_shapes, strict=True)
-        kinds = {
-            x: jax.ShapeDtypeStruct((2, len(ts), *shape), system.time.dtype) for x, shape in pairs
-        }
-        status = jax.ShapeDtypeStruct((2,), np.int32)
-        try:
-            own = digest(Graph(lambda *x: self.measure(Run(ts, *x)), kinds, status)).hex()
-        except Exception:  # It may branch on values, and so have no trace. Its faults show later.
-            own = repr(sources.contents([self.measure.source]))
-        return settings.equations(self.problem, lambda x: outputs if x == self.name else ()) + own
+    def outputs(self, tuner: str) -> Sequence[str]:
+        return self.measure.outputs if tuner == self.name else ()
+
+    def own_code(self) -> str:
+        return "".join(x.identity for _, x in self.measure.terms)
 
     def record(self, kind: str, **options: Any) -> dict[str, Any]:
         """The settings of a study of this kind, with the `options` that decide its result."""
@@ -92,32 +112,22 @@ class Scoring(Work[State]):
 
 
 def objective(
-    problem: Problem, metric: MetricLike, save: str | Sequence[str] | None = None, price: float = 0
+    problem: Problem,
+    tuner: str,
+    metric: MetricLike,
+    save: str | Sequence[str] | None = None,
+    price: float = 0,
 ) -> Objective:
     """The metric plus `price` times the activity: of the control if there is one, else of θ."""
-    offered = available_outputs(problem.model, problem.tuner())
+    known = gauges(problem, problem.tuners[tuner])
     if callable(metric):
-        name = getattr(metric, "__name__", "the objective")
-        outputs = list(DEFAULT_OUTPUTS if save is None else checks.names(save))
+        function = known.function(name := getattr(metric, "__name__", "the objective"), metric)
+        outputs = [*DEFAULT_OUTPUTS, *function.reads()] if save is None else save
+        terms = [(1.0, Gauge(name, checks.names(outputs), function, is_one_pass=False))]
     else:
-        checks.instance("metric", metric, str, "one metric's name, or a function of a run")
-        name, outputs = metric, metrics.outputs_for([metric], offered)
-        if not metrics.METRICS[metric].has_derivative:
-            smooth = [x for x in metrics.available(offered) if metrics.METRICS[x].has_derivative]
-            raise InputError(f"{metric} has no derivative. Use one of: {', '.join(smooth)}.")
-    activity = metrics.activity(offered)
+        terms, name = [(1.0, known[metric])], metric
     if checks.not_negative("price", price):
+        activity = metrics.activity(known.vocabulary.shapes)
         name = f"{name} + {price:g} × {activity}"
-        outputs += metrics.outputs_for([activity], offered)
-
-    def function(run: Run) -> Any:
-        values = metric(run) if callable(metric) else _named(run, metric)
-        return values + price * _named(run, activity) if price else values
-
-    return Objective(name, checks.names(outputs), function, metric)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _named(run: Run, name: str) -> Any:
-    """Compiled whole, since each of its operations would otherwise be compiled alone."""
-    return metrics.metrics(run, [name])[name]
+        terms.append((float(price), known[activity]))
+    return Objective(name, checks.names(y for _, x in terms for y in x.outputs), tuple(terms))

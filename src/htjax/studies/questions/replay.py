@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from htjax.analysis import metrics
+from htjax.analysis.gauges import Gauge
+from htjax.analysis.responses import error_settling_time
 from htjax.analysis.tally import Tally
 from htjax.engine import tolerances
 from htjax.engine.run import Run
@@ -22,27 +23,29 @@ from htjax.tuners.base import AbstractTuner
 _DRAWS = 3
 
 
-def of_draws(
-    work: Tallying, tuners: Mapping[str, AbstractTuner], tallies: Mapping[str, Tally]
-) -> bool | None:
+def of_draws(work: Tallying, tallies: Mapping[str, Tally]) -> bool | None:
     """Whether the worst draws have the stored metrics, or `None` if that is not clear.
 
     It is not if only the `steady` metrics agree: a release may have corrected another one.
     """
 
     def agrees(name: str, metric: str) -> bool | None:
-        stored, outputs = tallies[name].statistics[f"metric/{metric}"], work.outputs(name)
-        measure = Objective(metric, outputs, lambda run: metrics.metrics(run, metric)[metric])
-        witness = zip(stored.worst_draws.tolist(), stored.worst_values, strict=True)
-        return of_witness(
-            work.problem, tuners[name], measure, witness, metrics.METRICS[metric].output
+        stored, gauge = (
+            tallies[name].statistics[f"metric/{metric}"],
+            work.cards[name].gauges[metric],
         )
+        if _was_corrected(gauge, tallies[name]):
+            return False
+        measure = Objective(metric, work.outputs(name), ((1, gauge),))
+        witness = zip(stored.worst_draws.tolist(), stored.worst_values, strict=True)
+        output = "" if metric in work.problem.metrics else gauge.outputs[0]
+        return of_witness(work.problem, work.problem.tuners[name], measure, witness, output)
 
     verdicts = {
         (name, metric): agrees(name, metric)
-        for name in tuners
-        for metric in work.wanted.metrics
-        if metrics.METRICS[metric].has_derivative or metric in steady(work)
+        for name, card in work.cards.items()
+        for metric, gauge in card.gauges.items()
+        if gauge.is_smooth or metric in steady(work) or _was_corrected(gauge, tallies[name])
     }
     if any(x is False and metric in steady(work) for (_, metric), x in verdicts.items()):
         return False
@@ -74,7 +77,14 @@ def of_witness(
 def steady(work: Tallying) -> list[str]:
     """The study's metrics that a small error cannot move far, or else all of them."""
     names = work.wanted.metrics
-    return [name for name in names if name in ("regret", "peak_error")] or list(names)
+    own = [name for name, x in work.problem.metrics.items() if name in names and callable(x)]
+    return [name for name in names if name in ("regret", "peak_error", *own)] or list(names)
+
+
+def _was_corrected(gauge: Gauge, stored: Tally) -> bool:
+    """Whether it is a settling time that format 1, which kept no size, counted from the start."""
+    is_by_step = gauge.function is error_settling_time and "command" in gauge.outputs
+    return is_by_step and "size" not in stored.statistics
 
 
 def is_close(problem: Problem, found: Any, stored: Any, size: Any = 0) -> bool:

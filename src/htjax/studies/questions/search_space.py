@@ -2,110 +2,170 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from htjax import checks
 from htjax.errors import InputError
+from htjax.linalg import namespace
+from htjax.studies.problem import numbers
 from htjax.studies.problem.definition import Problem
-from htjax.studies.problem.gains import (
-    UNIT_PASSIVITY,
-    check_gains,
-    gain,
-    gains_of,
-    shared_passivity,
-    with_gains,
-)
-from htjax.tuners.base import AbstractTuner
+from htjax.studies.problem.gains import Following
+from htjax.studies.problem.numbers import UNIT_PASSIVITY, Design, Number
 
 _DEFAULT_RANGE = 100
+#: Bounds that reach zero are this many units of a coordinate apart.
+_EVEN_RANGE = 4
+
+
+class _Axis(NamedTuple):
+    """A number is `unit` times its coordinate if it `is_even`, or else times its exponential."""
+
+    low: float
+    start: float
+    high: float
+    unit: float = 1
+    is_even: bool = False
 
 
 class SearchSpace:
-    """A coordinate is the logarithm of a gain.
+    """A coordinate is the logarithm of a number's size, unless its bounds reach zero.
 
     For a gain that the proof bounds from below, it is the logarithm of the ratio to that bound,
     and never negative. Such a gain is tuned even if it is not named, since it has to keep up.
 
     Attributes:
-        names: The gain behind each coordinate.
+        numbers: The one behind each coordinate.
         start: The first point, inside the box from `low` to `high`.
     """
 
     def __init__(
         self,
         problem: Problem,
-        tuner: AbstractTuner,
+        name: str,
         gains: str | Sequence[str] | None,
         bounds: Mapping[str, tuple[float, float]],
         leave_proof: bool,
     ) -> None:
-        given = gains_of(tuner)
-        if gains is None:  # A modification's numbers are limits that the user chose, not gains.
-            gains = [name for name, x in gains_of(getattr(tuner, "tuner", tuner)).items() if x]
-        names = check_gains(problem, tuner, gains)
-        is_bounded = not leave_proof and tuner.conditions(UNIT_PASSIVITY)
-        self._passivity = None
-        values: Any = given
-        if is_bounded or any(given[name] is None for name in names):
-            self._passivity = shared_passivity(problem)
-            values = gains_of(tuner.complete(self._passivity))
-        self._tuner = with_gains(tuner, {name: values[name] for name in names})
-        floors = {} if leave_proof else self._floors(self._tuner)
-        self._relative = list(floors)
-        self.names = list(dict.fromkeys([*names, *floors]))
+        self._problem, self._name = problem, name
+        self._design = design = Design(problem.model, problem.tuners[name])
+        named = _default_gains(problem, design) if gains is None else design.find(gains)
+        numbers.check_studied(design, named)
+        numbers.check_not_drawn(problem, design, named)
+        is_bounded = not leave_proof and design.tuner.conditions(UNIT_PASSIVITY)
+        self._following, self._relative, given = None, [], design
+        if is_bounded or any(design.value(x) is None for x in named):
+            self._following = Following(problem, design)
+            given, passivity = self._following.at({})
+            tuner = design.with_values({x: given.value(x) for x in named}).tuner
+            conditions = [] if leave_proof or passivity is None else tuner.conditions(passivity)
+            self._relative = design.find(x.gain for x in conditions)
+        self.numbers = list(dict.fromkeys([*named, *self._relative]))
 
-        boxes, reach = {}, math.log(_DEFAULT_RANGE)
-        for name in self.names:
-            first = math.log(checks.positive(name, values[name]) / floors.get(name, 1))
-            ends = (0, max(first, 0) + reach) if name in floors else (first - reach, first + reach)
-            boxes[name] = [ends[0], first, ends[1]]
-        for key, pair in bounds.items():
-            (name,) = check_gains(problem, tuner, [key])
-            boxes[name][::2] = self._checked(name, pair)
-        self.low, start, self.high = np.array(list(boxes.values())).T
+        ends = {x: self._checked(x, pair) for key, pair in bounds.items() for x in design.find(key)}
+        floors = self._floors({})
+        self._axes = [
+            _axis(x, float(given.value(x)), floors.get(x), ends.get(x)) for x in self.numbers
+        ]
+        self.low, start, self.high = np.array([x[:3] for x in self._axes], float).T
         self.start = np.clip(start, self.low, self.high)
 
-    def tuner(self, point: Any) -> AbstractTuner:
-        """The tuner at a point, which may be traced."""
+    @property
+    def record(self) -> dict[str, Any]:
+        """It, for a study's settings."""
+        box = {"gains": [x.name for x in self.numbers], "low": self.low.tolist()}
+        units = [x[3:] for x in self._axes]
+        return (
+            box
+            | {"high": self.high.tolist()}
+            | ({"units": units} if {*units} - {(1, False)} else {})
+        )
+
+    @property
+    def has_derivative(self) -> bool:
+        """Whether the runs have one in every coordinate."""
+        return all(map(self._design.has_derivative, self.numbers))
+
+    def values(self, point: Any) -> dict[Number, Any]:
+        """The numbers at a point, which may be traced."""
+        xp = namespace(point)
         # A line search can look outside the box. The margin keeps the derivative on its faces.
-        inside = jnp.clip(point, self.low - 1e-6, self.high + 1e-6)
-        sizes = dict(zip(self.names, jnp.exp(inside), strict=True))
-        absolute = {name: x for name, x in sizes.items() if name not in self._relative}
-        tuner = with_gains(self._tuner, absolute)
-        floors = self._floors(tuner)
-        return with_gains(tuner, {name: floors[name] * sizes[name] for name in self._relative})
+        margin = 1e-6 * (xp is jnp and checks.is_traced(point))
+        inside = xp.clip(point, self.low - margin, self.high + margin)
+        triples = zip(self.numbers, self._axes, inside, strict=True)
+        sizes = {x: axis.unit * (z if axis.is_even else xp.exp(z)) for x, axis, z in triples}
+        floors = self._floors({x: size for x, size in sizes.items() if x not in self._relative})
+        return sizes | {x: floor * sizes[x] for x, floor in floors.items()}
 
     def gains(self, point: Any) -> dict[str, float]:
-        """The tuned gains at a point."""
-        tuner = self.tuner(point)
-        return {name: float(gain(tuner, name)) for name in self.names}
+        """The same by their names."""
+        return {x.name: float(value) for x, value in self.values(point).items()}
+
+    def problem(self, point: Any) -> Problem:
+        """The problem with those numbers, and with the one tuner."""
+        model, tuner = self._design.with_values(self.values(point))
+        return self._problem.replace(model=model, tuners={self._name: tuner})
 
     def on_bounds(self, point: Any) -> dict[str, str]:
-        """The gains that are on a bound, each with `lower`, `upper` or `proof`."""
+        """The numbers that are on a bound, each with `lower`, `upper` or `proof`."""
         found = {}
-        for name, x, low, high in zip(self.names, point, self.low, self.high, strict=True):
-            if x <= low + 1e-3:
-                found[name] = "proof" if name in self._relative else "lower"
-            elif x >= high - 1e-3:
-                found[name] = "upper"
+        for number, axis, z in zip(self.numbers, self._axes, point, strict=True):
+            if z <= axis.low + 1e-3 and number in self._relative:
+                found[number.name] = "proof"
+            elif z <= axis.low + 1e-3 or z >= axis.high - 1e-3:
+                is_lower = bool(z <= axis.low + 1e-3) == (axis.unit > 0)
+                found[number.name] = "lower" if is_lower else "upper"
         return found
 
-    def _floors(self, tuner: AbstractTuner) -> dict[str, Any]:
-        conditions = [] if self._passivity is None else tuner.conditions(self._passivity)
-        return {condition.gain: condition.least for condition in conditions}
+    def _floors(self, values: Mapping[Number, Any]) -> dict[Number, Any]:
+        if self._following is None or not self._relative:
+            return {}
+        design, passivity = self._following.at(values)
+        assert passivity is not None
+        least = {self._design.one(x.gain): x.least for x in design.tuner.conditions(passivity)}
+        return {number: least[number] for number in self._relative}
 
-    def _checked(self, name: str, pair: tuple[float, float]) -> Any:
-        if name not in self.names:
+    def _checked(self, number: Number, pair: tuple[float, float]) -> Any:
+        name = number.name
+        if number not in self.numbers:
             raise InputError(f"{name} has bounds but is not tuned. Name it among the gains.")
-        if name in self._relative:
+        if number in self._relative:
             raise InputError(
                 f"The proof bounds {name}. To set your own bounds, pass leave_proof=True "
                 "(--leave-proof)."
             )
-        ends = checks.positive(f"The bounds of {name}", pair, None)
+        ends = checks.array(f"The bounds of {name}", pair)
         if ends.shape != (2,) or ends[0] > ends[1]:
             raise InputError(f"The bounds of {name} must be a low and a high value, not {pair}.")
-        return np.log(ends)
+        return self._design.check(number, ends)
+
+
+def _default_gains(problem: Problem, design: Design) -> list[Number]:
+    """A modification's numbers are limits that the user chose, not gains."""
+    inner = "tuner.tuner." if hasattr(design.tuner, "tuner") else "tuner."
+    own = [x for x in design.gains() if x.path.startswith(inner) and design.value(x)]
+    if not own and design.gains():
+        raise InputError(
+            "The tuner's gains are zero, so there is no size to start from. Give them other "
+            "values, or name them among the gains with bounds."
+        )
+    return [x for x in own if not numbers.drawn_as(problem, design, x)] or own
+
+
+def _axis(number: Number, value: float, floor: Any, ends: Any) -> _Axis:
+    reach = math.log(_DEFAULT_RANGE)
+    if floor is not None:
+        first = math.log(value / float(floor))
+        return _Axis(0, first, max(first, 0) + reach)
+    if ends is None and not value:
+        raise InputError(f"{number.name} is zero, so it has no size to go by. Give it bounds.")
+    if ends is None:
+        first = math.log(abs(value))
+        return _Axis(first - reach, first, first + reach, math.copysign(1, value))
+    if ends[0] <= 0 <= ends[1]:
+        unit = float(ends[1] - ends[0]) / _EVEN_RANGE or 1
+        return _Axis(ends[0] / unit, value / unit, ends[1] / unit, unit, is_even=True)
+    (low, high), first = sorted(np.log(abs(ends))), math.log(abs(np.clip(value, *ends)))
+    return _Axis(low, first, high, math.copysign(1, ends[0]))

@@ -8,16 +8,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from htjax.analysis.gauges import MetricLike
+from htjax.analysis.limits import NAN_ADVICE
 from htjax.engine import status
 from htjax.engine.status import Ending
 from htjax.errors import InputError
 from htjax.studies.execution import feasibility
 from htjax.studies.execution.driver import Execution
 from htjax.studies.problem.definition import Problem, tuner_name
-from htjax.studies.problem.gains import check_gains, gains_of
+from htjax.studies.problem.gains import Following
+from htjax.studies.problem.numbers import Design, Number, check_studied, drawn_as
 from htjax.studies.questions import objectives, replay
 from htjax.studies.questions.differentiating import Differentiating, Sums, ratio
-from htjax.studies.questions.objectives import MetricLike
+from htjax.tuners.base import AbstractTuner
 
 if TYPE_CHECKING:
     import distributed
@@ -62,7 +65,7 @@ class Sensitivity:
         ts: The save times.
         over_time: For each gain, the elasticity of the mean of `output` at each of `ts`.
         draws: The number of draws.
-        failed: How many of them failed.
+        failed: How many of them failed, or have no finite value.
         message: Why, and what to do about it.
     """
 
@@ -108,26 +111,28 @@ def sensitivity(
     client: "distributed.Client | None" = None,
     progress: bool | None = None,
 ) -> Sensitivity:
-    """The derivative of a metric in each gain, on every draw.
+    """The derivative of a metric in each gain or other number, on every draw.
 
     With `mu=None`, μ follows γ and β in their derivatives. Its own is taken with them held.
 
     Args:
         problem: The model, the tuners and the draws.
-        metric: A metric's name, or a `jax.numpy` function from a run to a number for each draw.
+        metric: A metric's name or formula, or a `jax.numpy` function from a run to a number for
+            each draw.
         tuner: The tuner's name. By default the high-order one, or else the first.
-        gains: The gains' names. By default all that are single numbers.
+        gains: Any numbers of the tuner or the model, such as `mass` or `gamma[0]`. An array's name
+            stands for its entries. One that varies by draw is shifted in each. By default the
+            tuner's single numbers and the entries of its γ.
         save: The outputs that a function given as the metric reads.
         out: As for `compare`, like `force`, `client` and `progress`.
     """
     feasibility.check(problem, tuner)
-    law, measure = problem.tuner(tuner), objectives.objective(problem, metric, save)
-    if gains is None:
-        gains = [name for name in gains_of(law) if name not in problem.vary]
+    name, law = tuner_name(problem, tuner), problem.tuner(tuner)
+    measure = objectives.objective(problem, name, metric, save)
+    measure.check_derivative()
     output = next((x for x in measure.outputs if x in ("regret", "parameter_error")), "error_norm")
     measure = measure._replace(outputs=tuple(dict.fromkeys([*measure.outputs, output])))
-    names = check_gains(problem, law, gains)
-    work = Differentiating(problem, tuner_name(problem, tuner), measure, names, output)
+    work = Differentiating(problem, name, measure, _numbers(problem, law, gains), output)
     with Execution(out, force, client, progress).begin(
         problem,
         work.record("sensitivity", gains=list(work.values)),
@@ -139,8 +144,30 @@ def sensitivity(
     return result
 
 
+def _numbers(problem: Problem, tuner: AbstractTuner, names: Any) -> list[Number]:
+    design = Design(problem.model, tuner)
+    if names is not None:
+        found = design.find(names)
+    else:
+        found = [x for x in design.gains() if not drawn_as(problem, design, x)]
+        try:
+            Following(problem, design)
+        except InputError:  # A gain that follows has no one value here.
+            found = [x for x in found if design.value(x) is not None]
+    check_studied(design, found)
+    for number in found:
+        if not design.has_derivative(number):
+            raise InputError(
+                f"The runs have no derivative in {number.name}: it moves a sample or a jump in "
+                "time. To see what it does, use sweep or margin."
+            )
+    return found
+
+
 def _result(work: Differentiating, state: Sums) -> Sensitivity:
     message = status.explain({x: state.tally.counts[x.name] for x in Ending})
+    if undefined := state.tally.counts["undefined"]:
+        message += f" {work.measure.name} is NaN or infinite on {undefined:,}. {NAN_ADVICE}"
     if (scores := state.tally.statistics.get("score")) is None:
         raise InputError(f"There is nothing to differentiate: {message}")
     pairs = zip(work.values.items(), state.history[1:], strict=True)
@@ -148,8 +175,8 @@ def _result(work: Differentiating, state: Sums) -> Sensitivity:
         name=work.name,
         metric=work.measure.name,
         mean=float(scores.mean()),
-        gains={name: _derivative(work, name, state) for name in work.gains},
-        following=tuple(work.following),
+        gains={name: _derivative(work, name, state) for name in work.values},
+        following=tuple(x.name for x in work.following),
         output=work.output,
         ts=work.problem.ts,
         over_time={name: ratio(value * x, state.history[0]) for (name, value), x in pairs},
@@ -170,7 +197,7 @@ def _derivative(work: Differentiating, name: str, state: Sums) -> Derivative:
     elasticity = ratio(value * slopes.mean(), scores.mean())
     # The delta method: to first order, a ratio of means is the mean of this mix.
     mix = ratio(np.array([-elasticity, value]), scores.mean())
-    columns = state.factor[1:, [1, 2 + work.gains.index(name)]]
+    columns = state.factor[1:, [1, 2 + list(work.values).index(name)]]
     influence = dataclasses.replace(
         scores,
         deviation=math.hypot(*columns @ mix) ** 2,

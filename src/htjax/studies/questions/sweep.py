@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import json
 import math
+import shlex
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -22,11 +24,9 @@ from htjax.studies.execution import feasibility, settings
 from htjax.studies.execution.driver import Execution
 from htjax.studies.execution.work import Outcome, Work
 from htjax.studies.problem.definition import Problem, tuner_name
-from htjax.studies.problem.gains import check_gains, gains_of, share_out
-from htjax.studies.problem.numbers import check_number, model_number, with_numbers
+from htjax.studies.problem.numbers import Design, Number, check_not_drawn, drawn_as, share_out
 from htjax.studies.questions import replay
 from htjax.studies.questions.tallying import Tallies, Tallying, Wanted
-from htjax.tuners.base import AbstractTuner
 
 if TYPE_CHECKING:
     import distributed
@@ -40,14 +40,10 @@ _State = dict[int, Tallies]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Grid(Work[_State]):
-    """The work of `one` point, for each in turn. A state holds the tallies by point.
-
-    `paths` says where those of the `axes` are that belong to the model.
-    """
+    """The work of `one` point, for each in turn. A state holds the tallies by point."""
 
     one: Tallying
     axes: dict[str, Any]
-    paths: dict[str, str]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -68,7 +64,7 @@ class _Grid(Work[_State]):
         """Whether the first point of a stored sweep comes out the same again."""
         if stored["kind"] == "progress":
             first = self.one.from_tree(stored["state"][0])
-            return replay.of_draws(self.at(0), self.tuners(0), first)
+            return replay.of_draws(self.at(0), first)
         states = (self(block).state[0] for block in self.one.blocks(0))
         tally, *_ = functools.reduce(self.one.merge, states).values()
         table, metric = stored["table"]["data_vars"], replay.steady(self.one)[0]
@@ -76,26 +72,17 @@ class _Grid(Work[_State]):
         found = tally.statistics[f"metric/{metric}"].quantile(0.5)
         return replay.is_close(self.problem, found, median) if np.isfinite(median) else None
 
-    def tuners(self, point: int) -> dict[str, Any]:
-        gains = {name: x for name, x in self._values(point).items() if name not in self.paths}
-        return share_out(self.problem.tuners, gains)
+    def own_code(self) -> str:
+        return self.one.own_code()
 
     def at(self, point: int) -> Tallying:
-        """The work on this point's model."""
-        if not self.paths:
-            return self.one
-        values = {self.paths[k]: x for k, x in self._values(point).items() if k in self.paths}
-        return dataclasses.replace(self.one, problem=with_numbers(self.problem, values))
-
-    def _values(self, point: int) -> dict[str, Any]:
-        indices = np.unravel_index(point, self.shape)
-        return {name: axis[i] for (name, axis), i in zip(self.axes.items(), indices, strict=True)}
+        """The work on this point's model and tuners."""
+        pairs = zip(self.axes.items(), np.unravel_index(point, self.shape), strict=True)
+        return self.one.on(share_out(self.problem, {name: axis[i] for (name, axis), i in pairs}))
 
     def __call__(self, block: range, *_: Any) -> Outcome[_State]:
         point, first = divmod(block.start, self.problem.draws)
-        return Outcome(
-            {point: self.at(point).run(self.tuners(point), range(first, first + len(block))).state}
-        )
+        return Outcome({point: self.at(point).run(range(first, first + len(block))).state})
 
     def covered(self, state: _State) -> int:
         return sum(map(self.one.covered, state.values()))
@@ -130,12 +117,12 @@ def sweep(
 
     Args:
         problem: The model, the tuners and the draws.
-        grid: The values of one to three gains, or single numbers of the model or its effects:
-            `{"gamma": [0.1, 1], "delay": [0, 0.02]}`. By default the first two gains take 9 values
-            each, from a tenth to ten times their own.
+        grid: The values of one to three single numbers of the tuner or the model:
+            `{"gamma[0]": [0.1, 1], "delay": [0, 0.02]}`. By default the first two gains take 9
+            values each, from a tenth to ten times their own.
         tuner: The tuner to sweep. By default the high-order one, or else the first.
         against: A tuner to compare with on each draw. It takes the swept gains that it has.
-        metrics: By default the regret, the tail error and the activity.
+        metrics: By default the problem's own, the regret, the tail error and the activity.
         out: As for `compare`, like `force`, `client` and `progress`.
 
     Returns:
@@ -143,23 +130,29 @@ def sweep(
         metric's name, `_standard_error`, `_median`, `_q95` and, with `against`, that tuner's
         mean as `_against` and the share of draws won as `_wins`. `failed` counts draws, `stiff`
         those that Kvaerno5 finished for the default solver, and `proven` marks where the proof
-        holds.
+        holds. `runaway` counts the draws that ran away, and `_nan` those on which one of the
+        problem's own metrics is NaN. A metric with a limit also has `_min`, `_max` and the share of
+        draws that break it as `_broken`, and `broken` is the share that breaks any.
     """
     feasibility.check(problem, tuner)
     name = tuner_name(problem, tuner)
-    axes, paths = _axes(problem, problem.tuner(name), grid)
-    if paths:
-        problem = with_numbers(problem, {path: axes[key][0] for key, path in paths.items()})
+    design = Design(problem.model, problem.tuner(name))
+    axes = _axes(problem, design, grid)
+    model = design.with_values({x: axis[0] for x, axis in axes.items()}).model
     if against == name:
         raise InputError(f"{name} cannot be compared with itself. Name another tuner as against.")
     budget = max(_STEPS, round(_STEPS_PER_TIME * (problem.ts[-1] - problem.ts[0])))
     tuners = {key: problem.tuner(key) for key in ([name] if against is None else [name, against])}
-    problem = problem.replace(tuners=tuners, max_steps=problem.max_steps or budget)
+    problem = problem.replace(model=model, tuners=tuners, max_steps=problem.max_steps or budget)
     activity = catalogue.activity(available_outputs(problem.model, tuners[name]))
-    metrics = checks.names(metrics or ["regret", "tail_error", activity])
-    wanted = Wanted((), metrics, certify=False, limits={}, per_draw=False)
-    work = _Grid(problem, Tallying(problem, wanted, is_repeated=True), axes, paths)
-    options = {"kind": "sweep", "grid": {key: x.tolist() for key, x in axes.items()}}
+    metrics = checks.names(metrics or [*problem.metrics, "regret", "tail_error", activity])
+    wanted = Wanted((), checks.names([*metrics, *problem.limits]), certify=False, per_draw=False)
+    one = Tallying(problem, wanted, is_repeated=True)
+    work = _Grid(problem, one, {x.name: axis for x, axis in axes.items()})
+    _check_names(work)
+    for point in 0, math.prod(work.shape) - 1:  # The other tuner may not allow these values.
+        work.at(point)
+    options = {"kind": "sweep", "grid": {key: x.tolist() for key, x in work.axes.items()}}
     record = settings.record(problem, work.one.options | options, work.equations)
     with (
         warnings.catch_warnings(action="ignore", category=ProofWarning),  # `proven` says it.
@@ -168,29 +161,33 @@ def sweep(
         return driver.result(lambda: _tabulate(work, driver.fold(work, label=problem.name), record))
 
 
+def _check_names(work: _Grid) -> None:
+    """Refuse a metric whose name, or one made from it, the dataset needs for something else."""
+    ends = "standard_error", "median", "q95", "against", "wins", "min", "max", "broken", "nan"
+    metrics = work.one.wanted.metrics
+    taken = {"failed", "proven", "stiff", "runaway", "broken", "against_failed", *work.axes}
+    if twice := (taken | {f"{x}_{end}" for x in metrics for end in ends}).intersection(metrics):
+        raise InputError(f"A sweep has its own {min(twice)}. Give the metric another name.")
+
+
 def _axes(
-    problem: Problem, tuner: AbstractTuner, grid: Mapping[str, Numbers] | None
-) -> tuple[dict[str, Any], dict[str, str]]:
+    problem: Problem, design: Design, grid: Mapping[str, Numbers] | None
+) -> dict[Number, Any]:
     if grid is None:
-        given = [(name, x) for name, x in gains_of(tuner).items() if x and name not in problem.vary]
-        grid = {name: value * np.logspace(-1, 1, 9) for name, value in given[:2]}
+        given = [x for x in design.gains() if design.value(x) and not drawn_as(problem, design, x)]
+        grid = {x.name: design.value(x) * np.logspace(-1, 1, 9) for x in given[:2]}
     grid = checks.mapping("grid", grid, '{"gamma": [0.1, 1]}')
     if not 1 <= len(grid) <= 3:
         raise InputError(f"A sweep takes one to three gains, not {len(grid)}.")
-    axes: dict[str, Any] = {}
-    paths: dict[str, str] = {}
-    for name, values in grid.items():
-        if (path := model_number(problem, tuner, name)) is None:
-            (name,) = check_gains(problem, tuner, name)
-            checks.positive(name, values, (0, 1))
-        else:
-            check_number(paths.setdefault(name, path), values)
-        axes[name] = np.unique(checks.array(name, values, (0, 1)))
-    if len(axes) < len(grid) or len(set(paths.values())) < len(paths):
+    numbers = [design.one(name) for name in grid]
+    if len(design.find(grid)) < len(grid):
         raise InputError(f"The grid names one number twice: {', '.join(grid)}.")
+    check_not_drawn(problem, design, numbers)
+    pairs = zip(numbers, grid.values(), strict=True)
+    axes = {x: np.unique(design.check(x, values)) for x, values in pairs}
     if (points := math.prod(map(len, axes.values()))) > _MOST_POINTS:
         raise InputError(f"The grid has {points:,} points. Use at most {_MOST_POINTS:,}.")
-    return axes, paths
+    return axes
 
 
 def _tabulate(work: _Grid, state: _State, record: dict[str, Any]) -> "xarray.Dataset":
@@ -201,10 +198,17 @@ def _tabulate(work: _Grid, state: _State, record: dict[str, Any]) -> "xarray.Dat
     for tallies in state.values():
         summary = Summary(name, problem.ts, record, tallies[name])
         row: dict[str, Any] = {"failed": summary.failed, "proven": not summary.tally.reasons}
-        row["stiff"] = summary.stiff
+        row |= {"stiff": summary.stiff, "runaway": summary.runaway}
+        if problem.limits:
+            row["broken"] = summary.tally.counts["broken"] / summary.draws
         for metric, x in summary.metrics.items():
             row |= {metric: x.mean(), f"{metric}_standard_error": x.standard_error()}
             row |= {f"{metric}_median": x.quantile(0.5), f"{metric}_q95": x.quantile(0.95)}
+            if metric in problem.limits:
+                row |= {f"{metric}_min": float(x.min), f"{metric}_max": float(x.max)}
+                row[f"{metric}_broken"] = summary.tally.counts[f"limit/{metric}"] / x.draws
+            if metric not in catalogue.METRICS or metric in problem.metrics:
+                row[f"{metric}_nan"] = summary.nan.get(metric, 0)
             for rival in rivals:
                 row[f"{metric}_against"] = tallies[rival].statistics[f"metric/{metric}"].mean()
                 row[f"{metric}_wins"] = summary.tally.counts[f"wins/{metric}/{rival}"] / x.draws
@@ -219,7 +223,8 @@ def _tabulate(work: _Grid, state: _State, record: dict[str, Any]) -> "xarray.Dat
     attributes |= {
         "tuner": name,
         "against": "".join(rivals),
-        "metrics": " ".join(work.one.wanted.metrics),
+        "metrics": shlex.join(work.one.wanted.metrics),
         "message": Summary(name, problem.ts, record, Tally({}, counts, ())).message,
     }
+    attributes |= {"limits": json.dumps(problem.limits)} if problem.limits else {}
     return xarray.Dataset(variables, work.axes, attributes)

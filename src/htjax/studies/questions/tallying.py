@@ -4,13 +4,13 @@ import dataclasses
 import functools
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import numpy as np
 
-from htjax.analysis import certificates, metrics
+from htjax import checks
+from htjax.analysis import certificates
 from htjax.analysis.statistics import Running
 from htjax.analysis.tally import Tally
 from htjax.engine import status
@@ -19,14 +19,15 @@ from htjax.engine.run import Run
 from htjax.engine.simulate import outputs_for
 from htjax.engine.status import Ending, Status
 from htjax.engine.stepping.measuring import Measure
-from htjax.engine.tracing.inspection import available_outputs, describe
+from htjax.engine.tracing.inspection import describe
 from htjax.engine.tracing.system import System
 from htjax.storage import per_draw
 from htjax.storage import tallies as stored_tallies
 from htjax.studies.execution import feasibility
 from htjax.studies.execution.work import Outcome, Work, batch_size
-from htjax.studies.problem.definition import Runs, sampler
+from htjax.studies.problem.definition import Problem, Runs, sampler
 from htjax.studies.problem.draws import Draws
+from htjax.studies.problem.scoring import Scorecard, Scores
 from htjax.tuners.base import AbstractTuner
 
 Tallies: TypeAlias = dict[str, Tally]
@@ -42,7 +43,6 @@ class Wanted(NamedTuple):
     save: Any
     metrics: Any
     certify: bool
-    limits: Any
     per_draw: bool
 
 
@@ -51,7 +51,7 @@ class _Batch(NamedTuple):
 
     values: dict[str, Any]
     counts: Counter[str]
-    status: Any
+    scores: Scores
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,23 +61,38 @@ class Tallying(Work[Tallies]):
     wanted: Wanted
     is_repeated: bool = False
 
+    @functools.cached_property
+    def cards(self) -> dict[str, Scorecard]:
+        """Each tuner's."""
+        return {x: Scorecard.of(self.problem, x, self.wanted.metrics) for x in self.problem.tuners}
+
+    def on(self, problem: Problem) -> Self:
+        """This work on its problem with other numbers. Its metrics need not be made again."""
+        vars(work := dataclasses.replace(self, problem=problem))["cards"] = self.cards
+        return work
+
+    def saved(self, tuner: str) -> tuple[str, ...]:
+        """The outputs that are summarised, and then those that only a metric needs whole."""
+        return checks.names([*self.wanted.save, *self.cards[tuner].saved])
+
     def measures(self, tuner: str) -> dict[str, Measure]:
         """What the solver's loop reduces the runs of the tuner with this name to."""
-        pair = self.problem.model, self.problem.tuners[tuner]
-        metrics.outputs_for(self.wanted.metrics, available_outputs(*pair))
-        found = {f"metric/{name}": metrics.METRICS[name].measure for name in self.wanted.metrics}
+        pair, found = (self.problem.model, self.problem.tuners[tuner]), self.cards[tuner].measures
         if self.wanted.certify:
-            found |= certificates.measures(*pair, len(self.problem.ts))
+            return found | certificates.measures(*pair, len(self.problem.ts))
         return found
 
     def outputs(self, tuner: str) -> tuple[str, ...]:
-        return outputs_for(self.wanted.save, self.measures(tuner))
+        return outputs_for(self.saved(tuner), self.measures(tuner))
+
+    def own_code(self) -> str:
+        return "".join(card.identity for card in self.cards.values())
 
     @functools.cached_property
     def bytes_per_draw(self) -> list[int]:
         """Of each tuner's saved outputs."""
-        sizes = len(self.problem.ts), len(self.wanted.save)
-        return [self._system(name).bytes_per_draw(*sizes) for name in self.problem.tuners]
+        times = len(self.problem.ts)
+        return [self._system(x).bytes_per_draw(times, len(self.saved(x))) for x in self.cards]
 
     @functools.cached_property
     def size(self) -> int:
@@ -100,13 +115,17 @@ class Tallying(Work[Tallies]):
     @property
     def options(self) -> dict[str, Any]:
         """What decides the result, besides the problem."""
-        return self.wanted._asdict() | {"block_size": self.size, "exact_quantiles": self.is_exact}
+        save, metrics, certify, per_draw = self.wanted
+        chosen = {"save": save, "metrics": metrics, "certify": certify}
+        chosen |= {"limits": self.problem.limits, "per_draw": per_draw}
+        return chosen | {"block_size": self.size, "exact_quantiles": self.is_exact}
 
     def __call__(self, block: range, *_: Any) -> Outcome[Tallies]:
-        return self.run(self.problem.tuners, block)
+        return self.run(block)
 
-    def run(self, tuners: Mapping[str, AbstractTuner], block: range) -> Outcome[Tallies]:
-        """The same, for the problem's tuners with other gains."""
+    def run(self, block: range) -> Outcome[Tallies]:
+        """The same, for a sweep to call."""
+        tuners = self.problem.tuners
         new = functools.partial(
             Running, block.start, self.is_exact, sampler(self.problem).scrambles
         )
@@ -119,12 +138,12 @@ class Tallying(Work[Tallies]):
             sample = self.problem.sample(indices)
             for name, tuner in tuners.items():
                 batch = self._batch(name, runs := self._runs(tuner, sample))
-                scores[name] = {x: batch.values[f"metric/{x}"] for x in self.wanted.metrics}
+                scores[name], _, ran_away, codes = batch.scores
                 _pour(batch.values, running[name])
                 counts[name].update(batch.counts)
                 reasons[name] = reasons[name] or runs.reasons()
                 if self.wanted.per_draw:
-                    rows.append(per_draw.rows(name, indices, batch.status, scores[name]))
+                    rows.append(per_draw.rows(name, indices, codes, ran_away, scores[name]))
             for name, other in itertools.permutations(tuners, 2):
                 counts[name].update(self._wins(scores[name], scores[other], other, start))
         tallies = {
@@ -152,7 +171,7 @@ class Tallying(Work[Tallies]):
 
         def run(draws: Draws) -> Run:
             runs = self._runs(self.problem.tuners[name], draws)
-            return runs.measured(self.measures(name), self.wanted.save)[0]
+            return runs.measured(self.measures(name), self.saved(name))[0]
 
         feasibility.check_progress(self.problem, name, self._system(name).state_size, run)
 
@@ -161,16 +180,19 @@ class Tallying(Work[Tallies]):
         return Runs(self.problem, tuner, draws, is_rare)
 
     def _batch(self, name: str, runs: Runs) -> _Batch:
-        run, measured = runs.measured(self.measures(name), self.wanted.save)
+        run, measured = runs.measured(self.measures(name), self.saved(name))
+        scores = self.cards[name].read(self.problem, run, measured)
         outputs = jax.tree.map(np.asarray, run.outputs) if _is_on_host() else run.outputs
         codes, endings, measured = jax.device_get((run.status, run.endings, measured))
         values = {f"output/{key}": outputs[key] for key in self.wanted.save}
-        for key in (f"metric/{metric}" for metric in self.wanted.metrics):
-            values[key] = metrics.unless_failed(measured[key], codes)
+        values |= {f"metric/{key}": x for key, x in scores.values.items()} | {"size": scores.size}
         flags = {"diverged": codes == Status.DIVERGED, "out_of_steps": codes == Status.OUT_OF_STEPS}
-        flags |= {
-            f"limit/{x}": values[f"metric/{x}"] > most for x, most in self.wanted.limits.items()
-        }
+        flags |= {f"nan/{key}": np.isnan(x) for key, x in scores.values.items()}
+        flags |= {"runaway": scores.ran_away, "broken": scores.breaks_any(self.cards[name].limits)}
+        for key, limit in self.cards[name].limits.items():
+            flags[f"limit/{key}"] = scores.excess(key, limit) > 0
+            if np.isfinite(limit.low):  # Statistics keep the largest values' draws.
+                values[f"negated/{key}"] = -scores.values[key]
         for key, pair in certificates.excesses(run, measured, runs.measured, runs.solving).items():
             values[f"check/{key}"], flags[f"check/{key}"] = pair
         counts = {key: int(x.sum()) for key, x in flags.items()} | {"draws": len(codes)}
@@ -179,12 +201,13 @@ class Tallying(Work[Tallies]):
         counts |= {
             f"cause/{x.name.lower()}": n for x, n in causes.items() if x > Status.OUT_OF_STEPS
         }
-        return _Batch(values, +Counter(counts), codes)
+        return _Batch(values, +Counter(counts), scores)
 
     def _wins(self, own: dict[str, Any], theirs: dict[str, Any], other: str, start: int) -> Any:
         counts, step = {}, sampler(self.problem).scrambles
         for metric, scores in own.items():
-            wins, key = scores < theirs[metric], f"wins/{metric}/{other}"
+            rival = np.where(np.isnan(theirs[metric]), np.inf, theirs[metric])
+            wins, key = scores < rival, f"wins/{metric}/{other}"
             counts[key] = int(wins.sum())
             for k in range(step):
                 counts[f"scramble/{k}/{key}"] = int(wins[(k - start) % step :: step].sum())

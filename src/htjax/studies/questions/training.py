@@ -14,6 +14,7 @@ from htjax.engine.status import Ending
 from htjax.studies.execution import feasibility
 from htjax.studies.execution.work import Outcome
 from htjax.studies.problem.definition import Runs
+from htjax.studies.problem.numbers import with_values
 from htjax.studies.questions.descent import Look
 from htjax.studies.questions.objectives import Scoring
 from htjax.studies.questions.search_space import SearchSpace
@@ -36,7 +37,7 @@ class Training(Scoring[Scores]):
 
     @property
     def copies(self) -> int:
-        return 2 * (1 + len(self.space.names))
+        return 2 * (1 + len(self.space.numbers))
 
     def __call__(self, block: range, *point: Any) -> Outcome[Scores]:
         def outputs(point: Any) -> tuple[Any, Run]:
@@ -78,8 +79,8 @@ class Training(Scoring[Scores]):
         return tails.terms(self.measure(run), self.share).mean()
 
     def _run(self, point: Any, block: range) -> Run:
-        runs = Runs(self.problem, self.space.tuner(point), self.problem.sample(block))
-        return runs.saved(self.measure.outputs)
+        runs = Runs(self.problem, self.problem.tuners[self.name], self.problem.sample(block))
+        return with_values(runs, self.space.values(point)).saved(self.measure.outputs)
 
 
 @jax.jit

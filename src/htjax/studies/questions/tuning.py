@@ -1,8 +1,8 @@
-"""Find good gains by gradient descent on a simulated objective."""
+"""Find gains that make a simulated objective small, and that meet the limits."""
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,16 +11,19 @@ import optax
 
 from htjax import checks
 from htjax.analysis.certificates import Certificate
+from htjax.analysis.gauges import MetricLike
 from htjax.analysis.intervals import Interval
-from htjax.errors import DerivativeError, InputError
+from htjax.analysis.limits import Verdict
+from htjax.errors import DerivativeError, InputError, warn
 from htjax.studies.execution import feasibility
-from htjax.studies.execution.driver import Execution
+from htjax.studies.execution.driver import Driver, Execution
 from htjax.studies.problem import draws as drawing
 from htjax.studies.problem.definition import Problem, tuner_name
-from htjax.studies.problem.gains import with_gains
-from htjax.studies.questions import descent, objectives, replay
+from htjax.studies.problem.scoring import Scorecard
+from htjax.studies.questions import descent, evolution, objectives, replay
+from htjax.studies.questions.descent import Step
+from htjax.studies.questions.evolution import Trying
 from htjax.studies.questions.judging import Judging
-from htjax.studies.questions.objectives import MetricLike
 from htjax.studies.questions.search_space import SearchSpace
 from htjax.studies.questions.training import Training
 from htjax.text import in_words
@@ -31,6 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 DRAWS = 256
+_HELP = "Start elsewhere, widen the bounds, take more steps, or tune other numbers too"
 _FRESH_DRAWS_PER_DRAW = 4
 #: An interval covers what it says only if this many fresh draws fall in the share that is averaged.
 _LEAST_IN_TAIL, _LEAST_SHARE = 64, 1e-6
@@ -53,6 +57,9 @@ class Tuning:
         improvement: Their difference, paired by draw.
         certificate: The tuned gains checked against the proof on the fresh draws.
         path: The objective and each gain at every step.
+        problem: The problem with the tuned numbers and this one tuner, for the next study.
+        limits: How the fresh draws fare against each limit with the tuned gains.
+        limits_before: The same with the given gains.
     """
 
     name: str
@@ -67,6 +74,9 @@ class Tuning:
     improvement: Interval
     certificate: Certificate
     path: dict[str, Any]
+    problem: Problem
+    limits: dict[str, Verdict]
+    limits_before: dict[str, Verdict]
 
     def plot(self, *, gains: bool = False, ax: "Axes | None" = None) -> "Axes":
         """Draw the objective, or the gains, at every step."""
@@ -79,6 +89,7 @@ class Tuning:
             f"Tuned {self.name} on the {self.objective} of {self.draws:,} draws: "
             f"{in_words(self.gains)}",
             f"  on fresh draws: {self.before} before, {self.after} after",
+            *(f"  {name} {verdict!r}" for name, verdict in self.limits.items()),
             *(f"  {name} ended on its {kind} bound" for name, kind in self.on_bounds.items()),
         ]
         return "\n".join([*lines, repr(self.certificate)])
@@ -115,21 +126,27 @@ def tune(
 ) -> Tuning:
     """Minimise the mean of `metric` + `price` × activity over the logarithms of the gains.
 
+    It descends the gradient. Under the problem's limits, or where there is no derivative, it
+    searches by CMA-ES instead: first for every draw to meet every limit with some room, and then
+    for the objective.
+
     Args:
         problem: The model, the tuners and the prior. The tuner's gains are the starting point.
-        metric: A metric's name, or a `jax.numpy` function from a run to a number for each draw.
+        metric: A metric's name or formula, or a function from a run to a number for each draw.
             By default the regret.
         tuner: The tuner's name. By default the high-order one, or else the first.
-        gains: The gains to tune. By default all that are set, so `mu=None` keeps following.
-        bounds: A (low, high) for some gains. By default a factor of 100 either way.
+        gains: Any numbers of the tuner or the model, such as `gamma[0]` or `sample_period`. By
+            default the tuner's gains that are set, so `mu=None` keeps following.
+        bounds: A (low, high) for some of them. By default a factor of 100 either way.
         price: The price of control activity, or of parameter activity for a model with no
             control. Regret alone has no best gain, so it is 1 if no metric is given, and else 0.
         cvar: Take the mean over only this worst share of the draws, such as 0.05.
         leave_proof: Let the gains leave the conditions of the proof. By default no step does.
-        optimizer: Any optax optimiser. By default Adam with a decaying rate.
-        steps: The most steps. It stops sooner once the gains have settled.
+        optimizer: An optax optimiser for the descent. By default Adam with a decaying rate.
+        steps: The most steps, or generations of the search. It stops once the gains have settled.
         draws: How many draws to tune on. By default the problem's, but at most 256. Four times
-            as many fresh ones judge the result, and at least 64 / `cvar`.
+            as many fresh ones judge the result, and at least 64 / `cvar`. Limits are
+            held on 16 times as many, up to 4,096.
         save: The outputs that a function given as the metric reads.
         out: As for `compare`, like `force`, `client` and `progress`.
     """
@@ -138,27 +155,91 @@ def tune(
     draws = min(problem.draws, DRAWS) if draws is None else draws
     draws, steps = drawing.count(draws, "random"), checks.count("steps", steps)
     price = float(metric is None) if price is None else price
-    measure = objectives.objective(problem, "regret" if metric is None else metric, save, price)
+    measure = objectives.objective(
+        problem, name, "regret" if metric is None else metric, save, price
+    )
     share = 1.0 if cvar is None else float(checks.positive("cvar", cvar))
     if not _LEAST_SHARE <= share <= 1:
         raise InputError(f"cvar is a share of the draws, from 1e-6 to 1, but it is {share:g}.")
     bounds = checks.mapping("bounds", bounds, '{"gamma": (0.01, 2)}')
-    space = SearchSpace(problem, problem.tuner(name), gains, bounds, leave_proof)
-    training = Training(problem.replace(draws=draws), name, measure, space, share)
+    space = SearchSpace(problem, name, gains, bounds, leave_proof)
+    card, trained = Scorecard.of(problem, name), problem.replace(draws=draws)
     # Independent draws, whatever was tuned on, so that the intervals hold.
     fresh = problem.replace(draws=fresh_count(draws, share), sampling="random")
-    judging = Judging(fresh, name, measure, draws, share)
-    checks.fits(f"The values of {fresh.draws:,} draws", 64 * fresh.draws, "Use fewer draws.")
-    box = {"gains": space.names, "low": space.low.tolist(), "high": space.high.tolist()}
-    record = training.record("tuning", cvar=share, leave_proof=leave_proof, steps=steps, **box)
+    size = 64 * fresh.draws * (1 + len(card.limits))
+    checks.fits(f"The values of {fresh.draws:,} draws", size, "Use fewer draws.")
+    options = {"cvar": share, "leave_proof": leave_proof, "steps": steps, **space.record}
+    work: Training | Trying
+    if card.limits or not (measure.has_derivative and space.has_derivative):
+        if optimizer is not None:
+            raise InputError(
+                "An optimizer follows the gradient. With limits, or with no derivative, tune "
+                "searches without one: leave it out."
+            )
+        terms = {evolution.key(i): x for i, (_, x) in enumerate(measure.terms)}
+        both = dataclasses.replace(card, gauges=card.gauges | terms)
+        work = Trying(trained, name, both, measure, space, share, draws)
+        record = work.record("tuning", metric=measure.name, **options)
+    else:
+        work = Training(trained, name, measure, space, share)
+        record = work.record("tuning", **options)
+    used = work.wider().problem.draws if isinstance(work, Trying) else draws
+    judging = Judging(fresh, name, measure, used, share, card)
 
     def agrees(stored: dict[str, Any]) -> bool | None:
-        return replay.of_witness(problem, space.tuner(space.start), measure, stored["witness"])
+        first = space.problem(space.start)
+        return replay.of_witness(first, first.tuner(), measure, stored["witness"])
+
+    visited: list[Step] = []
+    try:
+        with Execution(out, force, client, progress).begin(problem, record, agrees) as driver:
+            with driver.track(f"tuning {name}", steps) as advance:
+                for step in _steps(work, driver, optimizer, steps):
+                    visited.append(step)
+                    advance(1)
+                advance(steps - len(visited))
+            value, best, _ = min(visited, key=Step.order)
+            found = space.gains(best)
+            scores = driver.stage(found, lambda: driver.fold(judging, found, label="judging"))
+            driver.keep_stages()
+    except KeyboardInterrupt:
+        value, best, _ = min(visited, key=Step.order, default=Step(math.nan, space.start))
+        raise TuningInterrupted(name, space.gains(best), value) from None
+    trail = [{"objective": x} | space.gains(point) for x, point, _ in visited]
+    words = f"mean {measure.name}" + (f" over the worst {100 * share:g}%" if share < 1 else "")
+    result = Tuning(
+        name,
+        words,
+        (tuned := space.problem(best)).tuner(),
+        found,
+        space.on_bounds(best),
+        draws,
+        value,
+        *judging.verdict(scores),
+        path={key: np.array([row[key] for row in trail]) for key in trail[0]},
+        problem=tuned,
+        limits=judging.limits(scores, is_tuned=True),
+        limits_before=judging.limits(scores, is_tuned=False),
+    )
+    if broken := [key for key, x in result.limits.items() if not x.is_met]:
+        remedy = "Tune on more draws" if not any(min(visited, key=Step.order).faults[:2]) else _HELP
+        warn(f"With {name} tuned, fresh draws still break {', '.join(broken)}. {remedy}.")
+    elif not math.isfinite(value):
+        warn(f"At the best gains of {name}, some draws fail or have no finite objective. {_HELP}.")
+    return result
+
+
+def _steps(work: Training | Trying, driver: Driver, optimizer: Any, steps: int) -> Iterator[Step]:
+    """Those of the search or of the descent. What each point comes to is a stage of the driver."""
+    if isinstance(work, Trying):
+        yield from evolution.evolve(work, driver, steps)
+        return
+    visited: list[Step] = []
 
     def look(point: Any) -> descent.Look:
         def compute() -> descent.Look:
             try:
-                return training.look(driver.fold(training, key))
+                return work.look(driver.fold(work, key))
             except DerivativeError as error:
                 if not visited:
                     raise
@@ -168,41 +249,11 @@ def tune(
 
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(0.4, steps, 0.02), b1=0.7, b2=0.9)
-    visited: list[descent.Step] = []
-    try:
-        with Execution(out, force, client, progress).begin(problem, record, agrees) as driver:
-            with driver.track(f"tuning {name}", steps) as advance:
-                for step in descent.descend(
-                    look, training.loss, space, optimizer, steps, measure.name
-                ):
-                    visited.append(step)
-                    advance(1)
-                    if descent.has_settled(visited):
-                        advance(steps - len(visited))
-                        break
-            value, best = min(visited, key=lambda step: step.value)
-            tuned = with_gains(space.tuner(best), found := space.gains(best))
-            scores = driver.stage(found, lambda: driver.fold(judging, found, label="judging"))
-            driver.keep_stages()
-    except KeyboardInterrupt:
-        value, best = min(
-            visited, key=lambda step: step.value, default=descent.Step(math.nan, space.start)
-        )
-        raise TuningInterrupted(name, space.gains(best), value) from None
-    trail = [{"objective": x} | space.gains(point) for x, point in visited]
-    path = {key: np.array([row[key] for row in trail]) for key in trail[0]}
-    words = f"mean {measure.name}" + (f" over the worst {100 * share:g}%" if share < 1 else "")
-    return Tuning(
-        name,
-        words,
-        tuned,
-        space.gains(best),
-        space.on_bounds(best),
-        draws,
-        value,
-        *judging.verdict(scores),
-        path,
-    )
+    for step in descent.descend(look, work.loss, work.space, optimizer, steps, work.measure.name):
+        visited.append(step)
+        yield step
+        if descent.has_settled(visited):
+            return
 
 
 def fresh_count(draws: int, share: float) -> int:

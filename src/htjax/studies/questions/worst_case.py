@@ -1,7 +1,8 @@
-"""Search the prior's support for the θ* that makes a metric worst."""
+"""Search all that varies for the draw that makes a metric worst."""
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,17 +11,20 @@ import jax
 import numpy as np
 
 from htjax import checks
+from htjax.analysis.gauges import MetricLike
+from htjax.analysis.limits import NAN_ADVICE, Limit
 from htjax.engine.run import Run
 from htjax.engine.tracing import inspection
-from htjax.errors import InputError
+from htjax.errors import DerivativeError, InputError
 from htjax.priors import AbstractPrior
 from htjax.studies.execution import feasibility
 from htjax.studies.execution.driver import Driver, Execution
 from htjax.studies.execution.work import Outcome
 from htjax.studies.problem.definition import Problem, Runs, sampler, tuner_name
-from htjax.studies.problem.examples import example
-from htjax.studies.questions import objectives, replay
-from htjax.studies.questions.objectives import MetricLike, Scoring
+from htjax.studies.problem.examples import drawn, example
+from htjax.studies.problem.scoring import Scorecard
+from htjax.studies.questions import inspecting, objectives, replay
+from htjax.studies.questions.objectives import Scoring
 
 if TYPE_CHECKING:
     import distributed
@@ -42,10 +46,10 @@ class WorstCase:
         theta_star: The worst θ* found, or `None` for a problem without one.
         value: The metric there. It is infinite if the run fails.
         run: The run there.
-        draw: The draw that the search began from. It supplies whatever else varies by draw.
+        draw: The draw that the search began from. It supplies the noise.
         draws: The number of random draws.
         sampled_value: The worst value among them.
-        vary: For a problem without θ*, the worst values found of the numbers that vary.
+        vary: The worst values found of the other numbers that vary.
     """
 
     name: str
@@ -58,6 +62,8 @@ class WorstCase:
     sampled_value: float
     labels: Mapping[str, Any]
     vary: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    #: What its figure needs to draw the limits.
+    _drawing: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def plot(self, name: str = "error_norm", *, ax: "Axes | None" = None) -> "Axes":
         """Draw one output of the worst run against time."""
@@ -66,7 +72,7 @@ class WorstCase:
         return plot_run(self.run, name, ax, self.labels["time"])
 
     def __repr__(self) -> str:
-        found = self.vary if self.theta_star is None else {"θ*": self.theta_star}
+        found = ({} if self.theta_star is None else {"θ*": self.theta_star}) | dict(self.vary)
         where = ", ".join(f"{name} = {x}" for name, x in found.items())
         return (
             f"The worst {self.metric} of {self.name} found is {self.value:.6g}, "
@@ -90,12 +96,13 @@ def worst_case(
 ) -> WorstCase:
     """Climb by gradient from the worst of many random draws. It is a local search, not a bound.
 
-    It moves θ*. In a problem without one it moves all that varies, except what has no derivative:
-    a digital controller's period and delay, and the times of a signal's jumps.
+    It moves all that varies. Where there is no derivative, as in a digital controller's period or
+    delay, it tries a step each way instead. The worst value is the largest, or for a metric with
+    only a lower limit the smallest.
 
     Args:
         problem: The model, the tuners and the prior.
-        metric: A metric's name, or a `jax.numpy` function from a run to a number for each draw.
+        metric: A metric's name or formula, or a function from a run to a number for each draw.
         tuner: The tuner's name. By default the high-order one, or else the first.
         draws: How many random draws to choose the starting points from.
         steps: The steps of the climb.
@@ -103,14 +110,18 @@ def worst_case(
         out: As for `compare`, like `force`, `client` and `progress`.
     """
     feasibility.check(problem, tuner)
-    measure, steps = objectives.objective(problem, metric, save), checks.count("steps", steps)
+    name, steps = tuner_name(problem, tuner), checks.count("steps", steps)
+    measure, sign = objectives.objective(problem, name, metric, save), 1
+    if isinstance(metric, str) and metric in problem.limits:
+        sign = -1 if np.isinf(Limit.of(metric, problem.limits[metric]).high) else 1
+        measure = measure._replace(terms=((sign, measure.terms[0][1]),))
     problem, law = problem.replace(draws=draws), problem.tuner(tuner)
-    work = _Ranking(problem, tuner_name(problem, tuner), measure)
+    work = _Ranking(problem, name, measure)
     if not sampler(problem).priors:
         raise InputError("No number varies in this problem, so there is nothing to search.")
     with Execution(out, force, client, progress).begin(
         problem,
-        work.record("worst-case", steps=steps),
+        work.record("worst-case", steps=steps, **({"worst": "smallest"} if sign < 0 else {})),
         lambda stored: replay.of_witness(problem, law, measure, stored["witness"]),
     ) as driver:
         sampled = _Worst(*driver.stage("sampled", lambda: driver.fold(work, label=problem.name)))
@@ -119,18 +130,18 @@ def worst_case(
     worst = np.argmax(values)
     draw, source = int(sampled.draws[worst]), sampler(problem)
     found = source.one(source.at([x[worst, None] for x in units], np.array([draw])))
-    drawn = found.vary | {"theta0": found.theta0}
     return WorstCase(
         name=work.name,
         metric=measure.name,
         theta_star=found.theta_star,
-        value=float(values[worst]),
+        value=sign * float(values[worst]),
         run=example(problem, law, found),
         draw=draw,
         draws=problem.draws,
-        sampled_value=float(sampled.values[0]),
+        sampled_value=sign * float(sampled.values[0]),
         labels=problem.labels,
-        vary={name: drawn[name] for name in source.priors if problem.prior is None},
+        vary={key: x for key, x in drawn(found, problem).items() if key != "theta_star"},
+        _drawing=inspecting.descriptions(problem, Scorecard.of(problem, name)),
     )
 
 
@@ -156,8 +167,11 @@ class _Ranking(Scoring[_Worst]):
 
     def ranked(self, values: Any, status: Any) -> Any:
         is_ok = np.asarray(status) == 0
-        if np.isnan(np.asarray(values)[is_ok]).any():
-            raise InputError(f"{self.measure.name} is NaN on some draws. {objectives.NAN_ADVICE}")
+        if nan := np.isnan(np.asarray(values)[is_ok]).sum():
+            raise InputError(
+                f"{self.measure.name} is NaN on {nan:,} of {len(is_ok):,} draws that were tried, "
+                f"so they have no order. {NAN_ADVICE}"
+            )
         return np.where(is_ok, values, np.inf)
 
     def __call__(self, block: range, *_: Any) -> Outcome[_Worst]:
@@ -184,46 +198,75 @@ class _Ranking(Scoring[_Worst]):
 
 def _climb(work: _Ranking, starts: _Worst, steps: int, driver: Driver) -> tuple[Any, Any]:
     """The best point that each start has reached, for each prior, and the value there."""
-    source, moved = sampler(work.problem), _moved(work)
-    each = [source.units(range(draw, draw + 1)) for draw in starts.draws.tolist()]
-    points = dict(zip(source.priors, map(np.concatenate, zip(*each, strict=True)), strict=True))
-    if not moved:
-        return list(points.values()), starts.values
-    priors = [source.priors[name] for name in moved]
-    edges = np.cumsum([0, *(prior.dimension for prior in priors)])
-    best, values = np.hstack([points[name] for name in moved]), starts.values
-
-    def placed(trial: Any) -> list[Any]:
-        parts = {name: trial[:, edges[i] : edges[i + 1]] for i, name in enumerate(moved)}
-        return list((points | parts).values())
-
-    def look(trial: Any) -> list[Any]:
-        slopes, found = jax.grad(lambda x: work.score(placed(x), starts.draws), has_aux=True)(trial)
-        return [np.sign(np.asarray(slopes)), work.ranked(*found)]
-
-    margin = np.concatenate(list(map(_margin, priors)))
-    trial, directions, lengths = best, np.zeros_like(best), np.full(len(best), 0.1)
+    source = sampler(work.problem)
+    best = np.vstack([np.hstack(source.units(range(i, i + 1))) for i in starts.draws.tolist()])
+    values, compass = starts.values, _Compass(work, starts.draws)
+    trial, directions, lengths = best, np.zeros_like(best), np.full((len(best), 1), 0.1)
     with driver.track("climbing", steps) as advance:
         for step in range(steps):
             if np.isinf(values).any():
                 break
-            signs, reached = driver.stage(step, functools.partial(look, trial))
-            is_better = reached > values
-            best, values = np.where(is_better[:, None], trial, best), np.maximum(values, reached)
-            directions = np.where(is_better[:, None] | (step == 0), signs, directions)
-            lengths *= np.where(is_better | (step == 0), 1.2, 0.4)
-            trial = np.clip(best + lengths[:, None] * directions, margin, 1 - margin)
+            key = step if list(source.priors) == ["theta_star"] else [step, *source.priors]
+            signs, reached = driver.stage(key, functools.partial(compass.look, trial, lengths))
+            is_better = (reached > values)[:, None]
+            best, values = np.where(is_better, trial, best), np.maximum(values, reached)
+            directions = np.where(is_better | (step == 0), signs, directions)
+            lengths = lengths * np.where(is_better | (step == 0), 1.2, 0.4)
+            trial = compass.inside(best + lengths * directions)
             advance(1)
-    return placed(best), values
+    return compass.split(best), values
 
 
-def _moved(work: _Ranking) -> list[str]:
-    """The names of the priors that the climb moves in."""
-    if work.problem.prior is not None:
-        return ["theta_star"]
-    model, tuner = work.problem.model, work.problem.tuners[work.name]
-    names = sampler(work.problem).priors
-    return [x for x in names if x == "theta0" or inspection.has_derivative(model, tuner, x)]
+class _Compass:
+    """Which way is up, in each column of all the priors' points side by side."""
+
+    def __init__(self, work: _Ranking, draws: Any) -> None:
+        self._work, self._draws, priors = work, draws, sampler(work.problem).priors
+        self._edges = np.cumsum([0, *(prior.dimension for prior in priors.values())])
+        self._margin = np.concatenate(list(map(_margin, priors.values())))
+        pair = work.problem.model, work.problem.tuners[work.name]
+        self._smooth = [
+            i
+            for i, name in enumerate(priors)
+            if name in ("theta_star", "theta0") or inspection.has_derivative(*pair, name)
+        ] * work.measure.has_derivative
+
+    def split(self, points: Any) -> list[Any]:
+        return np.split(points, self._edges[1:-1], axis=1)
+
+    def inside(self, points: Any) -> Any:
+        return np.clip(points, self._margin, 1 - self._margin)
+
+    def look(self, points: Any, lengths: Any) -> list[Any]:
+        """The signs of the slopes, and the values."""
+        parts = self.split(points)
+
+        def total(moved: dict[int, Any]) -> Any:
+            return self._work.score([moved.get(i, x) for i, x in enumerate(parts)], self._draws)
+
+        moved: Any = {i: parts[i] for i in self._smooth}
+        slopes: Any
+        try:
+            slopes, found = jax.grad(total, has_aux=True)(moved) if moved else ({}, total({})[1])
+        except DerivativeError:
+            self._smooth = []
+            return self.look(points, lengths)
+        columns = [
+            slopes[i]
+            if i in slopes
+            else np.column_stack([self._probe(points, lengths, k) for k in range(*ends)])
+            for i, ends in enumerate(itertools.pairwise(self._edges))
+        ]
+        return [np.sign(np.nan_to_num(np.hstack(columns))), self._work.ranked(*found)]
+
+    def _probe(self, points: Any, lengths: Any, column: int) -> Any:
+        step = lengths * (np.arange(points.shape[1]) == column)[None]
+        scores = (
+            self._work.score(self.split(self.inside(x)), self._draws)
+            for x in (points + step, points - step)
+        )
+        up, down = (self._work.ranked(*found) for _, found in scores)
+        return (up > down) * 1.0 - (up < down)
 
 
 def _margin(prior: AbstractPrior) -> Any:

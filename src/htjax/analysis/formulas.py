@@ -1,0 +1,225 @@
+"""Metrics as formulas, such as `100 * (peak(abs(x1)) / 0.26 - 1)`. They run no code."""
+
+import ast
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from htjax.analysis import reductions, responses
+from htjax.analysis.reductions import Window
+from htjax.analysis.vocabulary import Quantity, Vocabulary
+from htjax.engine.stepping.measuring import Over
+from htjax.errors import InputError, unknown
+from htjax.expressions import Grammar, Tree, arithmetic, quote
+
+
+class _Kind(NamedTuple):
+    """A reduction, the names of its operands, and how many save times its window needs."""
+
+    function: Callable[..., Any]
+    operands: tuple[str, ...] = ("x",)
+    least: int = 2
+
+
+_STEP = "y", "r"
+REDUCTIONS = {
+    "peak": _Kind(reductions.peak, least=1),
+    "lowest": _Kind(reductions.lowest, least=1),
+    "initial": _Kind(reductions.initial, least=0),
+    "final": _Kind(reductions.final, least=0),
+    "integral": _Kind(reductions.integral),
+    "mean": _Kind(reductions.mean),
+    "rms": _Kind(reductions.rms),
+    "variation": _Kind(reductions.variation),
+    "time_above": _Kind(reductions.time_above, ("x", "level")),
+    "overshoot": _Kind(responses.overshoot, _STEP),
+    "rise_time": _Kind(responses.rise_time, _STEP),
+    "settling_time": _Kind(responses.settling_time, _STEP),
+}
+_MOST_ENTRIES = 200
+
+
+class Reduction(NamedTuple):
+    """The head of a tree's node, whose operands it reduces over time."""
+
+    name: str
+    window: Window
+    options: tuple[Any, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Formula:
+    """A `Measure`'s function. Its tree also has `Quantity`s as leaves and `Reduction`s as heads."""
+
+    tree: Any
+
+    @classmethod
+    def read(cls, text: str, vocabulary: Vocabulary, ts: Any) -> "Formula":
+        """The formula, if it gives one number for a run with these save times."""
+        tree = _Grammar(vocabulary, ts).read(text)
+        if _moves(tree):
+            raise InputError(
+                f"{text!r:.80} changes with time, but a metric is one number for a run. Put what "
+                f"changes inside one of {', '.join(REDUCTIONS)}."
+            )
+        if not any(isinstance(x, Quantity) for x in parts(tree)):
+            raise InputError(f"{text!r:.80} reads nothing of the run, so it cannot judge one.")
+        return cls(tree)
+
+    @property
+    def quantities(self) -> list[Quantity]:
+        """What it reads."""
+        return list(dict.fromkeys(x for x in parts(self.tree) if isinstance(x, Quantity)))
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The outputs that those are entries of, in the order that it takes them."""
+        return tuple(dict.fromkeys(x.output for x in self.quantities))
+
+    @property
+    def reductions(self) -> list[Any]:
+        """The nodes that reduce over time."""
+        return [x for x in parts(self.tree) if is_reduction(x)]
+
+    @property
+    def is_one_pass(self) -> bool:
+        """Whether the solver's loop can take it: no reduction waits for another's result."""
+        return all(len(Formula(x).reductions) == 1 for x in self.reductions)
+
+    def __call__(self, over: Over, *outputs: Any) -> Any:
+        arrays, xp = dict(zip(self.outputs, outputs, strict=True)), over.xp
+
+        @functools.cache  # Equal parts are then one array, and share their place in the loop.
+        def value(tree: Any) -> Any:
+            if isinstance(tree, Quantity):
+                return arrays[tree.output][..., *np.unravel_index(tree.place or 0, tree.shape)]
+            if is_reduction(tree):
+                (name, window, options), *operands = tree
+                lines = (value(x) if _moves(x) else value(x) + 0 * over.t for x in operands)
+                return REDUCTIONS[name].function(over, window, *lines, *options)
+            if isinstance(tree, tuple) and tree[0] == "sqrt":
+                return reductions.root(xp, value(tree[1]))
+            return over.t if tree == "t" else arithmetic(tree, value, xp)
+
+        try:
+            return value(self.tree)
+        finally:  # It is in a circle with its cache, which would keep the arrays alive.
+            value.cache_clear()
+            arrays.clear()
+
+
+def is_reduction(tree: Any) -> bool:
+    """Whether this node reduces its operands over time."""
+    return isinstance(tree, tuple) and isinstance(tree[0], Reduction)
+
+
+def parts(tree: Any) -> Iterator[Any]:
+    """The tree and all below it."""
+    yield tree
+    for operand in tree[1:] if type(tree) is tuple else ():
+        yield from parts(operand)
+
+
+def _moves(tree: Any) -> bool:
+    if isinstance(tree, Quantity):
+        return not tree.is_fixed
+    if isinstance(tree, tuple):
+        return not is_reduction(tree) and any(map(_moves, tree[1:]))
+    return tree == "t"
+
+
+class _Grammar(Grammar):
+    functions = (*REDUCTIONS, "norm", *Grammar.functions)
+    instead_of_jumps = "which a metric cannot have. For a time, use time_above(x, level)."
+
+    def __init__(self, vocabulary: Vocabulary, ts: Any) -> None:
+        super().__init__(("t", *vocabulary.names()))
+        self._vocabulary, self._ts = vocabulary, ts
+
+    def build(self, node: ast.expr, room: int) -> Tree:
+        match node:
+            case ast.Name(id="t" | "pi"):
+                pass
+            case ast.Name() | ast.Attribute() | ast.Subscript() if _dotted(node):
+                return self._single(node)
+            case ast.Call(ast.Name(id="norm"), [operand], []) if _dotted(operand):
+                return self._norm(operand)
+            case ast.Call(ast.Name(id="norm")):
+                raise InputError(f"{quote(node)} is not the norm of one name, as norm(state) is.")
+            case ast.Call(ast.Name(id=name)) if name in REDUCTIONS and room > 0:
+                return self._reduction(name, node, room - 1)
+            case ast.Call(ast.Name(id="max" | "min" as name), [_], []):
+                remedy = "peak" if name == "max" else "lowest"
+                raise InputError(f"{name} takes two numbers. Over time, use {remedy}(...).")
+            case ast.Call(ast.Name(id=name), _, [_, *_]) if name not in self.functions:
+                raise unknown("function", name, self.functions)
+        return super().build(node, room)
+
+    def _quantity(self, node: ast.expr) -> Quantity:
+        found = self._vocabulary[name := _dotted(node)]
+        if not isinstance(node, ast.Subscript):
+            return found
+        index = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
+        places = [x.value for x in index if isinstance(x, ast.Constant) and type(x.value) is int]
+        if len(places) < len(index):
+            raise InputError(f"{quote(node)} needs whole numbers from 0 in its brackets.")
+        return found.at(name, places)
+
+    def _single(self, node: ast.expr) -> Quantity:
+        first, *others = self._quantity(node).entries()
+        if others:
+            name = _dotted(node)
+            one = f"{name}[{', '.join('0' * len(first.shape))}]" if first.is_fixed else f"{name}1"
+            raise InputError(
+                f"{name} has the shape {first.shape}, but a formula takes single numbers. Name an "
+                f"entry, such as {one}, or take norm({name})."
+            )
+        return first
+
+    def _norm(self, node: ast.expr) -> Tree:
+        if len(entries := self._quantity(node).entries()) > _MOST_ENTRIES:
+            raise InputError(f"norm takes at most {_MOST_ENTRIES} entries, not {len(entries):,}.")
+        return "sqrt", _sum([("power", x, 2.0) for x in entries])
+
+    def _reduction(self, name: str, call: ast.Call, room: int) -> Tree:
+        kind, extra = REDUCTIONS[name], ["band"] * (name == "settling_time")
+        keys = [*kind.operands, "start", "end"]
+        usage = f"{quote(call)} is not of the form {name}({', '.join([*keys, *extra])})"
+        given = dict(zip(keys, call.args, strict=False))
+        given |= {str(x.arg): x.value for x in call.keywords}
+        if kind.operands == _STEP:
+            given.setdefault("r", ast.Name("command"))
+        is_whole = len(given) >= len(call.args) + len(call.keywords)
+        if not (is_whole and {*kind.operands} <= given.keys() <= {*keys, *extra}):
+            optional = ", ".join(["start", "end", *(f"{x}=" for x in extra)])
+            raise InputError(f"{usage}. {optional} can be left out.")
+        built: dict[str, Any] = {key: self.build(x, room) for key, x in given.items()}
+        operands = [built.pop(key) for key in kind.operands]
+        for key, x in built.items():
+            if not isinstance(x, float):
+                raise InputError(f"{usage}: its {key} must be a plain number.")
+        if not 0 < (band := built.get("band", responses.BAND)) < 1:
+            raise InputError(f"band is a share of the step, such as 0.05, but it is {band:g}.")
+        try:
+            window = Window.of(self._ts, built.get("start"), built.get("end"), kind.least)
+        except InputError as error:
+            raise InputError(f"In {quote(call)}, {error}") from None
+        options = [not _moves(operands[1])] if kind.operands == _STEP else []
+        return Reduction(name, window, (*options, *[band] * len(extra))), *operands
+
+
+def _sum(terms: list[Any]) -> Tree:
+    half = len(terms) // 2
+    return ("add", _sum(terms[:half]), _sum(terms[half:])) if half else terms[0]
+
+
+def _dotted(node: ast.expr) -> str:
+    """The name before any brackets, or nothing if it is not a name."""
+    words: list[str] = []
+    node = node.value if isinstance(node, ast.Subscript) else node
+    while isinstance(node, ast.Attribute):
+        words, node = [node.attr, *words], node.value
+    return ".".join([node.id, *words]) if isinstance(node, ast.Name) else ""

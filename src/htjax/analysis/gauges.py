@@ -1,0 +1,182 @@
+"""A metric of any kind, made ready for the runs of one model and tuner."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from htjax import checks, signals
+from htjax.analysis import metrics, responses
+from htjax.analysis.formulas import Formula
+from htjax.analysis.functions import Function
+from htjax.analysis.vocabulary import Vocabulary
+from htjax.engine.run import Run
+from htjax.engine.stepping.measuring import Measure
+from htjax.engine.tracing.inspection import partition, take_apart
+from htjax.errors import InputError, unknown
+from htjax.linalg import namespace
+from htjax.models.base import AbstractModel
+from htjax.text import printable
+from htjax.tuners.base import AbstractTuner
+
+#: A metric's name or formula, or a function that gives one number for each draw of a run.
+MetricLike: TypeAlias = str | Callable[[Run], Any]
+#: Built in, but taken only when they are named.
+_ON_REQUEST = "overshoot", "rise_time", "time_in_saturation"
+_MOST_METRICS, _MOST_LETTERS = 200, 100
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Gauge:
+    """Takes a metric from these `outputs`, by a `Measure`'s function or by the user's `Function`.
+
+    Attributes:
+        is_one_pass: Whether the solver's loop can take it, so that no trajectory is kept for it.
+    """
+
+    name: str
+    outputs: tuple[str, ...]
+    function: Any
+    is_one_pass: bool = True
+    is_smooth: bool = True
+
+    @property
+    def measure(self) -> Measure:
+        """It, as the engine takes it."""
+        return Measure(self.function, self.outputs)
+
+    @property
+    def is_own_code(self) -> bool:
+        """Whether it is the user's function."""
+        return isinstance(self.function, Function)
+
+    @functools.cached_property
+    def has_derivative(self) -> bool:
+        """Whether its slope shows how it changes."""
+        return self.function.has_derivative(self.outputs) if self.is_own_code else self.is_smooth
+
+    @functools.cached_property
+    def identity(self) -> str:
+        """What tells it from another metric of the same name and outputs."""
+        return self.function.identity(self.outputs) if self.is_own_code else ""
+
+    def __call__(self, run: Run) -> Any:
+        """Each draw's value, from a run of several. That of a failed draw has no meaning."""
+        if self.is_own_code:
+            return self.function(run)
+        outputs = {name: run.outputs[name] for name in self.outputs}
+        if namespace(outputs[self.outputs[0]]) is not np:
+            return _compiled(self.measure, run.ts, outputs)
+        with np.errstate(all="ignore"):
+            return self.measure.of_whole(run.ts, outputs)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Gauges:
+    """The metrics of a model and a tuner at these save times: the user's, then the built-in."""
+
+    model: AbstractModel
+    tuner: AbstractTuner
+    ts: Any
+    definitions: Mapping[str, MetricLike]
+
+    @functools.cached_property
+    def vocabulary(self) -> Vocabulary:
+        """The names that a formula can use."""
+        return Vocabulary(self.model, self.tuner)
+
+    def __getitem__(self, name: str) -> Gauge:
+        """The metric with this name. What is no name is taken as a formula."""
+        checks.instance("metric", name, str, "one metric's name, or a function of a run")
+        if callable(definition := self.definitions.get(name)):
+            function = self.function(name, definition)
+            function.check_draws_apart(outputs := function.reads())
+            return Gauge(name, outputs, function, is_one_pass=False)
+        if definition is None and name in metrics.METRICS:
+            return self._built_in(name)
+        if definition is None and name not in _ON_REQUEST and "(" not in name:
+            offered = metrics.available(self.vocabulary.shapes)
+            raise unknown("metric", name, [*self.definitions, *offered, *_ON_REQUEST])
+        try:
+            text = definition or (self._on_request(name) if name in _ON_REQUEST else name)
+            formula = Formula.read(text, self.vocabulary, self.ts)
+        except InputError as error:
+            raise InputError(f"The metric {name}: {error}") from None
+        is_smooth = all(node[0].name != "settling_time" for node in formula.reductions)
+        return Gauge(name, formula.outputs, formula, formula.is_one_pass, is_smooth)
+
+    def check(self, names: Iterable[str]) -> None:
+        """Refuse any of these that has no meaning here. No function is called."""
+        for name in names:
+            if not callable(self.definitions.get(name)):
+                self[name]
+
+    def function(self, name: str, function: Callable[[Run], Any]) -> Function:
+        """The user's function, for these runs."""
+        parts = partition(take_apart(self.model, self.tuner)[0])
+        return Function(name, function, self.vocabulary.shapes, parts, self.ts)
+
+    def _built_in(self, name: str) -> Gauge:
+        metric, shapes = metrics.METRICS[name], self.vocabulary.shapes
+        outputs = metrics.outputs_for([name], shapes)
+        if metric.function is responses.error_settling_time and "command" in shapes:
+            outputs += ["command"] * _may_repeat(getattr(self.model, "command", ()))
+        return Gauge(name, tuple(outputs), metric.function, is_smooth=metric.has_derivative)
+
+    def _on_request(self, name: str) -> str:
+        sizes = {key: math.prod(shape) for key, shape in self.vocabulary.shapes.items()}
+        if name != "time_in_saturation":
+            single = [key for key in ("state", "measurement") if sizes.get(key) == 1]
+            if not single or sizes.get("command") != 1:
+                raise InputError(
+                    "it is not clear which output answers which command. Say so in the problem's "
+                    f'metrics, as in {name} = "{name}(x1, r)".'
+                )
+            return f"{name}({single[0]}, command)"
+        shape = self.vocabulary.numbers.get(limit := "model.effects.actuator_limit")
+        if shape is None or "control" not in sizes:
+            raise InputError(
+                "the model has no actuator_limit on a control. For a limit of your own, define "
+                f'the metric, as in {name} = "time_above(abs(u), 5)".'
+            )
+        shares = (
+            f"abs(control{i + 1}) / {limit}{f'[{i}]' * len(shape)}" for i in range(sizes["control"])
+        )
+        return f"time_above({functools.reduce('max({}, {})'.format, shares)}, 1)"
+
+
+def checked(definitions: Any) -> dict[str, MetricLike]:
+    """The user's metrics by name, if each is a formula or a function of a run."""
+    given = dict(checks.mapping("metrics", definitions, '{"travel": "peak(abs(x1))"}'))
+    if len(given) > _MOST_METRICS:
+        raise InputError(f"There are {len(given):,} metrics. The limit is {_MOST_METRICS}.")
+    for name, x in given.items():
+        is_text = isinstance(name, str) and name.strip() and name == printable(name)
+        if not is_text or len(name) > _MOST_LETTERS:
+            raise InputError(
+                f"A metric's name is a line of 1 to {_MOST_LETTERS} characters, not {name!r:.60}."
+            )
+        if name in ("regret", "error_norm"):
+            raise InputError(f"A study has its own {name}. Give the metric another name.")
+        if callable(x):
+            checks.takes(f"The metric {name}", x, "run")
+        elif not isinstance(x, str) or not x.strip():
+            raise InputError(
+                f'The metric {name} must be a formula such as "peak(abs(x1))", or in Python a '
+                f"function of a run, not {x!r:.60}."
+            )
+    return given
+
+
+def _may_repeat(command: Any) -> bool:
+    """Whether it may step more than once. If not, the loop is spared looking."""
+    is_one_step = isinstance(command, signals.Steps) and len(command.times) == 1
+    return not (is_one_step or isinstance(command, signals.Constant | signals.Sinusoid | None))
+
+
+#: Whole, since each of its operations would otherwise be compiled alone.
+_compiled = jax.jit(Measure.of_whole, static_argnums=0)

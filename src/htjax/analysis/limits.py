@@ -1,0 +1,148 @@
+"""Requirements on metrics, and what some draws make of them."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from htjax import checks
+from htjax.analysis.intervals import Interval, of_share
+from htjax.analysis.statistics import WORST_KEPT
+from htjax.errors import InputError, unknown
+
+#: A draw has run away once its state is larger than this.
+RUNAWAY = 1e10
+NAN_ADVICE = (
+    "Look for a root, a logarithm or a division at zero, or for a step metric whose command has no "
+    "steps."
+)
+
+
+class Limit(NamedTuple):
+    """A metric has to lie from `low` to `high`. One of them may be infinite."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, name: str, given: Any) -> Self:
+        """From an upper bound, a pair, or a mapping with `low` or `high`."""
+        what = f"The limit of {name}"
+        if isinstance(given, Mapping):
+            for key in given.keys() - set(cls._fields):
+                raise unknown(f"key in the limit of {name}", key, cls._fields)
+            given = given.get("low"), given.get("high")
+        pair = given if isinstance(given, list | tuple) or np.ndim(given) else (None, given)
+        if len(pair) != 2:
+            raise InputError(
+                f"{what} must be a number, or a low and a high one, not {given!r:.60}."
+            )
+        low, high = (
+            none if x is None or (isinstance(x, float) and x == none) else _number(what, x)
+            for x, none in zip(pair, (-math.inf, math.inf), strict=True)
+        )
+        if math.isinf(low) and math.isinf(high):
+            raise InputError(f"{what} has no finite bound, so it would check nothing.")
+        if low > high:
+            raise InputError(f"{what} has its low, {low:g}, above its high, {high:g}. Swap them.")
+        return cls(low, high)
+
+    @property
+    def plain(self) -> Any:
+        """As `of` takes it and JSON can hold it."""
+        return (
+            self.high
+            if math.isinf(self.low)
+            else tuple(x if math.isfinite(x) else None for x in self)
+        )
+
+    def excess(self, values: Any) -> Any:
+        """How far each value is outside. It is infinite for one that is not finite."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            values = np.asarray(values, float)
+            outside = np.maximum(self.low - values, values - self.high)
+        return np.where(np.isfinite(values), outside, np.inf)
+
+    def __str__(self) -> str:
+        if math.isinf(self.low) or math.isinf(self.high):
+            return f"≤ {self.high:.10g}" if math.isinf(self.low) else f"≥ {self.low:.10g}"
+        return f"{self.low:.10g} to {self.high:.10g}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    """How the draws fared against one limit.
+
+    Attributes:
+        limit: Its `low` and its `high`.
+        count: The draws that break it. One that fails or runs away does, as does a value that is
+            NaN or infinite.
+        draws: How many draws there are.
+        share: The share that breaks it, with an exact 95% interval.
+        nan: How many draws finished with a value of NaN.
+        worst_draws: Up to ten that come nearest to the limit or go furthest past it, worst first.
+        worst_values: Their values. Infinity stands for any that is not finite.
+    """
+
+    limit: Limit
+    count: int
+    draws: int
+    share: Interval
+    nan: int
+    worst_draws: list[int]
+    worst_values: list[float]
+
+    @classmethod
+    def of(
+        cls, limit: Limit, count: int, draws: int, nan: int, values: Mapping[int, float]
+    ) -> Self:
+        """`values` has those of some draws by their indices, among them the worst."""
+        worst = sorted(values, key=lambda draw: (-limit.excess(values[draw]), draw))[:WORST_KEPT]
+        shown = [values[draw] if math.isfinite(values[draw]) else math.inf for draw in worst]
+        return cls(limit, count, draws, of_share(count, draws, 0.95), nan, worst, shown)
+
+    @property
+    def is_met(self) -> bool:
+        """Whether no draw breaks it."""
+        return not self.count
+
+    def __repr__(self) -> str:
+        nan = f", {self.nan:,} of them with NaN" * bool(self.nan)
+        return (
+            f"{self.limit} is {'met' if self.is_met else 'BROKEN'}: {self.count:,} of "
+            f"{self.draws:,} draws break it{nan}, {in_per_cent(self.share)}. The worst is "
+            f"{self.worst_values[0]:.4g}, on draw {self.worst_draws[0]}."
+        )
+
+
+def checked(limits: Any) -> dict[str, Limit]:
+    """Each limit by its metric's name."""
+    given = checks.mapping("limits", limits, '{"peak_error": 5}')
+    return {name: Limit.of(name, x) for name, x in given.items()}
+
+
+def oddities(runaway: int, bound: Any, nan: Mapping[str, int]) -> str:
+    """Sentences on the draws that ran away beyond a bound, and on those with a NaN metric."""
+    text = (
+        f" {runaway:,} ran away: the state grew beyond the runaway bound, {float(bound):g}."
+    ) * bool(runaway)
+    text += "".join(f" {name} is NaN on {count:,}." for name, count in nan.items() if count)
+    return text + f" {NAN_ADVICE}" * any(nan.values())
+
+
+def in_per_cent(share: Interval) -> str:
+    """A share with its interval. None that is short of 0% or 100% is rounded to them."""
+
+    def shown(x: float) -> str:
+        gap = min(x, 1 - x)
+        return f"{x:.{max(1, -math.floor(math.log10(gap)) - 1) if gap else 0}%}"
+
+    return f"{shown(share.value)} ({shown(share.low)} to {shown(share.high)})"
+
+
+def _number(what: str, value: Any) -> float:
+    if isinstance(value, bool):
+        raise InputError(f"{what} must be a number, not {value}.")
+    return float(checks.array(what, value, 0))

@@ -1,0 +1,1 @@
+"""One page on a study, to hand to a reviewer."""

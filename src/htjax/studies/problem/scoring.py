@@ -1,0 +1,126 @@
+"""Take the metrics of some runs, and hold them to their limits."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from htjax.analysis import limits, metrics
+from htjax.analysis.gauges import Gauge
+from htjax.analysis.limits import Limit
+from htjax.engine.run import Run
+from htjax.engine.simulate import outputs_for
+from htjax.engine.stepping.measuring import Measure, Over
+from htjax.engine.tracing.inspection import describe
+from htjax.errors import InputError
+from htjax.studies.problem.definition import Problem, Runs, gauges
+
+
+class Scores(NamedTuple):
+    """What some draws come to.
+
+    Attributes:
+        values: Each metric, which is infinite for a draw that failed.
+        size: The largest entry of the state, which is 0 for such a draw.
+        ran_away: Whether that is beyond the bound.
+        status: Each draw's `Status`.
+    """
+
+    values: dict[str, Any]
+    size: Any
+    ran_away: Any
+    status: Any
+
+    @property
+    def is_lost(self) -> Any:
+        """Whether each draw failed or ran away, and so breaks every limit."""
+        return (self.status != 0) | self.ran_away
+
+    def excess(self, name: str, limit: Limit) -> Any:
+        """How far each draw is past this limit on the metric with this name."""
+        return np.where(self.is_lost, np.inf, limit.excess(self.values[name]))
+
+    def breaks_any(self, limits: Mapping[str, Limit]) -> Any:
+        """Whether each draw is lost or breaks one of these."""
+        return np.any([self.is_lost, *(self.excess(*x) > 0 for x in limits.items())], axis=0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scorecard:
+    """The metrics to take of one tuner's runs. The output `watched` shows a runaway."""
+
+    gauges: dict[str, Gauge]
+    limits: dict[str, Limit]
+    watched: str
+
+    @classmethod
+    def of(cls, problem: Problem, tuner: str, names: Iterable[str] = ()) -> Self:
+        """With the metrics of these names, and those that the problem has limits on."""
+        known, bounds = gauges(problem, problem.tuners[tuner]), limits.checked(problem.limits)
+        watched = "state" if "state" in known.vocabulary.shapes else "error_norm"
+        return cls({x: known[x] for x in dict.fromkeys([*names, *bounds])}, bounds, watched)
+
+    @functools.cached_property
+    def measures(self) -> dict[str, Measure]:
+        """What the solver's loop takes."""
+        found = {f"metric/{k}": x.measure for k, x in self.gauges.items() if x.is_one_pass}
+        return found | {"size": Measure(_size, (self.watched,))}
+
+    @functools.cached_property
+    def saved(self) -> tuple[str, ...]:
+        """The outputs that the other metrics need whole."""
+        whole = [x for x in self.gauges.values() if not x.is_one_pass]
+        return tuple(dict.fromkeys(name for x in whole for name in x.outputs))
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """All that the runs compute."""
+        return outputs_for(self.saved, self.measures)
+
+    @property
+    def identity(self) -> str:
+        """That of the user's functions."""
+        return "".join(x.identity for x in self.gauges.values())
+
+    def bytes_per_draw(self, problem: Problem, tuner: str) -> int:
+        """Of the outputs that are saved."""
+        system = describe(problem.model, problem.tuners[tuner], self.outputs)
+        return system.bytes_per_draw(len(problem.ts), len(self.saved))
+
+    def score(self, runs: Runs) -> Scores:
+        """Run some draws."""
+        return self.read(runs.problem, *runs.measured(self.measures, self.saved))
+
+    def read(self, problem: Problem, run: Run, measured: Mapping[str, Any]) -> Scores:
+        """From a run with the `saved` outputs and the `measures`. One draw gets an axis too."""
+        if not run.status.ndim:
+            run, measured = jax.tree.map(lambda x: x[None], (run, measured))
+            run = dataclasses.replace(run, ts=run.ts[0])
+        found = {
+            k: measured[f"metric/{k}"] if x.is_one_pass else _taken(x, run)
+            for k, x in self.gauges.items()
+        }
+        *values, size, status = jax.device_get([*found.values(), measured["size"], run.status])
+        named = {k: metrics.unless_failed(x, status) for k, x in zip(found, values, strict=True)}
+        size = np.where(status == 0, size, 0)
+        return Scores(named, size, size.astype(float) > problem.runaway, status)
+
+
+def _taken(gauge: Gauge, run: Run) -> Any:
+    try:
+        return gauge(run)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        shapes = {name: run.outputs[name].shape for name in gauge.outputs}
+        raise InputError(
+            f"The metric {gauge.name} failed with {type(error).__name__}: {error}. Its run has the "
+            f"outputs {shapes}, with the draws first and then the times."
+        ) from error
+
+
+def _size(over: Over, x: Any) -> Any:
+    return over.largest(abs(x))

@@ -1,0 +1,88 @@
+"""Run a study's worst draws again, to show them and to check that no limit was met by chance."""
+
+import dataclasses
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from htjax.analysis import showing
+from htjax.analysis.summary import Replays, Summary
+from htjax.engine.run import Run
+from htjax.studies.problem.definition import Problem, Runs, gauges
+from htjax.studies.problem.examples import drawn, example
+from htjax.studies.problem.scoring import Scorecard
+
+#: So many draws are kept for each limit, of those that ran away, and of those that failed.
+SHOWN = 3
+_FINER, _MOST_FINE_TIMES = 8, 10**6
+
+
+def descriptions(problem: Problem, card: Scorecard) -> dict[str, Any]:
+    """The settings that figures and the report need, and that change no number."""
+    vocabulary = gauges(problem, problem.tuner()).vocabulary
+    shown = {
+        x: showing.of(card.gauges[x], limit, vocabulary, problem.ts)
+        for x, limit in card.limits.items()
+    }
+    found = {"shown": shown, "origin": problem._origin}
+    return json.loads(json.dumps({key: x for key, x in found.items() if x}))
+
+
+def failed_draws(summary: Summary) -> list[int]:
+    """Up to ten of those that failed. No other has a regret that is not finite."""
+    regret = summary.metrics.get("regret")
+    return [] if regret is None else regret.worst_draws[: summary.failed].tolist()
+
+
+def worst_draws(summary: Summary, *, broken_only: bool = False) -> list[int]:
+    """Those that a report shows."""
+    each = [x.worst_draws[: x.count if broken_only else None] for x in summary.limits.values()]
+    each += [summary.runaway_draws, failed_draws(summary)]
+    return list(dict.fromkeys(draw for draws in each for draw in draws[:SHOWN]))
+
+
+def shown_run(problem: Problem, tuner: str, index: int, settings: Mapping[str, Any]) -> Run:
+    """One draw's, with what the figures of the limits show too."""
+    read = [x for signals, *_ in settings.get("shown", {}).values() for x, _ in signals]
+    return example(problem, problem.tuners[tuner], problem.sample(index), read)
+
+
+def replayed(problem: Problem, card: Scorecard, summary: Summary) -> Summary:
+    """The summary with its worst draws' numbers, and with the runs of those of its limits."""
+    numbers = {i: drawn(problem.sample(i), problem) for i in worst_draws(summary)}
+    shown = dict.fromkeys(i for x in summary.limits.values() for i in x.worst_draws[:SHOWN])
+    runs = {i: shown_run(problem, summary.name, i, summary.settings) for i in shown}
+    replays = Replays(runs, numbers, tuple(_doubts(problem, card, summary)))
+    return dataclasses.replace(summary, _replays=replays)
+
+
+def _doubts(problem: Problem, card: Scorecard, summary: Summary) -> Iterator[str]:
+    """For each limit that is met, a warning if its worst draws break it between the save times."""
+    met = {
+        name: verdict
+        for name, verdict in summary.limits.items()
+        if verdict.is_met and not card.gauges[name].is_own_code
+    }
+    if not met or not 1 < len(problem.ts) <= _MOST_FINE_TIMES / _FINER:
+        return
+    places = np.arange((len(problem.ts) - 1) * _FINER + 1) / _FINER
+    ts = np.interp(places, np.arange(len(problem.ts)), problem.ts)
+    if (np.diff(ts.astype(summary.settings["dtype"])) <= 0).any():
+        return
+    finer = problem.replace(ts=ts, limits={name: problem.limits[name] for name in met})
+    card = Scorecard.of(finer, summary.name)
+    for name, verdict in met.items():
+        for draw, value in list(zip(verdict.worst_draws, verdict.worst_values, strict=True))[
+            :SHOWN
+        ]:
+            runs = Runs(finer, finer.tuners[summary.name], finer.sample(draw), is_rare=True)
+            (found,) = card.score(runs).values[name]
+            if verdict.limit.excess(found) > 0:
+                yield (
+                    f"The save times are too far apart for {name}. With the tuner {summary.name}, "
+                    f"draw {draw} has {value:.6g} at them, and {found:.6g} at {_FINER} times as "
+                    f"many, which breaks the limit {verdict.limit}. Save more often."
+                )
+                break
