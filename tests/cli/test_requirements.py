@@ -64,6 +64,18 @@ def test_check_fails_and_the_suggested_command_replays_the_same_draws(htjax, stu
     assert htjax("run", study, *options).code == 0
 
 
+def test_a_name_in_a_file_is_the_state_before_its_measurement_and_is_never_guessed(study):
+    plant = TEXT[TEXT.index("states =") : TEXT.index("[model.controller]")]
+    linear = TEXT.replace(plant, "a = [[-1]]\nb = [1]\n[model.effects]\nnoise = 5\n")
+    linear = linear[: linear.index("[metrics]")].replace("gauge", "x1")
+    study.write_text(linear + '[metrics]\na = "initial(x1)"\nb = "initial(y1)"\n[run]\ndraws = 2')
+    found = ht.compare(ht.read_study(study))["gradient"]
+    assert (found.mean("a"), found.mean("b")) == (0, 5)
+    study.write_text(TEXT.replace("{ k =", "{ wish = 1, k ="))
+    with pytest.raises(ht.InputError, match=r"parameters\.wish or command1"):
+        ht.read_study(study)
+
+
 def test_check_passes_only_with_every_limit_met_and_no_runaway(htjax, study):
     line = "run", study, "--check", "--json", "--limits", "last=2", "early rise=0.5:"
     found = htjax(*line).json

@@ -122,6 +122,13 @@ def test_a_sweep_counts_the_draws_that_break_each_limit_from_a_gain_of_zero():
     assert found["proven"].values.tolist() == [False, True, True]
 
 
+def test_a_baseline_stays_at_zero_while_its_rivals_gain_is_swept():
+    problem = regression(1).replace(tuners={"off": ht.Gradient(0), "on": ht.Gradient(1)})
+    found = ht.sweep(problem, {"gamma": [0.1, 1]}, against="off")
+    assert_allclose(found["regret_against"], 50 * SQUARES.mean(), 1e-5)
+    assert_allclose(found["regret"], SQUARES.mean() / np.array([2.8, 28]), 1e-5)
+
+
 @pytest.mark.parametrize(
     ("name", "bounds", "target", "wanted"),
     [("k", {}, 3, 3), ("k", {"k": (-4, 4)}, -1, -1), ("k", {"k": (-4, -2)}, -1, -2)],

@@ -29,6 +29,14 @@ FORMULAS = {
 
 
 def test_formulas_have_their_closed_forms_on_every_engine(engine):
+    check_closed_forms()
+
+
+def test_and_in_a_gpus_kernel(as_on_a_gpu):
+    check_closed_forms()
+
+
+def check_closed_forms():
     problem = lag(metrics=FORMULAS, draws=40)
     found, (k, tau) = ht.compare(problem)["gradient"], problem.sample().vary.values()
     for name, wanted, error in [
@@ -70,7 +78,9 @@ def test_formulas_work_by_superposition_and_for_each_tuners_own_gain():
         lambda run: run.outputs.get("state", 0)[..., -1] + 0 * ht.metrics(run, "regret")["regret"],
     ],
 )
-def test_a_function_gets_just_the_outputs_that_it_reads(function):
+@pytest.mark.parametrize("most", [10**6, 1])
+def test_a_function_gets_just_the_outputs_that_it_reads(function, most, monkeypatch):
+    monkeypatch.setattr("htjax.analysis.functions._MOST_MADE_UP", most)
     problem = lag(metrics={"last": function}, limits={"last": 1.8})
     assert {"state"} <= set(Scorecard.of(problem, "gradient").saved) <= {"state", "regret"}
     assert ht.compare(problem)["gradient"].risk("last").count == (end(problem) > 1.8).sum()

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -19,6 +20,9 @@ from htjax.engine.tracing.graph import Graph
 from htjax.engine.tracing.structure import working_dtype
 from htjax.errors import InputError, unknown
 from htjax.partition import Partition
+
+#: A larger output is one number for each draw, repeated, which takes no memory unless it is read.
+_MOST_MADE_UP = 500_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,7 +72,7 @@ class Function:
     def check_draws_apart(self, names: Iterable[str]) -> None:
         """Refuse it if a draw's value depends on other draws, and so on the size of a block."""
         outputs = self._made_up(names)
-        changed = {name: x.at[1:].multiply(-3) for name, x in outputs.items()}
+        changed = {name: jnp.asarray(x).at[1:].multiply(-3) for name, x in outputs.items()}
         try:
             first, second = self._tried(outputs)[0], self._tried(changed)[0]
         except Exception:  # Made-up numbers need not suit it.
@@ -112,8 +116,11 @@ class Function:
         def numbers(name: str) -> Any:
             shape = self.shapes.get(name, self.shapes.get(name.removesuffix("_rate"), ()))
             rng = np.random.default_rng(list(name.encode()))
-            line = rng.uniform(0.5, 1.5, (self._draws, len(self.ts), *[1] * len(shape)))
-            return jax.device_put(np.broadcast_to(line, (*line.shape[:2], *shape)))
+            whole = self._draws, len(self.ts), *shape
+            is_large = math.prod(whole) > _MOST_MADE_UP
+            sizes = self._draws, 1 if is_large else len(self.ts), *[1] * len(shape)
+            view = np.broadcast_to(rng.uniform(0.5, 1.5, sizes).astype(working_dtype()), whole)
+            return view if is_large else jax.device_put(view)
 
         return {name: numbers(name) for name in names}
 

@@ -62,12 +62,10 @@ class Vocabulary:
         return list(dict.fromkeys([*self._own, *letters, *self.shapes, *numbers]))
 
     def __getitem__(self, name: str) -> Quantity:
-        if name in self._own:
-            output, place = self._own[name]
-            return Quantity(output, self.shapes[output], place)
         paths = [path for path in self.numbers if f".{path}".endswith(f".{name}")]
-        # Beside a user's parameter, a field of the library's that has its name is not meant.
-        paths = [path for path in paths if ".parameters." in path] or paths
+        # Beside a name that the user gave, a field of the library's that has it is not meant.
+        own = [path for path in paths if ".parameters." in path]
+        paths = own if own or name in self._own else paths
         found = {path: Quantity(NUMBER + path, self.numbers[path]) for path in paths}
         if signal := self._signal(name):
             found[signal.output + ("" if signal.place is None else str(signal.place + 1))] = signal
@@ -78,20 +76,25 @@ class Vocabulary:
         return found.popitem()[1]
 
     def _signal(self, name: str) -> Quantity | None:
-        if name in self.shapes:
-            return Quantity(name, self.shapes[name])
-        if (output := _LETTERS.get(name)) in self.shapes:
-            return self._signal(output)
+        if name in self._own:
+            output, place = self._own[name]
+            return Quantity(output, self.shapes[output], place)
+        if (output := name if name in self.shapes else _LETTERS.get(name, "")) in self.shapes:
+            return Quantity(output, self.shapes[output])
         if name.endswith("_rate") and (base := self._signal(name.removesuffix("_rate"))):
-            return None if base.output.endswith("_rate") else _rate(base)
-        if name.endswith("_rate") and name.removesuffix("_rate") in self._own:
-            return _rate(self[name.removesuffix("_rate")])
-        numbered = re.fullmatch(r"(.*\D)([1-9]\d{0,8})", name)
-        if numbered and (whole := self._signal(numbered[1])) and whole.place is None:
-            place = int(numbered[2]) - 1
-            return whole._replace(place=place) if place < math.prod(whole.shape) else None
-        return None
-
-
-def _rate(x: Quantity) -> Quantity:
-    return x._replace(output=f"{x.output}_rate")
+            return (
+                None
+                if base.output.endswith("_rate")
+                else base._replace(output=f"{base.output}_rate")
+            )
+        if not (numbered := re.fullmatch(r"(.*\D)([1-9]\d{0,8})", name)):
+            return None
+        output, place = numbered[1], int(numbered[2]) - 1
+        shape = self.shapes.get(
+            output := output if output in self.shapes else _LETTERS.get(output, "")
+        )
+        return (
+            Quantity(output, shape, place)
+            if shape is not None and place < math.prod(shape)
+            else None
+        )

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from htjax.studies.questions.sensitivity import Sensitivity
     from htjax.studies.questions.tuning import Tuning
 
+_VERDICTS = b"tuner,metric,low,high,draws,broken,"
+
 
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
     """Write rows that all have the same keys."""
@@ -67,6 +69,8 @@ def write_comparison(result: Comparison, directory: Path) -> None:
         for name, x in summary.limits.items()
     ]:
         write_csv(directory / "limits.csv", rows)
+    elif (old := directory / "limits.csv").is_file() and old.read_bytes().startswith(_VERDICTS):
+        old.unlink()  # They are those of a study that this one has replaced.
 
 
 def write_runs(runs: Mapping[str, Run], path: Path) -> None:

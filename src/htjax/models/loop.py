@@ -15,7 +15,7 @@ from htjax.models import actuator
 from htjax.models.controller import AbstractController
 from htjax.models.effects import Effects, for_plant, or_none, plus
 from htjax.models.functions import call, evaluate, given, match
-from htjax.models.plant import AbstractPlant
+from htjax.models.plant import AbstractPlant, Plant
 from htjax.models.wired import AbstractWired
 from htjax.partition import Partition
 from htjax.seam import Action, Feedback, Response
@@ -107,6 +107,8 @@ class Loop(AbstractWired):
         owners: Any = self.controller, getattr(self.plant, "rate", None)
         named: Any = (getattr(owner, "_named_entries", dict)() for owner in owners)
         lists = [pair for each in named for pair in each.items()]
+        if not isinstance(self.plant, Plant):  # Its x1 is the state, although it is measured too.
+            lists = [pair for pair in lists if pair[0] != "measurement"]
         return {name: (output, i) for output, names in lists for i, name in enumerate(names)}
 
     def _has_theta_star(self) -> bool:

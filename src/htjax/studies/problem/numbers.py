@@ -14,7 +14,7 @@ from htjax.errors import InputError, unknown
 from htjax.models.effects import RANGES
 from htjax.models.wired import AbstractWired
 from htjax.seam import Passivity
-from htjax.studies.problem.definition import Problem, Runs
+from htjax.studies.problem.definition import Problem, Runs, is_baseline
 from htjax.tuners.base import AbstractTuner
 
 #: For asking a tuner which gains and conditions it has, when their values do not matter.
@@ -188,15 +188,17 @@ def check_studied(design: Design, numbers: Sequence[Number]) -> None:
             raise InputError(f"{number.name} is not set in this model. Give it a value first.")
 
 
-def share_out(problem: Problem, values: Mapping[str, float]) -> Problem:
+def share_out(problem: Problem, values: Mapping[str, float], meant: str = "") -> Problem:
     """The problem with each value in every tuner that has such a gain, or else in its model.
 
-    One value for a learning rate with several entries takes the place of them all.
+    One value for a learning rate with several entries takes the place of them all. A baseline stays
+    at zero beside another owner, unless it is the tuner that is `meant`.
     """
     model, tuners = problem.model, dict(problem.tuners)
     for name, value in values.items():
         owners = [key for key, tuner in tuners.items() if Design((), tuner).has(name)]
-        for key in owners or list(tuners)[:1]:
+        adapting = [key for key in owners if key == meant or not is_baseline(problem.tuners[key])]
+        for key in adapting or owners or list(tuners)[:1]:
             found = (design := Design(model, tuners[key])).find(name)
             if found[1:] and found[0].is_gain and _SYMMETRIC.fullmatch(found[0].path):
                 found = [Number(name, x.path) for x in found]

@@ -10,6 +10,7 @@ import numpy as np
 from htjax.analysis import showing
 from htjax.analysis.summary import Replays, Summary
 from htjax.engine.run import Run
+from htjax.engine.tracing.structure import working_dtype
 from htjax.studies.problem.definition import Problem, Runs, gauges
 from htjax.studies.problem.examples import drawn, example
 from htjax.studies.problem.scoring import Scorecard
@@ -26,7 +27,10 @@ def descriptions(problem: Problem, card: Scorecard) -> dict[str, Any]:
         x: showing.of(card.gauges[x], limit, vocabulary, problem.ts)
         for x, limit in card.limits.items()
     }
-    found = {"shown": shown, "origin": problem._origin}
+    origin = problem._origin
+    if origin and working_dtype() == np.float32:
+        origin = origin._replace(options={**origin.options, "float32": True})
+    found = {"shown": shown, "origin": origin}
     return json.loads(json.dumps({key: x for key, x in found.items() if x}))
 
 

@@ -78,7 +78,11 @@ class _Grid(Work[_State]):
     def at(self, point: int) -> Tallying:
         """The work on this point's model and tuners."""
         pairs = zip(self.axes.items(), np.unravel_index(point, self.shape), strict=True)
-        return self.one.on(share_out(self.problem, {name: axis[i] for (name, axis), i in pairs}))
+        values, swept = (
+            {name: axis[i] for (name, axis), i in pairs},
+            next(iter(self.problem.tuners)),
+        )
+        return self.one.on(share_out(self.problem, values, swept))
 
     def __call__(self, block: range, *_: Any) -> Outcome[_State]:
         point, first = divmod(block.start, self.problem.draws)
@@ -121,7 +125,8 @@ def sweep(
             `{"gamma[0]": [0.1, 1], "delay": [0, 0.02]}`. By default the first two gains take 9
             values each, from a tenth to ten times their own.
         tuner: The tuner to sweep. By default the high-order one, or else the first.
-        against: A tuner to compare with on each draw. It takes the swept gains that it has.
+        against: A tuner to compare with on each draw. It takes the swept gains that it has,
+            unless it is `Gradient(0)`.
         metrics: By default the problem's own, the regret, the tail error and the activity.
         out: As for `compare`, like `force`, `client` and `progress`.
 
