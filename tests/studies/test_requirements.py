@@ -244,3 +244,12 @@ def test_the_regret_has_its_derivative_at_a_gain_of_zero():
         return ht.simulate(model, ht.Gradient(gamma), [1], [0, 3]).regret[-1]
 
     assert jax.grad(regret)(0.0) == pytest.approx(-9, 1e-6)
+
+
+def test_a_problem_with_metrics_can_be_made_and_run_under_jit():
+    def regret(gamma):
+        model, prior = ht.Regression(ht.signals.Constant([1])), ht.Uniform([1], [1])
+        problem = ht.Problem(model, ht.Gradient(gamma), prior, [0, 30], metrics={"m": "rms(e)"})
+        return problem.simulate(index=0).regret[-1]
+
+    assert jax.jit(regret)(0.5) == pytest.approx(1, 1e-6)

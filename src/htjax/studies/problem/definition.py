@@ -248,7 +248,9 @@ def parts_of(problem: Problem) -> Partition:
 
 def is_baseline(tuner: AbstractTuner) -> bool:
     """Whether it is `Gradient(0)`, which does not adapt."""
-    return isinstance(tuner, Gradient) and not any(map(np.any, jax.tree.leaves(tuner.gamma)))
+    if not isinstance(tuner, Gradient) or checks.is_traced(tuner):
+        return False
+    return not any(map(np.any, jax.tree.leaves(tuner.gamma)))
 
 
 def tuner_name(problem: Problem, name: str | None) -> str:
