@@ -45,7 +45,7 @@ def example(
 def drawn(draw: Draws, problem: Problem) -> dict[str, Any]:
     """The numbers that tell one draw from the others, by name."""
     found = draw._asdict() | draw.vary
-    return {name: np.asarray(found[name]) for name in sampler(problem).priors}
+    return {name: np.asarray(found[name])[()] for name in sampler(problem).priors}
 
 
 def _is_placeholder(
