@@ -37,14 +37,14 @@ class Shown(NamedTuple):
     overshoot: float | None = None
 
 
-def of(gauge: Gauge, limit: Limit | None, vocabulary: Vocabulary, ts: Any) -> Shown:
-    """For a metric, with its limit if it has one."""
+def of(gauge: Gauge, limit: Limit, vocabulary: Vocabulary, ts: Any) -> Shown:
+    """For a metric and its limit."""
     if not isinstance(formula := gauge.function, Formula):
         wholes = [Quantity(x, vocabulary.shapes.get(x, ())) for x in gauge.outputs]
         signals = [(x.output, x.place) for whole in wholes for x in whole.entries()]
         return Shown(signals[:_MOST_SIGNALS], _of_built_in(gauge, limit, ts))
     signals = [(x.output, x.place) for x in formula.quantities if not x.is_fixed][:_MOST_SIGNALS]
-    if limit is None or len(formula.reductions) != 1 or not (line := _line(formula.tree)):
+    if len(formula.reductions) != 1 or not (line := _line(formula.tree)):
         return Shown(signals, [])
     (name, window, _), *operands = formula.reductions[0]
     low, high = sorted((bound - line[0]) / line[1] for bound in limit)
@@ -61,10 +61,10 @@ def of(gauge: Gauge, limit: Limit | None, vocabulary: Vocabulary, ts: Any) -> Sh
     return Shown(signals, [Guide(inner.output, inner.place or 0, x, *ends) for x in levels])
 
 
-def _of_built_in(gauge: Gauge, limit: Limit | None, ts: Any) -> list[Guide]:
+def _of_built_in(gauge: Gauge, limit: Limit, ts: Any) -> list[Guide]:
     shares = {"peak_error": 1, "tail_error": TAIL, "regret": 1}
     is_built_in = gauge.name in shares and gauge.function is METRICS[gauge.name].function
-    if limit is None or not is_built_in:
+    if not is_built_in:
         return []
     start, end = float(ts[-1] - shares[gauge.name] * (ts[-1] - ts[0])), float(ts[-1])
     return [Guide(gauge.outputs[0], 0, x, start, end) for x in limit if math.isfinite(x)]

@@ -60,7 +60,9 @@ def plot_signals(runs: Mapping[str, Run], name: str, settings: Mapping[str, Any]
     """The same on these runs, by their names. The settings have `shown` and `labels`."""
     shown, labels, keys = Shown(*settings["shown"][name]), settings["labels"], []
     ts, words = next(iter(runs.values())).ts, [words_for(x, i, labels) for x, i in shown.signals]
-    lines = np.array([[_entry(run, *x) for run in runs.values()] for x in shown.signals])
+    lines = np.array(
+        [[style.columns(run, x)[i] for run in runs.values()] for x, i in shown.signals]
+    )
     marks = [x.level for x in map(Guide._make, shown.guides)]
     for i, each in enumerate(lines):
         if i and shown.signals[i][0] in ("command", "reference") and _are_alike(each):
@@ -89,10 +91,6 @@ def words_for(output: str, place: int, labels: Mapping[str, Any]) -> str:
         return labels["states"][place] if place < len(labels["states"]) else f"x{place + 1}"
     words = labels["control"] if output == "control" else style.NAMES.get(output, output)
     return words + f" {place + 1}" * bool(place)
-
-
-def _entry(run: Run, output: str, place: int) -> Any:
-    return style.drawable(run.outputs[output]).reshape(len(run.ts), -1)[:, place]
 
 
 def _are_alike(lines: Iterable[Any]) -> bool:

@@ -59,8 +59,8 @@ def parameters(result: Comparison) -> Figure | None:
     figure, axes = style.grid(math.ceil(shown / columns), columns, title, (2.3, 1.8))
     colours, keys = style.colours(runs), [style.key(*x) for x in style.colours(runs).items()]
     for i, ax in enumerate(axes[:shown]):
-        series = {name: _columns(run, "theta")[[i]] for name, run in runs.items()}
-        true = [_columns(first, truth[0])[[i]]] if truth else []
+        series = {name: style.columns(run, "theta")[[i]] for name, run in runs.items()}
+        true = [style.columns(first, truth[0])[[i]]] if truth else []
         _cut_runaways(ax, series, true)
         for name, (line,) in series.items():
             ax.plot(first.ts, line, color=colours[name], linewidth=style.widths(runs)[name])
@@ -170,16 +170,12 @@ def _truth(run: Run) -> tuple[str, str] | None:
     return next((x for x in known if x[0] in run.outputs), None)
 
 
-def _columns(run: Run, output: str) -> Any:
-    return style.drawable(run.outputs[output]).reshape(len(run.ts), -1).T
-
-
 def _distances(ax: Axes, runs: Mapping[str, Run]) -> None:
     """Many parameters as one line: their distance from the truth, or else from their start."""
     truth, apart = _truth(next(iter(runs.values()))), {}
     for name, run in runs.items():
-        theta = _columns(run, "theta")
-        gaps = theta - (_columns(run, truth[0]) if truth else theta[:, :1])
+        theta = style.columns(run, "theta")
+        gaps = theta - (style.columns(run, truth[0]) if truth else theta[:, :1])
         apart[name] = Run(run.ts, {"distance": np.hypot.reduce(gaps)}, run.status)
     axis = f"‖θ − {truth[1] if truth else 'first θ'}‖, over {len(theta)} parameters"
     _lines(ax, runs=apart, shown={}, name="distance", axis=axis)
@@ -211,8 +207,8 @@ def _lines(
         for line, dash in zip(values, style.DASHES, strict=False):
             ax.plot(first.ts, line, linestyle=dash, **look)
 
-    series = {tuner: _columns(run, name) for tuner, run in runs.items()}
-    true = [_columns(first, truth[0])] if truth else []
+    series = {tuner: style.columns(run, name) for tuner, run in runs.items()}
+    true = [style.columns(first, truth[0])] if truth else []
     note = _cut_runaways(ax, series, true)
     keys = [style.key(tuner, colours[tuner]) for tuner in runs if tuner]
     for tuner, values in series.items():

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from htjax.engine.run import Run
 from htjax.files import write_atomically
 from htjax.text import for_figure
 
@@ -102,6 +103,11 @@ def drawable(values: Any, *, log: bool = False) -> Any:
     """The values with gaps in place of what the axis cannot show."""
     values = np.asarray(values, float)
     return np.where((np.abs(values) < 1e200) & ((values > 0) | (not log)), values, np.nan)
+
+
+def columns(run: Run, output: str) -> Any:
+    """One draw's output as a line for each of its entries."""
+    return drawable(run.outputs[output]).reshape(len(run.ts), -1).T
 
 
 def save(figure: Figure, path: Path) -> None:
