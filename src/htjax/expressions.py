@@ -58,6 +58,9 @@ class Expression(Part):
     def __repr__(self) -> str:
         return f"Expression({_written(self.tree)})"
 
+    def __str__(self) -> str:
+        return ast.unparse(_syntax(self.tree)).replace(" ** ", "^")
+
     def __call__(self, t: Scalar, x: Vector | None = None) -> Scalar:
         return self._value(lambda name: t if name == "t" or x is None else x[int(name[1:]) - 1])
 
@@ -86,6 +89,20 @@ def _written(tree: Tree) -> str:
     if isinstance(tree, tuple):
         return f"{tree[0]}({', '.join(map(_written, tree[1:]))})"
     return tree if isinstance(tree, str) else f"{tree:g}"
+
+
+def _syntax(tree: Tree) -> ast.expr:
+    if isinstance(tree, str):
+        return ast.Name(tree)
+    if not isinstance(tree, tuple):
+        number = ast.Name("pi" if abs(tree) == math.pi else f"{abs(tree):.15g}")
+        return ast.UnaryOp(ast.USub(), number) if tree < 0 else number
+    signs: Any = [kind() for kind, name in _OPERATORS.items() if name == tree[0]]
+    first, *others = map(_syntax, tree[1:])
+    if signs:
+        return ast.BinOp(first, signs[0], others[0]) if others else ast.UnaryOp(signs[0], first)
+    name = next(name for name, x in _FUNCTIONS.items() if x[0] == tree[0])
+    return ast.Call(ast.Name(name), [first, *others], [])
 
 
 class Grammar:

@@ -42,6 +42,12 @@ class AbstractPrior(Part):
         return self.transform(random_units(seed, 0, range(draws), self.dimension))
 
 
+def median(prior: AbstractPrior) -> Any:
+    """The one draw at the centre of the unit cube."""
+    centre: Any = np.full((1, prior.dimension), 0.5)
+    return prior.transform(centre)[0]
+
+
 class Uniform(AbstractPrior):
     """Independent entries, each uniform between `low` and `high`."""
 

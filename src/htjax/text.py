@@ -4,10 +4,22 @@ import re
 import unicodedata
 from collections.abc import Container, Mapping
 
+_SIGNS = {"≤": "<=", "≥": ">=", "×": "x", "±": "+-", "‖": "||", "∞": "inf", "…": "...", "–": "-"}
+_SIGNS |= {"ϑ": "vartheta", "·": "*", "−": "-", "°": "deg", "µ": "mu"}
+
 
 def printable(text: object) -> str:
     """The text without control characters, which a terminal would obey."""
     return "".join(" " if unicodedata.category(c) in ("Cc", "Cf") else c for c in str(text))
+
+
+def in_ascii(character: str) -> str:
+    """A character spelt out, as `gamma`."""
+    if (name := unicodedata.name(character, "")).startswith("GREEK") and " LETTER " in name:
+        word = name.partition(" WITH ")[0].split()[-1].replace("LAMDA", "LAMBDA")
+        return word.lower() if character.islower() else word.title()
+    plain = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
+    return _SIGNS.get(character) or plain or ascii(character)[1:-1]
 
 
 def for_figure(text: object) -> str:

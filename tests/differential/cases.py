@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import os
 
 import equinox as eqx
+import hypothesis
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -12,6 +14,7 @@ from hypothesis import strategies as st
 import htjax as ht
 from tests.support import by_scipy, random_stable
 
+EXAMPLES = int(os.environ.get("HTJAX_EXAMPLES", 0))
 TS = np.arange(33) / 4
 DRAWS, HOLD, PERIOD, KNOTS = 120, 0.5, 4, np.array([0, 1.125, 3, 3.0625, 6.5, 8])
 FEATURES = {
@@ -161,6 +164,18 @@ class Case:
         y0 = np.concatenate([x["x0"], x["x0"], np.zeros(6)])
         y = by_scipy(rate, y0, TS, np.union1d(holds, KNOTS)[1:-1])
         return {"theta": y[:, -5:-3], "regret": y[:, -1]}
+
+
+def searching(count):
+    """The settings for so many fixed cases, or for `HTJAX_EXAMPLES` new ones."""
+    return hypothesis.settings(
+        max_examples=EXAMPLES or count,
+        derandomize=not EXAMPLES,
+        deadline=None,
+        database=None,
+        phases=[hypothesis.Phase.generate],  # Each step of shrinking would compile again.
+        suppress_health_check=list(hypothesis.HealthCheck),
+    )
 
 
 def cases(model):

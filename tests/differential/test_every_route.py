@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
 from unittest import mock
 
 import hypothesis
@@ -18,9 +17,8 @@ from htjax.engine.backends import threads
 from htjax.engine.backends.kernel import cpu
 from htjax.engine.backends.xla import running
 from htjax.engine.tracing import trace
-from tests.differential.cases import DRAWS, TS, cases
+from tests.differential.cases import DRAWS, EXAMPLES, TS, cases, searching
 
-EXAMPLES = int(os.environ.get("HTJAX_EXAMPLES", 0))
 SAVE = "theta", "regret"
 #: The solver's tolerance and the difference allowed, for smooth loops and for those with kinks.
 #: In a tile, a step's error estimate misses most of the error at a kink, as docs/limits.md says.
@@ -76,14 +74,7 @@ def on_random_loops(**examples):
     def decorate(check):
         @pytest.mark.parametrize("model", examples)
         def test(model):
-            @hypothesis.settings(
-                max_examples=EXAMPLES or examples[model],
-                derandomize=not EXAMPLES,
-                deadline=None,
-                database=None,
-                phases=[hypothesis.Phase.generate],  # Each step of shrinking would compile again.
-                suppress_health_check=list(hypothesis.HealthCheck),
-            )
+            @searching(examples[model])
             @hypothesis.given(cases(model))
             def search(case):
                 check(case)

@@ -5,7 +5,6 @@ With the one feature 1, the gradient law is an integrator, so python-control can
 
 import dataclasses
 import functools
-import os
 
 import control
 import hypothesis
@@ -17,9 +16,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import htjax as ht
+from tests.differential.cases import searching
 from tests.support import random_stable
 
-EXAMPLES = int(os.environ.get("HTJAX_EXAMPLES", 0))
 PERIOD, SAMPLES = 0.07, 100
 TS = PERIOD * np.arange(SAMPLES + 1)
 
@@ -107,14 +106,7 @@ class Case:
 
 @pytest.mark.parametrize("is_digital", [False, True])
 def test_a_loop_is_python_controls_in_any_units_at_any_start_and_by_any_route(engine, is_digital):
-    @hypothesis.settings(
-        max_examples=EXAMPLES or 2,
-        derandomize=not EXAMPLES,
-        deadline=None,
-        database=None,
-        phases=[hypothesis.Phase.generate],
-        suppress_health_check=list(hypothesis.HealthCheck),
-    )
+    @searching(2)
     @hypothesis.given(
         st.builds(
             Case,

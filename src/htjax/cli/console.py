@@ -4,11 +4,10 @@ import codecs
 import contextlib
 import os
 import sys
-import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
-_SIGNS = {"≤": "<=", "≥": ">=", "×": "x", "±": "+-", "‖": "||", "∞": "inf", "…": "...", "–": "-"}
+from htjax.text import in_ascii
 
 
 class _Forgiving:
@@ -54,13 +53,6 @@ def spelt(text: str, stream: Any) -> str:
 
 
 def _spell(error: Any) -> tuple[str, int]:
-    def in_ascii(character: str) -> str:
-        if (name := unicodedata.name(character, "")).startswith("GREEK") and " LETTER " in name:
-            word = name.split()[-1].replace("LAMDA", "LAMBDA")
-            return word.lower() if character.islower() else word.title()
-        plain = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
-        return _SIGNS.get(character) or plain or ascii(character)[1:-1]
-
     return "".join(map(in_ascii, error.object[error.start : error.end])), error.end
 
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from htjax import checks
-from htjax.discrete import states
 from htjax.engine.tracing.structure import NO_CODE, Structure
 from htjax.errors import InputError
 from htjax.parts import Part, as_call
 from htjax.shapes import Features, Numbers, Scalar, Vector
 from htjax.sources import Edition
+from htjax.storage import states
 
 
 class Trace(NamedTuple):
@@ -88,7 +88,17 @@ class AbstractTuner(Part):
 
     def load_state(self, path: str | Path) -> Any:
         """The state that a tuner of this kind saved."""
-        return states.load(Path(path), type(self).__name__, self.init)
+
+        def build(fields: Any) -> Any:
+            like = self.init(fields["theta"])
+            return type(like)(
+                *(
+                    jnp.asarray(checks.shaped(name, fields[name], jnp.shape(x), "to match theta"))
+                    for name, x in like._asdict().items()
+                )
+            )
+
+        return states.load(Path(path), type(self).__name__, build)
 
 
 def run(

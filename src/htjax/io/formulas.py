@@ -69,6 +69,18 @@ class Controller(AbstractController):
     def _named_entries(self) -> dict[str, Sequence[str]]:
         return {"measurement": self.measurements, "command": self.commands}
 
+    def _own_states(self) -> Sequence[str]:
+        return self.states
+
+    def _equations(self) -> list[str]:
+        lists = {name: getattr(self, name) for name in ("features", "control", "error", "gradient")}
+        texts = {name: ", ".join(map(str, x)) for name, x in lists.items() if x}
+        texts.setdefault("gradient", "features * error")
+        if len(self.features) == self.parameter_shape[0]:
+            texts[ESTIMATE] = "θᵀ features"
+        texts |= {f"{name}'": str(x) for name, x in zip(self.states, self.rates, strict=True)}
+        return [f"{name} = {text}" for name, text in texts.items()]
+
     def initial_state(self) -> Any:
         return () if self.start is None else self.start
 

@@ -14,7 +14,7 @@ from htjax.io import formulas, keys, vocabulary
 from htjax.models.linear import LinearPlant
 from htjax.models.loop import Loop
 from htjax.models.plant import AbstractPlant, Plant
-from htjax.priors import AbstractPrior
+from htjax.priors import AbstractPrior, median
 
 MOST_NAMES = 200
 _PLANT = "states", "inputs", "parameters", "rates", "measure"
@@ -132,7 +132,7 @@ def _parameters(
             prior = priors[f"{key}.{name}"] = keys.typed(
                 table[name], f"{key}.{name}", vocabulary.PRIORS
             )
-            table[name] = prior.transform(np.full((1, prior.dimension), 0.5))[0].tolist()
+            table[name] = median(prior).tolist()
     return {name: _number(x, f"{key}.{name}") for name, x in table.items()}
 
 

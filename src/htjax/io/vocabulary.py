@@ -31,6 +31,9 @@ class Features(Part):
 
     parts: tuple[Any, ...]
 
+    def __str__(self) -> str:
+        return ", ".join(map(str, self.parts))
+
     def __call__(self, t: Scalar, x: Vector) -> Array:
         return jnp.hstack(
             [f(t) if isinstance(f, signals.AbstractSignal) else f(t, x) for f in self.parts]

@@ -16,7 +16,7 @@ from htjax.models.controller import AbstractController
 from htjax.models.effects import Effects, for_plant, or_none, plus
 from htjax.models.functions import call, evaluate, given, match
 from htjax.models.plant import AbstractPlant, Plant
-from htjax.models.wired import AbstractWired
+from htjax.models.wired import AbstractControlled
 from htjax.partition import Partition
 from htjax.seam import Action, Feedback, Response
 from htjax.shapes import Scalar
@@ -25,7 +25,7 @@ from htjax.signals.base import AbstractSignal, SignalLike, as_signal
 _OWN_OUTPUTS = "state", "measurement", "control", "applied", "command"
 
 
-class Loop(AbstractWired):
+class Loop(AbstractControlled):
     """A plant under a controller. It is a model like any other, and needs no θ*.
 
     A run can also save `state` (the plant's), `measurement` (with its noise), `control`, `applied`
@@ -86,13 +86,18 @@ class Loop(AbstractWired):
         x, own, wire = state
         measurement = self.effects.measured(t, self._output(t, x, wire))
         command = _command(self.command, t)
-        action = _action(self.controller, t, own, theta, measurement, command)
+        action = self._act(t, own, theta, measurement, command)
         applied, wire_rate = actuator.actuate(self.effects, t, action.control, wire)
         to_input, to_rate = self.effects.pushes(t, x, applied.shape)
         x_rate = self.plant._rate(t, x, plus(applied, to_input))
         outputs = zip(_OWN_OUTPUTS, (x, measurement, action.control, applied, command), strict=True)
         rate = plus(x_rate, to_rate), action.rate, wire_rate
         return Response(action.feedback, rate, {**dict(outputs), **action.outputs})
+
+    def _act(
+        self, t: Scalar, state: PyTree, theta: PyTree, measurement: Array, command: Array
+    ) -> Action:
+        return _action(self.controller, t, state, theta, measurement, command)
 
     def _output(self, t: Scalar, x: Array, wire: Any) -> Array:
         if not self.plant._feeds_through():

@@ -1,5 +1,6 @@
 """Model reference adaptive control."""
 
+import copy
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -14,9 +15,10 @@ from htjax.linalg import solve_lyapunov
 from htjax.models import actuator, dynamical
 from htjax.models.effects import Effects, for_plant
 from htjax.models.matching import state_in_features
-from htjax.seam import Response
+from htjax.models.wired import AbstractControlled
+from htjax.seam import Action, Response
 from htjax.shapes import Features, Matrix, Numbers, Parameters, Scalar, StateFunction, Vector
-from htjax.signals.base import AbstractSignal, SignalLike, as_signal
+from htjax.signals.base import AbstractSignal, Constant, SignalLike, as_signal
 
 
 class Baseline(NamedTuple):
@@ -26,16 +28,17 @@ class Baseline(NamedTuple):
     feedforward: Array
 
 
-class MRAC(dynamical.AbstractDynamical):
+class MRAC(dynamical.AbstractDynamical, AbstractControlled):
     """A plant that an adaptive controller makes follow a reference model.
 
     ẋ = a_m x + b (u + θ*ᵀφ) + b_command r,   u = -θᵀφ
 
     ẋ_m = a_m x_m + b_command r,   e = x_m - x,   g = φ eᵀPb,   a_mᵀP + P a_m = -q
 
-    A run can also save `state` (x), `reference` (x_m), `control` (u), `applied` (u after
-    the actuator) and `command` (r). Under an `input_gain` it can save `ideal_theta`, the θ that
-    makes the plant follow its model, and `parameter_error` is the distance from that.
+    A run can also save `state` (x), `measurement` (x with its noise), `reference` (x_m), `control`
+    (u), `applied` (u after the actuator) and `command` (r). Under an `input_gain` it can save
+    `ideal_theta`, the θ that makes the plant follow its model, and `parameter_error` is the
+    distance from that.
 
     Args:
         a_m: The stable reference dynamics, (n, n).
@@ -140,9 +143,20 @@ class MRAC(dynamical.AbstractDynamical):
         return Response(
             self.feedback(phi, x_m - measured),
             rate=(self.effects.disturbed(t, x, x_rate, self.b), x_m_rate, wire_rate),
-            outputs=outputs | {"error": e, "theta_star": theta_star},
+            outputs=outputs | {"measurement": measured, "error": e, "theta_star": theta_star},
             storage=e @ self.p @ e,
         )
+
+    def _act(
+        self, t: Scalar, state: Vector, theta: Parameters, measurement: Array, command: Array
+    ) -> Action:
+        """It does what it would if the plant were in the measured state, with ideal wires."""
+        vars(bare := copy.copy(self)).update(command=Constant(command), effects=Effects())
+        found = bare.respond(t, (measurement, state, None), theta, jnp.zeros_like(theta))
+        return Action(found.outputs["control"], found.feedback, rate=found.rate[1])
+
+    def _designed(self) -> dict[str, Array]:
+        return {"pb": self.p @ self.b}
 
     def _doubt(self, outputs: Collection[str]) -> str:
         is_asked = "ideal_theta" in outputs or "parameter_error" in outputs

@@ -46,7 +46,7 @@ class Sampler:
         self._field, self._layout, self._constants = field, layout, constants
         self._period, *self._delay = field.timing(constants)
         self._t0, self._end = layout.time(0), layout.time(layout.count - 1)
-        self._capacity, self.slack = capacity, self._rounding(self._end)
+        self._capacity, self.slack = capacity, _rounding(self._t0, self._end)
 
     def first(self, y0: State) -> Sampled:
         """After the sample at the start. Traced times that are unsound fail the run here."""
@@ -90,9 +90,8 @@ class Sampler:
         return self._field.hold(clock.reading(2 * self.slack, stretch), known)
 
     def _sampled(self, last: Sampled, y: State) -> Sampled:
-        # A signal that jumps at this very sample is read after its jump, however they round.
-        t = self.time(last.taken)
-        found = self._field.sample(t + self._rounding(t), y, self._constants | last.registers)
+        t = reading(self._t0, self._period, last.taken)
+        found = self._field.sample(t, y, self._constants | last.registers)
         if sent := [found.pop(number).ravel() for number in self._field.delayed]:
             row = jnp.concatenate(sent)
             line = self._layout.push(last.line, self._slot(last.taken), row)
@@ -126,11 +125,22 @@ class Sampler:
         """That of the sample after so many."""
         return self._t0 + count * self._period
 
-    def _rounding(self, t: Array) -> Array:
-        return ROUNDINGS * jnp.finfo(t.dtype).eps * larger(jnp.abs(self._t0), jnp.abs(t))
-
     def _slot(self, count: Array) -> Array:
         """The count's last bits. Vector units are slow to convert a float."""
         shifted = count + 2.0 ** jnp.finfo(count.dtype).nmant
         bits = jax.lax.bitcast_convert_type(shifted, jnp.dtype(f"i{count.dtype.itemsize}"))
         return bits & (self._capacity - 1)
+
+
+def reading(t0: Any, period: Any, count: Array) -> Array:
+    """The time that a controller sees after so many samples.
+
+    It is a little late, so that a signal that jumps at this very sample is read after its jump,
+    however the two round.
+    """
+    t = t0 + count * period
+    return t + _rounding(t0, t)
+
+
+def _rounding(t0: Any, t: Array) -> Array:
+    return ROUNDINGS * jnp.finfo(t.dtype).eps * larger(jnp.abs(t0), jnp.abs(t))

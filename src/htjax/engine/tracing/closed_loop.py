@@ -26,6 +26,8 @@ from htjax.tuners.base import AbstractTuner
 ROUNDING = "rounding:"
 #: Before the path of one of the loop's numbers, this asks for that number as an output.
 NUMBER = "number:"
+#: As an output, `Instant.memory` in one vector.
+MEMORY = "memory:"
 _GATHERED = 100
 
 
@@ -61,6 +63,15 @@ class ClosedLoop(NamedTuple):
 
         return jax.tree.map_with_path(joined, self.tuner, is_leaf=is_gain, is_leaf_takes_path=True)
 
+    def joined(self, feedback: Feedback) -> Feedback:
+        """The model's feedback as the tuner sees it, with all that is in parts made one array."""
+        features, error, gradient = feedback
+        owner = "controller" if hasattr(self.model, "controller") else "model"
+        match(f"The {owner}'s gradient", gradient, "θ", self.parts.split(self.theta0))
+        features = _floats(features) if jnp.isscalar(features) else features
+        features = features if hasattr(features, "shape") else ravel_pytree(features)[0]
+        return Feedback(features, _floats(error), self.parts.join("The gradient", gradient))
+
     def follows(self) -> bool:
         """Whether the model has an actuator that `actuator.follows`."""
         return isinstance(self.model, AbstractWired) and actuator.follows(self.model.effects)
@@ -93,6 +104,11 @@ class Instant:
         self.ideal = self.response.outputs.get("ideal_theta", self.theta_star)
         told = {"theta_star", "ideal_theta"} & self.response.outputs.keys()
         self.has_ideal = loop.model._has_theta_star() or bool(told)
+
+    @property
+    def memory(self) -> tuple[PyTree, PyTree]:
+        """For a model with wires, the tuner's state and the controller's."""
+        return self.state.tuner, self.state.model[1]
 
     @functools.cached_property
     def proof(self) -> Proof | None:
@@ -173,6 +189,8 @@ class Instant:
                 return self._rounding_of(name.removeprefix(ROUNDING))
             if str(name).startswith(NUMBER):
                 return naming.numbers(self.loop)[name.removeprefix(NUMBER)]
+            if name == MEMORY:
+                return ravel_pytree(self.memory)[0]
             if outputs.get(base := str(name).removesuffix("_rate")) is not None:
                 return self._rate_of(base)
             if self.proof is None and base.startswith("lyapunov"):
@@ -211,17 +229,11 @@ def _response(loop: ClosedLoop, t: Scalar, state: PyTree, theta: Parameters) -> 
     """The model's, with all that is in parts made one array."""
     parts = loop.parts
     response = loop.model.respond(t, state, parts.split(theta), parts.split(loop.theta_star))
-    features, error, gradient = response.feedback
-    owner = "controller" if hasattr(loop.model, "controller") else "model"
-    match(f"The {owner}'s gradient", gradient, "θ", parts.split(loop.theta0))
-    features = _floats(features) if jnp.isscalar(features) else features
-    features = features if hasattr(features, "shape") else ravel_pytree(features)[0]
     outputs = {
         name: parts.join(name, x) if name in ("theta_star", "ideal_theta") else x
         for name, x in response.outputs.items()
     }
-    feedback = Feedback(features, _floats(error), parts.join("The gradient", gradient))
-    return response._replace(feedback=feedback, outputs=outputs)
+    return response._replace(feedback=loop.joined(response.feedback), outputs=outputs)
 
 
 def _floats(x: Any) -> Array:

@@ -63,7 +63,7 @@ class Digital:
         sample = self._with(state.ahead)
         rate = sample.rate()
         slope = rate._replace(model=rate.model[1])
-        ahead = jax.tree.map(lambda x, dx: x + effects.sample_period * dx, state.ahead, slope)
+        ahead = stepped(state.ahead, slope, effects.sample_period)
         control = sample.response.outputs[self._model._control]
         order = actuator.order(effects, self._t, control, state.sent)
         return DigitalState((plant, wire.position), order, order, self._t, sample.state, ahead)
@@ -97,6 +97,11 @@ class Digital:
         plant, position = self._state.flowing
         model = plant, controller.model, Wire(position, self._state.arrived)
         return Instant(self._loop, self._t, controller._replace(model=model))
+
+
+def stepped(state: PyTree, rate: PyTree, period: Any) -> PyTree:
+    """A digital controller's state at the next sample, by Euler's method."""
+    return jax.tree.map(lambda x, dx: x + period * dx, state, rate)
 
 
 def timing(model: AbstractModel) -> list[Any]:

@@ -26,10 +26,7 @@ def example(
     problem: Problem, tuner: AbstractTuner, draw: Draws | None = None, more: Iterable[str] = ()
 ) -> Run:
     """One draw's run with all that figures show and `more`. By default the problem's example."""
-    if draw is None and isinstance(problem.example, int):
-        draw = problem.sample(problem.example)
-    elif draw is None:
-        draw = problem.sample(0)._replace(theta_star=problem.example)
+    draw = example_draw(problem) if draw is None else draw
     offered = set(available_outputs(problem.model, tuner))
     if not certificates.outputs_for(problem.model, tuner):
         offered -= {"lyapunov", "regret_bound"}
@@ -40,6 +37,13 @@ def example(
         if not np.any(run.outputs.get("ideal_theta", 1)):
             del run.outputs["ideal_theta"]
     return run
+
+
+def example_draw(problem: Problem) -> Draws:
+    """The draw that the problem's `example` names, or the first with its θ*."""
+    if isinstance(problem.example, int):
+        return problem.sample(problem.example)
+    return problem.sample(0)._replace(theta_star=problem.example)
 
 
 def drawn(draw: Draws, problem: Problem) -> dict[str, Any]:

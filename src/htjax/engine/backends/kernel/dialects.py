@@ -20,12 +20,12 @@ _INFIX = {
 }
 #: Clang would print its remarks, as on `x != x`, in the middle of the user's output.
 NO_WARNINGS = '#ifdef __clang__\n#pragma clang diagnostic ignored "-Weverything"\n#endif'
-_WHOLE = {1: "char", 2: "short", 4: "int", 8: "long long"}
+WHOLE = {1: "char", 2: "short", 4: "int", 8: "long long"}
 _TYPES = {
     "f4": "float",
     "f8": "double",
-    **{f"i{size}": f"signed {name}" for size, name in _WHOLE.items()},
-    **{f"u{size}": f"unsigned {name}" for size, name in _WHOLE.items()},
+    **{f"i{size}": f"signed {name}" for size, name in WHOLE.items()},
+    **{f"u{size}": f"unsigned {name}" for size, name in WHOLE.items()},
 }
 
 
@@ -179,7 +179,7 @@ class Thread(_Dialect):
                 return f"ring[{x[0]}]"
             case "own":
                 return f"own.data[{x[0]} * draws + draw]"
-        return f"{_function(term)}({', '.join(x)})"
+        return f"::{function_of(term)}({', '.join(x)})"
 
     def _open(self, loop: Repeat) -> Iterator[str]:
         yield f"for (bool stays = {self._name(loop.enters)}; stays;) {{"
@@ -271,7 +271,7 @@ class Lanes(_Dialect):
             case "own":
                 return f"EACH({kind}, own.data[({x[0]})[l] * draws + row[l]])"
             case op if op in (*LIBRARY, "fmod"):
-                return f"EACH({kind}, {_function(term)}({', '.join(f'({y})[l]' for y in x)}))"
+                return f"EACH({kind}, ::{function_of(term)}({', '.join(f'({y})[l]' for y in x)}))"
         return f"__builtin_elementwise_{term.op.replace('rint', 'roundeven')}({x[0]})"
 
     def _select(self, mask: str, dtype: np.dtype, first: str, second: str) -> str:
@@ -322,5 +322,6 @@ def _type(dtype: np.dtype) -> str:
     return f"{dtype.kind}{dtype.itemsize}"
 
 
-def _function(term: Term) -> str:
-    return f"::{term.op.replace('abs', 'fabs')}{'f' * (term.dtype == np.float32)}"
+def function_of(term: Term) -> str:
+    """The name of its operation in C's mathematical library."""
+    return term.op.replace("abs", "fabs") + "f" * (term.dtype == np.float32)

@@ -70,12 +70,16 @@ class Carried:
 
 @dataclasses.dataclass(eq=False)
 class Repeat:
-    """A loop that begins if `enters`, and goes on while the body gives `stays`."""
+    """A loop that begins if `enters`, and goes on while the body gives `stays`.
+
+    It makes at `most` so many passes, if that is known.
+    """
 
     enters: Term
     carried: list[Carried]
     body: list["Statement"]
     stays: Term
+    most: int | None = None
 
 
 Statement: TypeAlias = Term | Store | Repeat
@@ -141,6 +145,7 @@ class Program:
         enters: Term,
         start: Sequence[Term],
         body: Callable[[list[Term]], tuple[list[Term], Term]],
+        most: int | None = None,
     ) -> list[Term]:
         """A loop's results. From the variables, `body` gives their next values and `stays`."""
         if enters.is_literal and not enters.value:
@@ -152,7 +157,7 @@ class Program:
         self._known.pop()
         triples = zip(variables, start, following, strict=True)
         carried = [Carried(*x, Term("result", x[0].dtype)) for x in triples]
-        loop = Repeat(enters, carried, self._blocks.pop(), stays)
+        loop = Repeat(enters, carried, self._blocks.pop(), stays, 1 if _is_zero(stays) else most)
         self._blocks[-1].append(loop)
         return [x.start if x.next in (x.variable, x.start) else x.result for x in carried]
 
@@ -193,6 +198,8 @@ class Program:
                 return self.term("sqrt", dtype, x)  # The guards of a norm serve only derivatives.
         if op in ("convert", "bitcast") and first.dtype == dtype:
             return first
+        if op == first.op == "bitcast" and first.arguments[0].dtype == dtype:
+            return first.arguments[0]
         if all(x.is_literal for x in arguments):
             with np.errstate(all="ignore"):
                 if op == "bitcast":
@@ -201,6 +208,8 @@ class Program:
                     return self.literal(first.value / last.value, dtype)
                 if op in _FOLDS:
                     return self.literal(_FOLDS[op](*(x.value for x in arguments)), dtype)
+        if op in ("lt", "le", "eq", "ne") and (known := _settled(op, first, last)) is not None:
+            return self.literal(known, BOOL)
         if last.is_literal and dtype == BOOL and op in ("and", "or"):
             return first if last.value == (op == "and") else last
         return first if last.is_literal and op in _NEUTRAL and last.value == _NEUTRAL[op] else None
@@ -208,6 +217,21 @@ class Program:
 
 def _is_zero(x: Term) -> bool:
     return x.is_literal and x.value == 0
+
+
+def _settled(op: str, a: Term, b: Term) -> bool | None:
+    """What a comparison of whole numbers gives, if it always does. Compilers warn of those."""
+    if a.dtype.kind not in "iu":
+        return None
+    if a is b:
+        return op in ("le", "eq")
+    kind = np.iinfo(a.dtype)
+    (a_low, a_high), (b_low, b_high) = (
+        (x.value, x.value) if x.is_literal else (kind.min, kind.max) for x in (a, b)
+    )
+    if op == "lt" and a_low >= b_high:
+        return False
+    return True if op == "le" and a_high <= b_low else None
 
 
 def _walk(block: list[Statement], around: tuple[Repeat, ...]) -> Iterator[tuple[Statement, Any]]:

@@ -44,21 +44,24 @@ class Scalars:
     def evaluate(self, graph: Graph, inputs: Sequence[Any]) -> list[Any]:
         """The graph's results, from an array of terms or a `Table` for each input."""
         values = dict(zip(jax.tree.leaves(graph.inputs), inputs, strict=True))
-        results = jax.tree.leaves(graph.outputs)
+        return self.complete(graph, values, jax.tree.leaves(graph.outputs))
+
+    def complete(self, graph: Graph, values: dict[int, Any], wanted: Sequence[int]) -> list[Any]:
+        """The values with these numbers. All that are computed on the way are added to `values`."""
 
         def value(number: int) -> Any:
             if number not in values:
                 values[number] = self._literals(graph.constants[number])
             return values[number]
 
-        for node in graph.needed(results, act=True):
+        for node in graph.needed(wanted, values, act=True):
             kinds = [graph.types[number] for number in node.inputs + node.outputs]
             if strange := [x.dtype for x in kinds if x.dtype not in _DTYPES]:
                 raise UnsupportedError(f"the kernel has no numbers of the type {strange[0]}")
             self._program.spend(max(x.size for x in kinds[len(node.inputs) :] or kinds) // 1000)
             found = self._apply(node, list(map(value, node.inputs)), kinds)
             values.update(zip(node.outputs, found, strict=True))
-        return list(map(value, results))
+        return list(map(value, wanted))
 
     def _literals(self, array: Any) -> Any:
         if array.dtype not in _DTYPES:
@@ -176,7 +179,9 @@ class Scalars:
 
         return boxed([total([*filter(counts, row)]) for row in rows]).reshape(kept)
 
-    def _repeat(self, enters: Term, start: Sequence[Any], body: Callable[..., Any]) -> list[Any]:
+    def _repeat(
+        self, enters: Term, start: Sequence[Any], body: Callable[..., Any], most: int | None = None
+    ) -> list[Any]:
         """`Program.repeat`, on arrays."""
         edges = np.cumsum([0, *(math.prod(x.shape) for x in start)])
 
@@ -191,7 +196,7 @@ class Scalars:
             following, stays = body(shaped(variables))
             return flat(following), stays
 
-        return shaped(self._program.repeat(enters, flat(start), on_terms))
+        return shaped(self._program.repeat(enters, flat(start), on_terms, most))
 
     def _while(self, node: Node, inputs: list[Any]) -> list[Any]:
         for_test, for_body, start = node.split_loop(inputs)
@@ -249,7 +254,7 @@ class Scalars:
 
         state = [boxed(zero), *carry, *stacks]
         if length > _LONGEST_UNROLLED:
-            return self._repeat(self._program.literal(1, BOOL), state, step)[1:]
+            return self._repeat(self._program.literal(1, BOOL), state, step, length)[1:]
         for _ in range(length):
             state, _ = step(state)
         return state[1:]
