@@ -38,6 +38,7 @@ nav:
       - monte-carlo.md
       - requirements.md
       - gains.md
+      - hardware.md
       - engines.md
       - scaling.md
       - data.md

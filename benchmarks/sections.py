@@ -8,7 +8,17 @@ import numpy as np
 import padasip
 
 import htjax as ht
-from benchmarks import contenders, engines, figures, loops, measure, requirements, studies, taylor
+from benchmarks import (
+    contenders,
+    engines,
+    figures,
+    hardware,
+    loops,
+    measure,
+    requirements,
+    studies,
+    taylor,
+)
 from benchmarks.measure import Entry, calibrate, probe, race
 from benchmarks.tables import report, table
 from benchmarks.workloads import F16, OWN_PLANT, REGRESSION, ROUGH_PLANT, random_plant
@@ -190,5 +200,6 @@ SECTIONS = {
         studies.memory,
         loops.loops,
         requirements.requirements,
+        hardware.hardware,
     )
 }

@@ -1,9 +1,11 @@
+import random
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import htjax as ht
-from examples import own_tuner, rohrs
+from examples import heater, own_tuner, rohrs
 
 
 def test_rohrs_counterexample_diverges_as_scipy_has_it():
@@ -20,3 +22,12 @@ def test_a_users_tuner_is_compared_and_certified():
     result = own_tuner.compare(draws=128)
     assert result["soft-sign"].certificate.holds
     assert result["soft-sign"].mean("regret")[-1] > result["gradient"].mean("regret")[-1] > 0
+
+
+def test_the_heater_that_htjax_does_not_know_reaches_each_command():
+    random.seed(0)
+    command, temperature, theta = heater.run_live(ht.digital(*heater.design())).T
+    settled = np.arange(len(command)) % 600 >= 500
+    assert_allclose(temperature[settled], command[settled], atol=0.6)  # It reads in steps of 0.32.
+    # From tclab's equations: 200/5720 °C/s for each per cent, against losses of 1/20 + 1/120.
+    assert theta[-1] == pytest.approx((1 / 20 + 1 / 120) * 5720 / 200, rel=0.03)

@@ -12,6 +12,7 @@ from .engine.simulate import simulate as simulate
 from .engine.status import Status as Status
 from .errors import InputError as InputError
 from .errors import ProofWarning as ProofWarning
+from .hardware.live import digital as digital
 from .io.study import read_study as read_study
 from .io.tables import read_table as read_table
 from .models.base import AbstractModel as AbstractModel

@@ -17,7 +17,7 @@ from htjax.text import printable
 
 _COMMANDS = (
     *("paper", "list", "run", "replay", "drivers", "margin", "sensitivity", "sweep"),
-    *("tune", "worst-case", "new", "fit", "plot"),
+    *("tune", "worst-case", "export", "new", "fit", "plot"),
 )
 
 

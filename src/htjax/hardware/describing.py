@@ -1,0 +1,91 @@
+"""What the header's comment tells a reviewer about a law."""
+
+import inspect
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from htjax.hardware.fields import Field
+from htjax.hardware.law import Law
+from htjax.models.mrac import MRAC
+from htjax.tuners.modifications import Modified
+
+_SECTIONS = re.compile(r"^(Args|Attributes|Examples?|Returns):$", re.MULTILINE)
+_OF_THE_WIRE = "delay", "actuator_limit", "actuator_rate_limit", "actuator_lag"
+
+
+def equations(law: Law) -> Iterator[tuple[str, Sequence[str]]]:
+    """A title and some lines for the controller, the tuner and each modification."""
+    model, tuner = law.source.model, law.source.tuner
+    if isinstance(model, MRAC):
+        yield "Controller: model reference adaptive control", list(_of_mrac(model))
+    elif hasattr(model.controller, "_equations"):
+        yield "Controller", model.controller._equations()
+    else:
+        yield f"Controller: {type(model.controller).__name__}", _documented(model.controller)
+    inner, *changes = (
+        (tuner.tuner, *tuner.modifications) if isinstance(tuner, Modified) else [tuner]
+    )
+    yield f"Tuner: {type(inner).__name__}, where g is the gradient", _documented(inner)
+    for change in changes:
+        yield f"Modification of g: {type(change).__name__}", _documented(change)
+
+
+def wires(law: Law, labels: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Each entry of the step's arrays, and what it is."""
+    model, control = law.source.model, law.fields[-1]
+    plant = getattr(model, "plant", None)
+    is_state = all(getattr(plant, name, None) is None for name in ("measure", "c"))
+    words = {"measurement": labels.get("states", ()) if is_state else ()}
+    words["control"] = [labels["control"]] if "control" in labels and control.size == 1 else ()
+    if model.command is None or not law.reads_command:
+        note = "0 in the study" if law.reads_command else "not read"
+        words["command"] = [note] * law.wires[1].size
+    for field in (*law.wires, control):
+        for i, name in enumerate(_entries(model, field)):
+            yield f"{field.name}[{i}]", ": ".join([name, *words.get(field.name, ())[i : i + 1]])
+
+
+def assumed(law: Law) -> str:
+    """What the study put between the control and the plant."""
+    values = {name: getattr(law.source.model.effects, name) for name in _OF_THE_WIRE}
+    shown = {name: np.asarray(x).tolist() for name, x in values.items() if x is not None}
+    return ", ".join(f"{name} = {x}" for name, x in shown.items())
+
+
+def _entries(model: Any, wire: Field) -> Sequence[str]:
+    """Their names in a study file, or else as entries of what `act` calls the wire."""
+    called = {"measurement": "x", "command": "r", "control": "u"}
+    if not isinstance(model, MRAC):
+        owners: Any = model.controller, getattr(model.plant, "rate", None)
+        for owner in owners:
+            if hasattr(owner, "_named_entries") and wire.name in owner._named_entries():
+                return owner._named_entries()[wire.name]
+        arguments = [*inspect.signature(model.controller.act).parameters][3:5]
+        called |= dict(zip(called, arguments, strict=False))
+    return [called[wire.name] + "".join(f"[{i}]" for i in x) for x in np.ndindex(wire.shape)]
+
+
+def _of_mrac(model: MRAC) -> Iterator[str]:
+    features = (
+        "x" if model.features is None else getattr(model.features, "__name__", model.features)
+    )
+    yield f"φ = {features}{', and then r' * model.learn_feedforward}"
+    if model.baseline is None:
+        yield "u = -θᵀφ"
+        yield "This is only the adaptive part. A fixed one must make ẋ = a_m x + b_command r + b u."
+    else:
+        yield "u = feedforward r - gain x - θᵀφ"
+    damping = " + reference_gain (x - reference)" * (model.reference_gain is not None)
+    yield f"reference' = a_m reference + b_command r{damping}"
+    yield "error = reference - x"
+    yield "gradient = φ errorᵀ pb"
+
+
+def _documented(part: object) -> list[str]:
+    """The paragraphs of its class's docstring, before the list of arguments."""
+    text = _SECTIONS.split(inspect.cleandoc(type(part).__doc__ or ""))[0]
+    is_made_up = text.startswith(f"{type(part).__name__}(")
+    return [] if is_made_up else [x.replace("\n", " ") for x in text.strip().split("\n\n") if x]

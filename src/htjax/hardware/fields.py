@@ -1,0 +1,95 @@
+"""A controller's state, with the same named fields in Python, in a file and in C."""
+
+import collections
+import functools
+import inspect
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from htjax.engine.tracing.closed_loop import Instant
+from htjax.hardware.names import identifier
+
+#: The counts of samples: those that were used, those with an input that was not finite, and those
+#: whose result was not. Their sum gives the time.
+COUNTS = "samples", "skipped", "failed"
+CONTROL = "control"
+
+
+class Field(NamedTuple):
+    """A named array that lies in a vector from `start` on."""
+
+    name: str
+    shape: tuple[int, ...]
+    start: int = 0
+    owner: str = ""
+
+    @property
+    def size(self) -> int:
+        """The count of its numbers."""
+        return math.prod(self.shape)
+
+    @property
+    def span(self) -> slice:
+        """Its place in the vector."""
+        return slice(self.start, self.start + self.size)
+
+    def of(self, vector: Any) -> Any:
+        """Its value, as a copy."""
+        return np.array(vector[self.span], float).reshape(self.shape)[()]
+
+
+def fields_of(now: Instant) -> list[Field]:
+    """Those of the tuner's state, of the controller's own, and of the last control, in turn."""
+    (_, own), control = now.memory, now.response.outputs["control"]
+    states = {"tuner": _of_tuner(now), "controller": _of_controller(now.loop.model, own)}
+    found, start = list[Field](), 0
+    for owner, arrays in states.items():
+        for name, x in arrays:
+            if x.size:
+                taken = (CONTROL, *COUNTS, *(field.name for field in found))
+                found.append(Field(identifier(name, taken), x.shape, start, owner))
+                start += x.size
+    return [*found, Field(CONTROL, control.shape, start)]
+
+
+@functools.cache
+def state_type(names: tuple[str, ...]) -> Any:
+    """The named tuple with these fields and the counts. It can be pickled."""
+    members = {"__slots__": (), "__reduce__": lambda state: (_state, (names, tuple(state)))}
+    return type("State", (collections.namedtuple("State", (*names, *COUNTS)),), members)
+
+
+def _state(names: tuple[str, ...], values: Sequence[Any]) -> Any:
+    return state_type(names)(*values)
+
+
+def _of_tuner(now: Instant) -> Iterator[tuple[str, Any]]:
+    parts = now.loop.parts
+    for name, x in _named("", now.state.tuner):
+        if not name[:1].isalpha():
+            name = "theta" if x is now.theta else f"tuner.{name}"
+        yield from _named(name, parts.split(x) if x.shape == parts.shape else x)
+
+
+def _of_controller(model: Any, state: PyTree) -> Iterator[tuple[str, Any]]:
+    """A state without names of its own is called as `act` calls it."""
+    controller = getattr(model, "controller", None)
+    if controller is not None and hasattr(controller, "_own_states"):
+        yield from zip(controller._own_states(), state, strict=True)
+        return
+    called = "reference"
+    if controller is not None:
+        called = [*inspect.signature(controller.act).parameters, "", ""][1].strip("_")
+        called = "controller" if called in ("", "state", "args") else called
+    for name, x in _named("", state):
+        yield name if name[:1].isalpha() else f"{called}.{name}", x
+
+
+def _named(prefix: str, tree: PyTree) -> Iterator[tuple[str, Any]]:
+    for path, x in jax.tree.leaves_with_path(tree):
+        yield f"{prefix}.{jax.tree_util.keystr(path, simple=True, separator='.')}".strip("."), x
