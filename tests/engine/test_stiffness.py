@@ -179,7 +179,7 @@ def test_a_study_and_a_sweep_count_their_stiff_draws(tmp_path):
 
 
 def test_a_run_that_dies_down_can_go_on_for_ever():
-    draws = F16_PRIOR.sample(64)
+    draws = F16_PRIOR.sample(512)
     run = ht.simulate(F16, HIGH_ORDER, draws, np.linspace(0, 1e9, 501))
     assert run.stiff.all()
     short = ht.simulate(F16, HIGH_ORDER, draws, np.linspace(0, 2000, 501), solver="Tsit5")

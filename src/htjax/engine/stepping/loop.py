@@ -216,10 +216,11 @@ class Loop:
             return jax.tree.map(jnp.multiply, found, trial.damping) if trial.damping else found
 
         # A run that chatters from rest never gains a size, so it borrows the one it heads for.
+        # One failed step is no sign of that: the first transient of a very long run has those too.
         steps, covered = now.spending.steps, self._elapsed(now) / self._span
         failures, count = now.pace.failures, steps.astype(jnp.int32)
         is_stalled = (
-            (failures > 0) & (steps > _STEPS_TO_START) & (covered < _CRAWL * count.astype(float))
+            (failures > 1) & (steps > _STEPS_TO_START) & (covered < _CRAWL * count.astype(float))
         )
         ahead = jnp.where(is_stalled, 1 / (covered * SHARE_OF_SIZE), 1)
         # Rounding is worth measuring when shorter steps have not helped, or while it sets them.
