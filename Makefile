@@ -11,8 +11,9 @@ unexport PYTHONDONTWRITEBYTECODE
 run: $(VENV)/has-core
 	$(BIN)/htjax paper --out results --force
 
+# ARGS names some of the tests.
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

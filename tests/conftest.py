@@ -11,12 +11,13 @@ import pytest
 import htjax as ht
 from htjax import config
 from htjax.engine import routes
-from htjax.engine.backends.kernel import gpu
+from htjax.engine.backends.kernel import building, gpu
 
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 ht.configure(cache=False)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+building._PRECOMPILES = True
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -34,6 +35,13 @@ def _one_device(monkeypatch):
     monkeypatch.setattr(
         "htjax.studies.execution.dispatch.local_devices", lambda: jax.local_devices()[:1]
     )
+
+
+@pytest.fixture(autouse=True)
+def _quick_kernels(request, monkeypatch):
+    """Only the tests of the kernel itself, and those that compare the engines, optimise it."""
+    if request.path.parent.name not in ("kernel", "differential"):
+        monkeypatch.setitem(building._OPTIONS, "optimization_level", 0)
 
 
 @pytest.fixture(autouse=True)

@@ -35,6 +35,9 @@ _CPU_FLAGS = (
     " -fdelayed-template-parsing"  # Little of Warp's headers is used.
 )
 _OPTIONS = {"cpu_compiler_flags": _CPU_FLAGS, "fast_math": False, "block_dim": 1}
+#: Precompiling Warp's headers pays only from a process's third kernel on. It cannot be turned on
+#: then, because Warp names a kernel's machine code after it, and a later process would miss that.
+_PRECOMPILES = False
 
 
 class BuildError(UnsupportedError):
@@ -186,8 +189,8 @@ def quiet() -> Iterator[None]:
     config = sys.modules["warp"].config
     with _SETTINGS:
         before = config.log_level, config.use_precompiled_headers
-        # Precompiling the headers pays only from a process's third kernel on.
-        config.log_level, config.use_precompiled_headers = sys.modules["warp"].LOG_ERROR, False
+        config.log_level = sys.modules["warp"].LOG_ERROR
+        config.use_precompiled_headers = _PRECOMPILES
         try:
             yield
         finally:
