@@ -12,6 +12,7 @@ markdown_extensions:
   - toc: { permalink: true }
   - pymdownx.highlight
   - pymdownx.superfences
+  - pymdownx.snippets: { check_paths: true }
   - pymdownx.arithmatex: { generic: true }
 plugins:
   - search
@@ -34,6 +35,8 @@ nav:
   - Guide:
       - simulating.md
       - plants.md
+      - controllers.md
+      - gallery.md
       - study-files.md
       - monte-carlo.md
       - requirements.md

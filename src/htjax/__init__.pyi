@@ -6,6 +6,10 @@ from .analysis.excitation import excitation as excitation
 from .analysis.metrics import metrics as metrics
 from .analysis.summary import Summary as Summary
 from .config import configure as configure
+from .controllers.direct import DirectMRAC as DirectMRAC
+from .controllers.indirect import IndirectMRAC as IndirectMRAC
+from .controllers.neural import NeuralMRAC as NeuralMRAC
+from .controllers.output_feedback import OutputFeedbackMRAC as OutputFeedbackMRAC
 from .discrete.fitting import fit as fit
 from .engine.run import Run as Run
 from .engine.simulate import simulate as simulate
@@ -55,11 +59,12 @@ from .tuners.high_order import HighOrder as HighOrder
 from .tuners.lagrangian import Lagrangian as Lagrangian
 from .tuners.lagrangian import PNorm as PNorm
 from .tuners.least_squares import LeastSquares as LeastSquares
+from .tuners.memory import Memory as Memory
 from .tuners.modifications import DeadZone as DeadZone
 from .tuners.modifications import EModification as EModification
-from .tuners.modifications import Modified as Modified
 from .tuners.modifications import Projection as Projection
 from .tuners.modifications import SigmaModification as SigmaModification
+from .tuners.modified import Modified as Modified
 from .tuners.normalized import NormalizedGradient as NormalizedGradient
 from .tuners.normalized import NormalizedHighOrder as NormalizedHighOrder
 from .tuners.wibisono import Wibisono as Wibisono

@@ -27,6 +27,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def library(*trees: Any) -> Any:
+    """`jax.numpy` if any number is traced, and else `numpy`, which starts no backend."""
+    return jnp if is_traced(*trees) else np
+
+
 def optional(check: Callable[..., _T], name: str, value: Any, *more: Any) -> _T | None:
     """`check(name, value, *more)`, unless the value was left out."""
     return None if value is None else check(name, value, *more)

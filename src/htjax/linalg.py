@@ -38,6 +38,23 @@ def outer(x: Array, y: Array) -> Array:
     return jnp.tensordot(x, y, axes=0)
 
 
+def columns(x: Array) -> Matrix:
+    """A matrix as it is, and a vector as one column."""
+    return x.reshape(len(x), -1)
+
+
+def left_inverse(b: Array) -> Array:
+    """The pseudoinverse b⁺ of a matrix. That of a vector is a vector."""
+    return namespace(b).linalg.pinv(columns(b)).reshape(b.shape[::-1])
+
+
+def is_product(x: Matrix, a: Matrix, b: Matrix, *, plus: Any = 0) -> Scalar:
+    """Whether x = a b + plus, to half the digits of each entry or the rounding of the largest."""
+    size = abs(x) + abs(a) @ abs(b) + abs(plus)
+    eps = np.finfo(size.dtype).eps
+    return (abs(a @ b + plus - x) <= eps**0.5 * size + 100 * eps * size.max()).all()
+
+
 def regressor(features: Array, count: int | None = None) -> Array:
     """Features with a row for each of `count` parameters, by default along the longer axis.
 

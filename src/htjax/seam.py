@@ -1,7 +1,7 @@
 """What passes between a model and a tuner, and what a controller gives its loop."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, PyTree
 
@@ -30,7 +30,7 @@ class Response(NamedTuple):
         rate: The time derivative of the model's state.
         outputs: Further named values that a run can save. The name `control` marks the plant's
             input, and `error` and `theta_star` replace the measured error and the constant θ*
-            in the results.
+            in the results. `Memory` learns from a `target` that equals θ*ᵀ`regressor`.
         storage: The model's part W of a Lyapunov function, or `None` if it has no dynamics.
     """
 
@@ -48,7 +48,8 @@ class Action(NamedTuple):
         feedback: What the tuner sees.
         rate: The time derivative of the controller's state.
         outputs: Further named values that a run can save. `error` replaces the feedback's in the
-            results, and figures draw a `reference` beside the plant's state.
+            results, and figures draw a `reference` beside the plant's state. `Memory` learns
+            from a `target` that equals θ*ᵀ`regressor`.
     """
 
     control: Array
@@ -83,6 +84,35 @@ class Condition(NamedTuple):
     value: Scalar
     least: Scalar
     rule: str
+
+
+class Premise(NamedTuple):
+    """A condition on the plant, without which a controller has no θ*.
+
+    Attributes:
+        failure: In words, what is wrong if it does not hold.
+        is_vital: The controller itself does not work without it.
+        is_for_proof: Only the proof needs it.
+    """
+
+    holds: Scalar
+    failure: str
+    is_vital: bool = False
+    is_for_proof: bool = False
+
+
+class Relation(NamedTuple):
+    """A regression between measured values: θ*ᵀ(features + ż₁) = target + ż₂.
+
+    Attributes:
+        levels: z₁ and z₂, if it has derivatives. Those are not measured, so it must be filtered.
+        pace: The corner frequency for that.
+    """
+
+    features: Features
+    target: Array
+    levels: tuple[Any, Any] | None = None
+    pace: Any = None
 
 
 class Proof(NamedTuple):

@@ -36,6 +36,7 @@ MODIFICATIONS = [
     ht.DeadZone(0.005),
     ht.Projection([0.2, 0.2, 0.1], center=[0, -0.05, 0], layer=0.3),
 ]
+MEMORY = ht.Memory(2, 0.5)
 
 
 def named(x):
@@ -45,7 +46,7 @@ def named(x):
 def test_every_built_in_tuner_and_modification_is_listed_here():
     exported = [x for x in map(ht.__getattr__, ht.__all__) if isinstance(x, type)]
     kinds = {x for x in exported if x.__module__.startswith("htjax.tuners")}
-    listed = {type(x) for x in TUNERS + MODIFICATIONS}
+    listed = {type(x) for x in [*TUNERS, *MODIFICATIONS, MEMORY]}
     assert kinds - listed == {ht.AbstractTuner, ht.Modified, ht.PNorm}
 
 
@@ -67,6 +68,13 @@ def test_a_modification_acts_and_is_the_same_everywhere(tmp_path, modification):
 def test_all_modifications_at_once_on_a_covariance_are_too(tmp_path):
     tuner = ht.Modified(ht.LeastSquares(5), *MODIFICATIONS)
     assert_all_agree(tmp_path, helicopter(sample_period=0.01), tuner, theta0=[0, -0.22, 0])
+
+
+def test_a_memory_is_too_with_its_states_by_name(tmp_path):
+    effects = ht.Effects(sample_period=0.02, noise=NOISE)
+    model = ht.MRAC([[0, 1], [-1, -1.4]], [0, 1], x0=[1, 0], effects=effects)
+    live = assert_all_agree(tmp_path, model, ht.Modified(ht.Gradient(1), MEMORY), [0.5, -1])
+    assert live.init()._fields[:4] == ("theta", "information", "correlation", "window")
 
 
 def test_the_helicopter_is_the_law_as_written_out_in_numpy():

@@ -90,6 +90,7 @@ def certify(
     """Simulate, and check every draw at every save time. The options are those of `simulate`."""
     starts = {"theta_star": theta_star, "theta0": options.pop("theta0", None)}
     vary, solving = options.pop("vary", None), Solving(**options)
+    model = model._told(theta_star is not None) if isinstance(model, AbstractModel) else model
     outside = reasons(model, tuner, vary)
     if not (wanted := measures(model, tuner, len(checks.save_times(ts)))):
         return Certificate({}, outside)
@@ -125,9 +126,12 @@ def reasons(
     if parts := [*model.caveats(), *(Gradient(0) if is_off else tuner).caveats()]:
         return (f"it does not cover {', '.join(parts)}.",)
     if "lyapunov" not in available_outputs(model, tuner):
-        return (f"{type(tuner).__name__} has no proof of stability on {type(model).__name__}.",)
+        lacking = f"{type(tuner).__name__} has no proof of stability on {type(model).__name__}"
+        return (f"{model._why_no_ideal() or lacking}.",)
     batch = Batch(model, tuner, vary)
-    return tuple(conditions.unmet(batch.structure, batch.operands()))
+    draws = batch.structure, batch.operands()
+    failed = (f"{conditions.in_words(x)}." for x in conditions.failed(*draws))
+    return (*failed, *conditions.unmet(*draws))
 
 
 def outputs_for(model: AbstractModel, tuner: AbstractTuner) -> list[str]:

@@ -19,12 +19,25 @@ _APART = "one-step", "two-steps"
 
 
 def command(
-    *, setup: Setup = Setup(), output: Output = Output(), cluster: Cluster = Cluster()
+    *,
+    tuned: bool = False,
+    setup: Setup = Setup(),
+    output: Output = Output(),
+    cluster: Cluster = Cluster(),
 ) -> None:
     """Run the paper's experiments and judge its claims.
 
     The figures and numbers go to the directory `results`, unless --out names another.
+
+    Args:
+        tuned: Instead, tune the first-order and the high-order law on equal terms on the ready
+            controllers' scenarios, and compare them. It takes some minutes.
     """
+    if tuned:
+        from htjax.cli import contests
+
+        contests.hold(setup, output, cluster)
+        return
     out, is_small = output.out or Path("results"), (setup.draws or 0) <= _MOST_DRAWS_SIDE_BY_SIDE
     with contextlib.ExitStack() as stack:
         call: Callable[..., Any] = operator.call

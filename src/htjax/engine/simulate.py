@@ -127,6 +127,8 @@ def solve(
     job = dataclasses.replace(job, batched=batched, line=line)
     for message in conditions.unmet(structure, operands):
         warnings.warn(message, ProofWarning, stacklevel=3)
+    for message in conditions.doubts(structure, operands, names):
+        warn(message)
     if doubt := type(batch.model)._doubt(batch.model, names):  # Binding is slow in Equinox.
         warn(doubt)
     (*found, endings), route = primitive.integrate(job, ts, limits, operands + captured)

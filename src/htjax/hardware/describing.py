@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from htjax.controllers.direct import DirectMRAC
 from htjax.hardware.fields import Field
 from htjax.hardware.law import Law
 from htjax.models.mrac import MRAC
-from htjax.tuners.modifications import Modified
+from htjax.tuners.modified import Modified
 
 _SECTIONS = re.compile(r"^(Args|Attributes|Examples?|Returns):$", re.MULTILINE)
 _OF_THE_WIRE = "delay", "actuator_limit", "actuator_rate_limit", "actuator_lag"
@@ -25,6 +26,11 @@ def equations(law: Law) -> Iterator[tuple[str, Sequence[str]]]:
         yield "Controller", model.controller._equations()
     else:
         yield f"Controller: {type(model.controller).__name__}", _documented(model.controller)
+        if (
+            isinstance(model.controller, DirectMRAC)
+            and (phi := model.controller.features) is not None
+        ):
+            yield "Its features", [f"φ = {getattr(phi, '__name__', phi)}"]
     inner, *changes = (
         (tuner.tuner, *tuner.modifications) if isinstance(tuner, Modified) else [tuner]
     )
@@ -59,10 +65,11 @@ def _entries(model: Any, wire: Field) -> Sequence[str]:
     """Their names in a study file, or else as entries of what `act` calls the wire."""
     called = {"measurement": "x", "command": "r", "control": "u"}
     if not isinstance(model, MRAC):
-        owners: Any = model.controller, getattr(model.plant, "rate", None)
-        for owner in owners:
-            if hasattr(owner, "_named_entries") and wire.name in owner._named_entries():
-                return owner._named_entries()[wire.name]
+        named = model._names()
+        if getattr(model.plant, "measure", ()) is None and "state" in named:
+            named.setdefault("measurement", named["state"])
+        if wire.name in named:
+            return named[wire.name]
         arguments = [*inspect.signature(model.controller.act).parameters][3:5]
         called |= dict(zip(called, arguments, strict=False))
     return [called[wire.name] + "".join(f"[{i}]" for i in x) for x in np.ndindex(wire.shape)]

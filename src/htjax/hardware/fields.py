@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from htjax.engine.tracing.closed_loop import Instant
 from htjax.hardware.names import identifier
+from htjax.tuners.modified import Extended
 
 #: The counts of samples: those that were used, those with an input that was not finite, and those
 #: whose result was not. Their sum gives the time.
@@ -69,8 +70,9 @@ def _state(names: tuple[str, ...], values: Sequence[Any]) -> Any:
 
 
 def _of_tuner(now: Instant) -> Iterator[tuple[str, Any]]:
-    parts = now.loop.parts
-    for name, x in _named("", now.state.tuner):
+    parts, state = now.loop.parts, now.state.tuner
+    states = (state.tuner, *state.modifications) if isinstance(state, Extended) else [state]
+    for name, x in (pair for each in states for pair in _named("", each)):
         if not name[:1].isalpha():
             name = "theta" if x is now.theta else f"tuner.{name}"
         yield from _named(name, parts.split(x) if x.shape == parts.shape else x)

@@ -186,12 +186,14 @@ class Law:
     def _sample(self, numbers: list[Array], inputs: Inputs) -> Outputs:
         loop: Any = self._structure.rebuild(numbers)._replace(t0=self._t0())
         model, start, period = loop.model, loop.start(), loop.model.effects.sample_period
-        tuner, t = start.tuner, reading(loop.t0, period, inputs.elapsed)
+        tuner, t = loop.law().complete(start.passivity), reading(loop.t0, period, inputs.elapsed)
         learnt, own = ravel_pytree(start.memory)[1](inputs.memory)
-        theta = loop.parts.split(tuner.estimate(learnt))
-        action = model._act(t, own, theta, inputs.measurement, inputs.command)
+        theta = tuner.estimate(learnt)
+        action = model._act(t, own, loop.parts.split(theta), inputs.measurement, inputs.command)
         feedback = loop.joined(action.feedback)
-        rate = ravel_pytree((tuner.rate(t, learnt, feedback), action.rate))[0].astype(float)
+        seen = {"measurement": inputs.measurement, "control": action.control, **action.outputs}
+        learning = loop.informed(tuner, theta, feedback, seen).rate(t, learnt, feedback)
+        rate = ravel_pytree((learning, action.rate))[0].astype(float)
         following = jnp.append(digital.stepped(inputs.memory, rate, period), action.control)
         given, completed = (naming.numbers({"tuner": x}) for x in (loop.tuner, tuner))
         filled = {path: x for path, x in completed.items() if given.get(path, x) is None}

@@ -38,9 +38,26 @@ class Measure(Part):
 
     formulas: tuple[Expression, ...]
     states: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, t: Scalar, x: Vector, p: Mapping[str, Array]) -> Vector:
         return _vector(self.formulas, {**p, **_named("state", self.states, x), "t": t})
+
+    def _named_entries(self) -> dict[str, Sequence[str]]:
+        return {"measurement": self.names}
+
+
+class Feature(Part):
+    """One of a ready controller's `features`."""
+
+    formula: Expression
+    measurements: tuple[str, ...] = eqx.field(static=True)
+
+    def __str__(self) -> str:
+        return str(self.formula)
+
+    def __call__(self, t: Scalar, x: Vector) -> Scalar:
+        return self.formula.of({**_named("measurement", self.measurements, x), "t": t})
 
 
 class Controller(AbstractController):

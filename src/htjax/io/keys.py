@@ -6,12 +6,12 @@ arguments. So the file and Python share every name, and the classes do the check
 
 import contextlib
 import inspect
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from htjax.errors import InputError, unknown
 from htjax.expressions import Expression
-from htjax.io import vocabulary
+from htjax.io import formulas, vocabulary
 from htjax.models.effects import Effects
 from htjax.signals.base import as_signal
 
@@ -64,6 +64,11 @@ def numbers(value: Any) -> Any:
     return value
 
 
+def in_parts(value: Any) -> Any:
+    """The value, if it is numbers, or for a θ in parts a table of them."""
+    return {k: numbers(x) for k, x in value.items()} if isinstance(value, dict) else numbers(value)
+
+
 def pop_type(arguments: dict[str, Any], key: str, kinds: Mapping[str, Any]) -> Any:
     """Take `type` out of a table, and give its class."""
     with at(key):
@@ -86,13 +91,13 @@ def call(
     key: str,
     *,
     supplied: Mapping[str, Any] = {},
-    states: int = 0,
+    states: int | Sequence[str] = 0,
     also: Collection[str] = (),
 ) -> Any:
     """`make(**value, **supplied)`.
 
-    Features can read this many `states`. `also` names keys that the caller has taken out, so that
-    they are suggested too.
+    Features can read this many `states`, or those with these names. `also` names keys that the
+    caller has taken out, so that they are suggested too.
     """
     signature = inspect.signature(make.__init__ if isinstance(make, type) else make)  # type: ignore[misc]
     defaults = {
@@ -114,7 +119,7 @@ def _flag(value: Any) -> bool:
     return value
 
 
-def _argument(name: str, value: Any, key: str, states: int) -> Any:
+def _argument(name: str, value: Any, key: str, states: int | Sequence[str]) -> Any:
     match name:
         case "features" if states:
             if not (parts := [_feature(*entry, states) for entry in entries(value, key)]):
@@ -128,6 +133,8 @@ def _argument(name: str, value: Any, key: str, states: int) -> Any:
             return call(Effects, value, key)
         case "factor":
             return typed(value, key, vocabulary.PRIORS)
+        case "gamma":
+            return in_parts(value)
     return numbers(value)
 
 
@@ -143,8 +150,12 @@ def _signal(value: Any, key: str) -> Any:
         return as_signal("the signal", numbers(value))
 
 
-def _feature(value: Any, key: str, states: int) -> Any:
+def _feature(value: Any, key: str, states: int | Sequence[str]) -> Any:
     with at(key):
         if isinstance(value, dict):
             return typed(value, key, vocabulary.FEATURES | vocabulary.SIGNALS)
-        return Expression(value, states=states) if isinstance(value, str) else _signal(value, key)
+        if not isinstance(value, str):
+            return _signal(value, key)
+        if isinstance(states, int):
+            return Expression(value, states=states)
+        return formulas.Feature(Expression(value, names=states), tuple(states))

@@ -11,13 +11,14 @@ from htjax import checks
 from htjax.errors import InputError
 from htjax.expressions import Expression
 from htjax.io import formulas, keys, vocabulary
-from htjax.models.linear import LinearPlant
+from htjax.models.linear import LinearPlant, from_ratio
 from htjax.models.loop import Loop
 from htjax.models.plant import AbstractPlant, Plant
 from htjax.priors import AbstractPrior, median
 
 MOST_NAMES = 200
 _PLANT = "states", "inputs", "parameters", "rates", "measure"
+_RATIO = "numerator", "denominator"
 _CONTROLLER = (
     *("states", "commands", "parameters", "rates"),
     *("features", "control", "error", "gradient", "outputs"),
@@ -47,11 +48,13 @@ def _plant(
 ) -> tuple[AbstractPlant, Sequence[str], Sequence[str]]:
     """The plant, and the names of its states and of its measurements."""
     key = "model.plant"
-    if "a" in keys.table(value, key):
+    if not keys.table(value, key).keys().isdisjoint(_RATIO):
+        return keys.call(from_ratio, value, key), (), ["y1"]
+    if "a" in value:
         linear = keys.call(LinearPlant, value, key)
         letter, rows = ("x", linear.a) if linear.c is None else ("y", np.atleast_2d(linear.c))
         return linear, (), [f"{letter}{i + 1}" for i in range(len(rows))]
-    table = keys.table(value, key, [*_PLANT, "a"], ("states", "rates"))
+    table = keys.table(value, key, [*_PLANT, "a", *_RATIO], ("states", "rates"))
     start = _states(table["states"], f"{key}.states", ())
     if not start:
         with keys.at(f"{key}.states"):
@@ -68,7 +71,7 @@ def _plant(
         seen = _names(list(given), f"{key}.measure", ())
         known = *states, *parameters
         found = (_formula(x, f"{key}.measure.{name}", known) for name, x in given.items())
-        measure = formulas.Measure(tuple(found), states)
+        measure = formulas.Measure(tuple(found), states, seen)
     with keys.at(key):
         rate = formulas.Rates(rates, states, inputs)
         return Plant(rate, [*start.values()], measure=measure, parameters=parameters), states, seen
@@ -76,7 +79,10 @@ def _plant(
 
 def _controller(value: Any, measurements: Sequence[str], priors: dict[str, Any]) -> Any:
     key = "model.controller"
-    table = keys.table(value, key, _CONTROLLER, ("features", "control", "error"))
+    if "type" in (table := keys.table(value, key)):
+        make = keys.pop_type(table, key, vocabulary.CONTROLLERS)
+        return keys.call(make, table, key, states=measurements)
+    table = keys.table(value, key, [*_CONTROLLER, "type"], ("features", "control", "error"))
     counts = {
         x: len(keys.entries(table[x], x)) for x in ("features", "gradient", "error") if x in table
     }

@@ -18,7 +18,7 @@ from htjax.models.loop import Loop
 from htjax.models.mrac import MRAC
 from htjax.studies.problem.definition import Problem, with_origin
 from htjax.studies.problem.origin import Origin
-from htjax.tuners.modifications import Modified
+from htjax.tuners.modified import Modified
 
 MOST_BYTES, MOST_DEPTH, MOST_TIME_POINTS = 2**20, 12, 100_000
 _SECTIONS = "name", "model", "prior", "tuners", "vary", "metrics", "limits", "run", "labels"
@@ -137,7 +137,8 @@ def _run(value: Any) -> dict[str, Any]:
     for name, x in run.items():
         with keys.at(key := f"run.{name}"):
             if name == "theta0" and isinstance(x, dict):
-                run[name] = keys.typed(x, key, vocabulary.PRIORS)
+                is_prior = "type" in x or not x.keys().isdisjoint(("low", "high", "mean", "std"))
+                run[name] = keys.typed(x, key, vocabulary.PRIORS) if is_prior else keys.in_parts(x)
             elif name not in ("solver", "sampling"):
                 keys.numbers(x)
     with keys.at("run"):

@@ -9,6 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from htjax import priors, signals
+from htjax.controllers.direct import DirectMRAC
+from htjax.controllers.indirect import IndirectMRAC
+from htjax.controllers.neural import NeuralMRAC
+from htjax.controllers.output_feedback import OutputFeedbackMRAC
 from htjax.errors import InputError
 from htjax.models.features import Polynomial, RadialBasis
 from htjax.models.identification import Identification
@@ -22,6 +26,7 @@ from htjax.tuners import modifications
 from htjax.tuners.gradient import Gradient
 from htjax.tuners.high_order import HighOrder
 from htjax.tuners.least_squares import LeastSquares
+from htjax.tuners.memory import Memory
 from htjax.tuners.normalized import NormalizedGradient, NormalizedHighOrder
 from htjax.tuners.wibisono import Wibisono
 
@@ -51,6 +56,12 @@ def _named(*classes: type) -> dict[str, Any]:
 
 
 MODELS = _named(MRAC, Regression, Identification, Loop)
+CONTROLLERS = {
+    "direct-mrac": DirectMRAC,
+    "indirect-mrac": IndirectMRAC,
+    "neural-mrac": NeuralMRAC,
+    "output-feedback-mrac": OutputFeedbackMRAC,
+}
 PRIORS = _named(priors.Uniform, priors.Normal, priors.Scaled)
 FEATURES = _named(Polynomial, RadialBasis)
 TUNERS = _named(
@@ -61,6 +72,7 @@ MODIFICATIONS = _named(
     modifications.EModification,
     modifications.DeadZone,
     modifications.Projection,
+    Memory,
 )
 SIGNALS = _named(
     signals.Constant,

@@ -1,13 +1,15 @@
 """What an error model is."""
 
 import abc
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, Self
 
-from jaxtyping import PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
+from htjax.errors import InputError
 from htjax.parts import Part
-from htjax.seam import Passivity, Response
+from htjax.seam import Feedback, Passivity, Premise, Relation, Response
 from htjax.shapes import Parameters, Scalar
 
 
@@ -56,3 +58,36 @@ class AbstractModel(Part):
     def _doubt(self, outputs: Collection[str]) -> str:
         """A warning, if one of these outputs does not mean here what it usually does."""
         return ""
+
+    def _why_no_ideal(self) -> str:
+        """For a model that would work out its own θ*, why it does not."""
+        return ""
+
+    def _premises(self) -> list[Premise]:
+        """What that θ* needs of each draw."""
+        return []
+
+    def _is_proven(self) -> bool:
+        """Whether its `passivity` is a fact for the proofs, and not only a guide for the gains."""
+        return True
+
+    def _effectiveness(self) -> Array | None:
+        """Λ, where the error model has B Λ for the B that g has."""
+        return None
+
+    def _relation(
+        self, theta: Parameters, feedback: Feedback, outputs: Mapping[str, Array]
+    ) -> Relation:
+        """The regression for `Memory`, from what the controller has at one instant."""
+        return supplied("model", outputs)
+
+
+def supplied(owner: str, outputs: Mapping[str, Array]) -> Relation:
+    """The regression that a user's model or controller has among its outputs."""
+    if not {"regressor", "target"} <= outputs.keys():
+        raise InputError(
+            f"Memory needs a regression from the {owner}. Give that the outputs regressor and "
+            "target, with target = θ*ᵀ regressor, from filtered measurements and controls."
+        )
+    regressor, target = (jnp.asarray(outputs[name], float) for name in ("regressor", "target"))
+    return Relation(jnp.atleast_1d(regressor), target)

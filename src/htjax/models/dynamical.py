@@ -1,6 +1,7 @@
 """What adaptive control and identification share: the error model ė = A e + B (θ - θ*)ᵀφ."""
 
 import abc
+from collections.abc import Mapping
 from typing import TypeAlias
 
 import equinox as eqx
@@ -10,12 +11,12 @@ from jaxtyping import Array
 
 from htjax import checks
 from htjax.errors import InputError
-from htjax.linalg import outer, spectral_norm
+from htjax.linalg import left_inverse, outer, solve_lyapunov, spectral_norm
 from htjax.models.actuator import Wire
 from htjax.models.functions import evaluate, feature_vector
 from htjax.models.wired import AbstractWired
-from htjax.seam import Feedback, Passivity
-from htjax.shapes import Features, Matrix, Numbers, Scalar, StateFunction, Vector
+from htjax.seam import Feedback, Passivity, Relation
+from htjax.shapes import Features, Matrix, Numbers, Parameters, Scalar, StateFunction, Vector
 from htjax.signals.base import AbstractSignal, as_signal
 
 #: The states of the plant, of the model that it is compared with, and of the wire between.
@@ -32,8 +33,13 @@ class AbstractDynamical(AbstractWired):
 
     @property
     @abc.abstractmethod
+    def _error_dynamics(self) -> Matrix:
+        """A."""
+
+    @property
     def p(self) -> Matrix:
         """The solution P of the Lyapunov equation."""
+        return solve_lyapunov(self._error_dynamics, self.q)
 
     @property
     def parameter_shape(self) -> tuple[int, ...]:
@@ -41,21 +47,41 @@ class AbstractDynamical(AbstractWired):
 
     def phi(self, t: Scalar, x: Vector) -> Features:
         """The features at one time and state."""
-        if self.features is None:
-            return x
-        if isinstance(self.features, AbstractSignal):
-            return feature_vector(self.features, t=t)
-        return feature_vector(self.features, t=t, x=x)
+        return x if self.features is None else features_at(self.features, t, x)
 
     def feedback(self, phi: Features, error: Vector) -> Feedback:
         """g = φ eᵀPB."""
         return Feedback(phi, error, gradient=outer(phi, error @ (self.p @ self.b)))
 
     def passivity(self) -> Passivity:
-        return Passivity(
-            jnp.linalg.eigvalsh(self.q)[0] if self.q.ndim else self.q,
-            spectral_norm(self.p @ self.b),
-        )
+        return passivity(self.q, self.p @ self.b)
+
+    def _relation(
+        self, theta: Parameters, feedback: Feedback, outputs: Mapping[str, Array]
+    ) -> Relation:
+        """θ*ᵀφ = θᵀφ - B⁺(ė - A e)."""
+        (phi, e, _), a, inverse = feedback, self._error_dynamics, left_inverse(self.b)
+        return Relation(phi, phi @ theta + inverse @ (a @ e), (0, -inverse @ e), -jnp.trace(a))
+
+
+def passivity(q: Array, pb: Array) -> Passivity:
+    """λ_min(Q) and ‖PB‖."""
+    return Passivity(jnp.linalg.eigvalsh(q)[0] if q.ndim else q, spectral_norm(pb))
+
+
+def features_at(features: StateFunction | AbstractSignal, t: Scalar, x: Vector) -> Features:
+    """Those of a function of the time and the state, or of a signal."""
+    if isinstance(features, AbstractSignal):
+        return feature_vector(features, t=t)
+    return feature_vector(features, t=t, x=x)
+
+
+def damping(reference_gain: Numbers | None, a_m: Matrix) -> Matrix | None:
+    """L of a closed-loop reference model, if it leaves the error stable."""
+    found = checks.optional(square, "reference_gain", reference_gain, len(a_m))
+    if found is not None:
+        checks.stable("a_m - reference_gain", a_m - found)
+    return found
 
 
 def input_matrix(name: str, value: Numbers, states: int) -> Array:

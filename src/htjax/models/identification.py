@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from htjax import checks
-from htjax.linalg import solve_lyapunov
 from htjax.models import actuator, dynamical
 from htjax.models.effects import Effects, for_plant
 from htjax.seam import Response
@@ -68,8 +67,8 @@ class Identification(dynamical.AbstractDynamical):
         self.effects = for_plant(effects, (n,), self.b.shape[1:])
 
     @property
-    def p(self) -> Matrix:
-        return solve_lyapunov(self.a, self.q)
+    def _error_dynamics(self) -> Matrix:
+        return self.a
 
     def initial_state(self) -> dynamical.State:
         x_hat0 = self.x0 if self.x_hat0 is None else self.x_hat0

@@ -1,5 +1,6 @@
 """A linear plant, from matrices or from a system of python-control or SciPy."""
 
+import types
 from typing import Any
 
 import jax.numpy as jnp
@@ -67,13 +68,25 @@ class LinearPlant(AbstractPlant):
     def _feeds_through(self) -> bool:
         return self.d is not None
 
-    def _fitted(self, u: Array) -> Array:
+    def _fitted(self, u: Any) -> Array:
         if u.shape != (inputs := self.b.shape[1:]) and not u.size == self.b[0].size == 1:
             raise InputError(
                 f"The controller's control has shape {u.shape}, but the plant's b has shape "
                 f"{self.b.shape}. It takes {f'{inputs[0]} inputs' if inputs else 'one number'}."
             )
         return u.reshape(inputs)
+
+
+def from_ratio(numerator: Numbers, denominator: Numbers) -> LinearPlant:
+    """The plant with this transfer function."""
+    top, bottom = (
+        checks.array(name, x, (0, 1)).reshape(-1)
+        for name, x in [("numerator", numerator), ("denominator", denominator)]
+    )
+    if not top.any() or not bottom[:-1].any():
+        raise InputError("The numerator must not be zero, and the denominator needs a power of s.")
+    matrices = dict(zip("ABCD", _realised(top, bottom), strict=True))
+    return LinearPlant(types.SimpleNamespace(dt=None, **matrices))
 
 
 def _state_space(system: Any) -> tuple[Any, ...] | None:

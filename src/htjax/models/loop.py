@@ -1,6 +1,7 @@
 """A plant and a controller in a closed loop."""
 
 import copy
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,15 +12,17 @@ from jaxtyping import Array, PyTree
 
 from htjax import checks
 from htjax.errors import InputError
-from htjax.models import actuator
-from htjax.models.controller import AbstractController
+from htjax.linalg import norm
+from htjax.models import actuator, ideal
+from htjax.models.controller import AbstractController, Ideal
 from htjax.models.effects import Effects, for_plant, or_none, plus
 from htjax.models.functions import call, evaluate, given, match
+from htjax.models.linear import LinearPlant
 from htjax.models.plant import AbstractPlant, Plant
 from htjax.models.wired import AbstractControlled
 from htjax.partition import Partition
-from htjax.seam import Action, Feedback, Response
-from htjax.shapes import Scalar
+from htjax.seam import Action, Feedback, Passivity, Premise, Relation, Response
+from htjax.shapes import Parameters, Scalar
 from htjax.signals.base import AbstractSignal, SignalLike, as_signal
 
 _OWN_OUTPUTS = "state", "measurement", "control", "applied", "command"
@@ -30,7 +33,8 @@ class Loop(AbstractControlled):
 
     A run can also save `state` (the plant's), `measurement` (with its noise), `control`, `applied`
     (the control after the actuator), `command`, and the outputs of the controller's `Action`. A run
-    that is given a θ* takes it as the ideal θ, for `parameter_error`.
+    that is given a θ* takes it as the ideal θ, for `parameter_error`. With none, a ready controller
+    on a `LinearPlant` works out each draw's `ideal_theta`.
 
     Args:
         plant: A `Plant` or a `LinearPlant`.
@@ -44,6 +48,7 @@ class Loop(AbstractControlled):
     command: AbstractSignal | None
     effects: Effects
     _is_told: bool = eqx.field(static=True)
+    _mismatch: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -58,7 +63,7 @@ class Loop(AbstractControlled):
             "controller", controller, AbstractController, "an AbstractController"
         )
         self.command = checks.optional(as_signal, "command", command)
-        self.effects, self._is_told = or_none(effects), False
+        self.effects, self._is_told, self._mismatch = or_none(effects), False, ""
         if self.effects.drift is not None:
             raise InputError("drift moves θ*, which a Loop lacks. Let the plant's rate read t.")
         if plant._feeds_through() and self.effects.actuator_lag is None:
@@ -69,6 +74,9 @@ class Loop(AbstractControlled):
             )
         measurement, control = _wires(plant, controller, self.command)
         self.effects = for_plant(effects, plant.x0.shape, control, measurement)
+        if isinstance(plant, LinearPlant):
+            plant._fitted(np.zeros(control))
+        self._mismatch = ideal.mismatch(plant, self.effects, controller)
 
     @property
     def parameter_shape(self) -> Any:
@@ -90,9 +98,19 @@ class Loop(AbstractControlled):
         applied, wire_rate = actuator.actuate(self.effects, t, action.control, wire)
         to_input, to_rate = self.effects.pushes(t, x, applied.shape)
         x_rate = self.plant._rate(t, x, plus(applied, to_input))
-        outputs = zip(_OWN_OUTPUTS, (x, measurement, action.control, applied, command), strict=True)
+        outputs: Any = zip(
+            _OWN_OUTPUTS, (x, measurement, action.control, applied, command), strict=True
+        )
         rate = plus(x_rate, to_rate), action.rate, wire_rate
-        return Response(action.feedback, rate, {**dict(outputs), **action.outputs})
+        outputs = {**dict(outputs), **action.outputs, **self._from_ideal(theta)}
+        return Response(action.feedback, rate, outputs, self.controller._storage(action.feedback))
+
+    def passivity(self) -> Passivity | None:
+        return self.controller._passivity(self._effectiveness())
+
+    def caveats(self) -> list[str]:
+        covered = ideal.LINEAR_EFFECTS if self._is_proven() else ()
+        return [x for x in super().caveats() if x not in covered] + self.controller._caveats()
 
     def _act(
         self, t: Scalar, state: PyTree, theta: PyTree, measurement: Array, command: Array
@@ -105,16 +123,53 @@ class Loop(AbstractControlled):
         u = actuator.effective(self.effects, wire.position)
         return self.plant._output(t, x, plus(u, self.effects.pushes(t, x, u.shape)[0]))
 
+    def _ideal(self) -> Ideal | str:
+        return ideal.of(self.plant, self.effects, self.controller)
+
+    def _from_ideal(self, theta: Parameters) -> dict[str, Array]:
+        if self._why_no_ideal() or isinstance(found := self._ideal(), str):
+            return {}
+        star = jnp.concatenate([found.theta, jnp.zeros_like(theta[len(found.theta) :])])
+        return {"ideal_theta": star, "parameter_error": norm((theta - star)[: found.counted])}
+
+    def _why_no_ideal(self) -> str:
+        if self._is_told and not self._mismatch and not isinstance(self._ideal(), str):
+            return "the run is given a θ*. Pass None, and it works out its own"
+        return self._mismatch
+
+    def _premises(self) -> list[Premise]:
+        return getattr(self._ideal(), "premises", [])
+
+    def _is_proven(self) -> bool:
+        return not self._why_no_ideal() and self._effectiveness() is not None
+
+    def _effectiveness(self) -> Array | None:
+        return getattr(self._ideal(), "effectiveness", None)
+
+    def _relation(
+        self, theta: Parameters, feedback: Feedback, outputs: Mapping[str, Array]
+    ) -> Relation:
+        return self.controller._relation(feedback, outputs)
+
+    def _designed(self) -> dict[str, Array]:
+        return self.controller._designed()
+
     def _plant_side(self) -> Any:
         return self.plant, self.effects.disturbance
 
     def _entries(self) -> dict[str, tuple[str, int]]:
-        owners: Any = self.controller, getattr(self.plant, "rate", None)
-        named: Any = (getattr(owner, "_named_entries", dict)() for owner in owners)
-        lists = [pair for each in named for pair in each.items()]
+        lists = list(self._names().items())
         if not isinstance(self.plant, Plant):  # Its x1 is the state, although it is measured too.
             lists = [pair for pair in lists if pair[0] != "measurement"]
         return {name: (output, i) for output, names in lists for i, name in enumerate(names)}
+
+    def _names(self) -> dict[str, Sequence[str]]:
+        """For some outputs, the names that a study file gives to their entries."""
+        rate, measure = (getattr(self.plant, name, None) for name in ("rate", "measure"))
+        owners: Any = (
+            getattr(x, "_named_entries", dict)() for x in (measure, self.controller, rate)
+        )
+        return {output: names for owner in owners for output, names in owner.items()}
 
     def _has_theta_star(self) -> bool:
         return self._is_told

@@ -11,7 +11,6 @@ from jaxtyping import Array
 
 from htjax import checks
 from htjax.errors import InputError
-from htjax.linalg import solve_lyapunov
 from htjax.models import actuator, dynamical
 from htjax.models.effects import Effects, for_plant
 from htjax.models.matching import state_in_features
@@ -99,18 +98,14 @@ class MRAC(dynamical.AbstractDynamical, AbstractControlled):
         self.q = dynamical.weight(q, n)
         self.x0 = dynamical.start("x0", x0, n)
         self.x_m0 = checks.optional(dynamical.start, "x_m0", x_m0, n)
-        self.reference_gain = None
-        if reference_gain is not None:
-            self.reference_gain = dynamical.square("reference_gain", reference_gain, n)
-            checks.stable("a_m - reference_gain", self.a_m - self.reference_gain)
+        self.reference_gain = dynamical.damping(reference_gain, self.a_m)
         self.learn_feedforward = bool(learn_feedforward)
         self.baseline = checks.instance("baseline", baseline, Baseline | None, "a loop's .baseline")
         self.effects = for_plant(effects, (n,), self.b.shape[1:])
 
     @property
-    def p(self) -> Matrix:
-        damping = 0 if self.reference_gain is None else self.reference_gain
-        return solve_lyapunov(self.a_m - damping, self.q)
+    def _error_dynamics(self) -> Matrix:
+        return self.a_m - (0 if self.reference_gain is None else self.reference_gain)
 
     def phi(self, t: Scalar, x: Vector) -> Features:
         phi = super().phi(t, x)

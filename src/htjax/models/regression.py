@@ -1,12 +1,14 @@
 """The algebraic error model."""
 
+from collections.abc import Mapping
+
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from htjax.models.base import AbstractModel
 from htjax.models.effects import Effects, for_regression
 from htjax.models.functions import feature_vector
-from htjax.seam import Feedback, Passivity, Response
+from htjax.seam import Feedback, Passivity, Relation, Response
 from htjax.shapes import Parameters, Scalar
 from htjax.signals.base import AbstractSignal, SignalLike, as_signal
 
@@ -53,3 +55,8 @@ class Regression(AbstractModel):
 
     def passivity(self) -> Passivity:
         return Passivity(dissipation=2.0, coupling=1.0)
+
+    def _relation(
+        self, theta: Parameters, feedback: Feedback, outputs: Mapping[str, Array]
+    ) -> Relation:
+        return Relation(feedback.features, feedback.features @ theta - feedback.error)

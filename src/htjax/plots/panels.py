@@ -99,7 +99,9 @@ def of_runs(
             _distances(ax, runs)
 
     def outputs(ax: Axes) -> None:
-        if {"state", "reference"} <= first.outputs.keys():
+        if {"output", "reference"} <= first.outputs.keys():
+            lines(ax, name="output", axis="output y", symbol="y", truth=("reference", "reference"))
+        elif {"state", "reference"} <= first.outputs.keys():
             states(ax, truth=("reference", "reference"))
         elif "state_estimate" in first.outputs:
             states(

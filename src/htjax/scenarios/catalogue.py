@@ -1,5 +1,6 @@
 """The scenarios by name."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -29,6 +30,15 @@ PAPER = {
     "one-sine": Entry(lambda: paper.waves(1, cosine=0), "Regression, φ = [1, 1 + 3 sin t, 1]"),
     "f16": Entry(paper.f16, "Adaptive control of an F-16's pitch rate"),
 }
+TEXTBOOK = {
+    name: Entry(functools.partial(plants.from_file, name), description)
+    for name, description in {
+        "delta-wing": "Direct MRAC of roll, with ailerons of unknown effectiveness",
+        "two-carts": "Indirect MRAC of two coupled carts",
+        "output-feedback": "MRAC from one output, at relative degree 2",
+        "neural-pendulum": "A network of one hidden layer on a pendulum",
+    }.items()
+}
 SCENARIOS = PAPER | {
     "f16-noisy": Entry(plants.f16_noisy, "The F-16 with noise on its measured states"),
     "wing-rock": Entry(plants.wing_rock, "Roll control of a delta wing, with nonlinear features"),
@@ -36,6 +46,7 @@ SCENARIOS = PAPER | {
     "helicopter": Entry(
         plants.helicopter, "A digital pitch-rate loop with a delay, and its limits"
     ),
+    **TEXTBOOK,
 }
 
 

@@ -48,8 +48,12 @@ def wing_rock() -> Problem:
 
 def helicopter() -> Problem:
     """The study file that `htjax new --template helicopter` writes."""
-    file = importlib.resources.files("htjax.io") / "template-helicopter.toml"
-    with importlib.resources.as_file(file) as path:
+    return from_file("template-helicopter", "htjax.io")
+
+
+def from_file(name: str, package: str = "htjax.scenarios") -> Problem:
+    """A study file that comes with htjax."""
+    with importlib.resources.as_file(importlib.resources.files(package) / f"{name}.toml") as path:
         return read_study(path)
 
 

@@ -90,6 +90,9 @@ class HighOrder(AbstractTuner):
             dissipated=dissipated,
         )
 
+    def _scaled(self, state: Pair, factors: Parameters) -> Pair:
+        return Pair(state.theta * factors, state.vartheta * factors)
+
     def outputs(self, state: Pair, feedback: Feedback, theta_star: Parameters) -> dict[str, Array]:
         """ϑ, and the candidate Lyapunov function of Wibisono et al. from the paper's Table 2."""
         weight = gain.largest(self.gamma) / (self.beta * self.normalizer(feedback))

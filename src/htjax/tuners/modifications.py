@@ -1,8 +1,8 @@
 """Changes that make a law robust. Each alters the gradient, and so works with any tuner."""
 
 import abc
-from collections.abc import Callable, Mapping
-from typing import ClassVar, Self, TypeAlias
+from collections.abc import Callable
+from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,8 @@ from htjax import checks
 from htjax.errors import InputError
 from htjax.linalg import norm, squared_norm
 from htjax.parts import Part
-from htjax.seam import Condition, Feedback, Passivity, Proof
+from htjax.seam import Feedback
 from htjax.shapes import Numbers, Parameters, Scalar
-from htjax.tuners.base import AbstractTuner
 
 #: From a gradient to the rate that it gives the tuner's integrator: θ, or ϑ in a high-order law.
 Motion: TypeAlias = Callable[[Parameters], Parameters]
@@ -28,6 +27,21 @@ class AbstractModification(Part):
     @abc.abstractmethod
     def gradient(self, estimate: Parameters, feedback: Feedback, motion: Motion) -> Parameters:
         """The changed gradient, given the state of the tuner's integrator."""
+
+    def _initial_state(self, theta0: Parameters) -> PyTree:
+        """Its own state, if it has one. The next three methods are given that."""
+        return None
+
+    def _gradient(
+        self, state: PyTree, estimate: Parameters, feedback: Feedback, motion: Motion
+    ) -> Parameters:
+        return self.gradient(estimate, feedback, motion)
+
+    def _rate(self, state: PyTree, theta: Parameters, feedback: Feedback) -> PyTree:
+        return None
+
+    def _outputs(self, state: PyTree) -> dict[str, Array]:
+        return {}
 
 
 class SigmaModification(AbstractModification):
@@ -105,71 +119,3 @@ class Projection(AbstractModification):
         is_active = (depth > 0) & (outward > 0) & (leverage < 0)
         correction = jnp.where(is_active, depth * outward / jnp.where(is_active, leverage, 1), 0)
         return feedback.gradient - correction * normal
-
-
-class Modified(AbstractTuner):
-    """A tuner with modifications: `Modified(HighOrder(0.1, 1), DeadZone(0.01), Projection(5))`.
-
-    They apply in the order given, except that a projection comes last. The paper's theorems do
-    not cover the result.
-    """
-
-    tuner: AbstractTuner
-    modifications: tuple[AbstractModification, ...]
-
-    def __init__(self, tuner: AbstractTuner, *modifications: AbstractModification) -> None:
-        if not isinstance(tuner, AbstractTuner) or not all(
-            isinstance(x, AbstractModification) for x in modifications
-        ):
-            raise InputError(
-                "Modified takes a tuner and then modifications, such as Projection(5)."
-            )
-        if isinstance(tuner, Modified):
-            modifications, tuner = (*tuner.modifications, *modifications), tuner.tuner
-        self.tuner = tuner
-        self.modifications = tuple(sorted(modifications, key=lambda x: isinstance(x, Projection)))
-
-    def rate(self, t: Scalar, state: PyTree, feedback: Feedback) -> PyTree:
-        def motion(gradient: Parameters) -> Parameters:
-            return self.integrator(self.tuner.rate(t, state, feedback._replace(gradient=gradient)))
-
-        for modification in self.modifications:
-            changed = modification.gradient(self.integrator(state), feedback, motion)
-            feedback = feedback._replace(gradient=changed)
-        return self.tuner.rate(t, state, feedback)
-
-    def caveats(self) -> list[str]:
-        return [*self.tuner.caveats(), *(modification.name for modification in self.modifications)]
-
-    def complete(self, passivity: Passivity | None) -> Self:
-        return type(self)(self.tuner.complete(passivity), *self.modifications)
-
-    def earliest_time(self) -> float:
-        return self.tuner.earliest_time()
-
-    def initial_state(self, theta0: Parameters) -> PyTree:
-        return self.tuner.initial_state(theta0)
-
-    def estimate(self, state: PyTree) -> Parameters:
-        return self.tuner.estimate(state)
-
-    def integrator(self, state: PyTree) -> Parameters:
-        return self.tuner.integrator(state)
-
-    def outputs(
-        self, state: PyTree, feedback: Feedback, theta_star: Parameters
-    ) -> Mapping[str, Array]:
-        return self.tuner.outputs(state, feedback, theta_star)
-
-    def proof(
-        self,
-        state: PyTree,
-        feedback: Feedback,
-        theta_star: Parameters,
-        storage: Scalar | None,
-        passivity: Passivity,
-    ) -> Proof | None:
-        return self.tuner.proof(state, feedback, theta_star, storage, passivity)
-
-    def conditions(self, passivity: Passivity) -> list[Condition]:
-        return self.tuner.conditions(passivity)

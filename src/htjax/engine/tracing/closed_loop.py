@@ -20,6 +20,7 @@ from htjax.models.wired import AbstractWired
 from htjax.partition import Partition
 from htjax.seam import Feedback, Proof, Response
 from htjax.shapes import Parameters, Scalar
+from htjax.tuners import memory
 from htjax.tuners.base import AbstractTuner
 
 #: Before an output's name, this asks how much of the output may be rounding.
@@ -29,6 +30,7 @@ NUMBER = "number:"
 #: As an output, `Instant.memory` in one vector.
 MEMORY = "memory:"
 _GATHERED = 100
+_BOUNDS = "regret_bound", "lag_bound"
 
 
 class LoopState(NamedTuple):
@@ -72,6 +74,14 @@ class ClosedLoop(NamedTuple):
         features = features if hasattr(features, "shape") else ravel_pytree(features)[0]
         return Feedback(features, _floats(error), self.parts.join("The gradient", gradient))
 
+    def informed(
+        self, tuner: AbstractTuner, theta: Parameters, feedback: Feedback, outputs: Any
+    ) -> AbstractTuner:
+        """The tuner, with the regression of this instant if it has a `Memory`."""
+        if not memory.among(tuner):
+            return tuner
+        return memory.informed(tuner, self.model._relation(theta, feedback, outputs))
+
     def follows(self) -> bool:
         """Whether the model has an actuator that `actuator.follows`."""
         return isinstance(self.model, AbstractWired) and actuator.follows(self.model.effects)
@@ -79,6 +89,10 @@ class ClosedLoop(NamedTuple):
     def start(self) -> "Instant":
         """The loop at its first instant, with no integrals."""
         tuner = self.law().complete(self.model.passivity())
+        if memory.among(tuner):
+            first = jax.tree.map(_floats, self.model.initial_state())
+            response = _response(self, self.t0, first, self.theta0)
+            tuner = self.informed(tuner, self.theta0, response.feedback, response.outputs)
         state: PyTree = self.model.initial_state(), tuner.initial_state(self.theta0), {}
         return Instant(self, self.t0, LoopState(*jax.tree.map(_floats, state)))
 
@@ -99,6 +113,7 @@ class Instant:
         self.theta = self.tuner.estimate(state.tuner)
         self.response = _response(loop, t, state.model, self.theta)
         self.feedback = self.response.feedback
+        self.tuner = loop.informed(self.tuner, self.theta, self.feedback, self.response.outputs)
         self.error = self.response.outputs.get("error", self.feedback.error)
         self.theta_star = self.response.outputs.get("theta_star", loop.theta_star)
         self.ideal = self.response.outputs.get("ideal_theta", self.theta_star)
@@ -113,11 +128,16 @@ class Instant:
     @functools.cached_property
     def proof(self) -> Proof | None:
         """What the tuner's proof says here."""
-        if self.passivity is None:
+        if self.passivity is None or not self.loop.model._is_proven():
             return None
-        return self.tuner.proof(
-            self.state.tuner, self.feedback, self.ideal, self.response.storage, self.passivity
-        )
+        state, feedback, ideal = self.state.tuner, self.feedback, self.ideal
+        if (effectiveness := self.loop.model._effectiveness()) is not None:
+            # For θ Λ^½ the error model is the usual one, with B Λ^½ for B.
+            roots = jnp.broadcast_to(jnp.sqrt(effectiveness), ideal.shape)
+            if (state := self.tuner._scaled(state, roots)) is None:
+                return None
+            feedback, ideal = feedback._replace(gradient=feedback.gradient * roots), ideal * roots
+        return self.tuner.proof(state, feedback, ideal, self.response.storage, self.passivity)
 
     def integrands(self) -> dict[str, Array]:
         """The rate of each integral that a run can keep."""
@@ -193,6 +213,8 @@ class Instant:
                 return ravel_pytree(self.memory)[0]
             if outputs.get(base := str(name).removesuffix("_rate")) is not None:
                 return self._rate_of(base)
+            if needs_ideal(base) and (why := self.loop.model._why_no_ideal()):
+                raise InputError(f"{name} cannot be saved: {why}.")
             if self.proof is None and base.startswith("lyapunov"):
                 raise InputError(
                     f"{name} cannot be saved: {type(self.tuner).__name__} has no Lyapunov "
@@ -223,6 +245,11 @@ class Instant:
             return _floats(Instant(self.loop, t, state).outputs()[name])
 
         return jax.jvp(output, (self.t, self.state), (jnp.ones_like(self.t), self.rate()))[1]
+
+
+def needs_ideal(name: str) -> bool:
+    """Whether an output is measured from the ideal θ."""
+    return name.startswith(("ideal_theta", "parameter_error", "lyapunov")) or name in _BOUNDS
 
 
 def _response(loop: ClosedLoop, t: Scalar, state: PyTree, theta: Parameters) -> Response:

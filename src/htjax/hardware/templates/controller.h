@@ -27,7 +27,7 @@
  *   {{ (entry.ljust(16) ~ " " ~ meaning) | comment("    ") }}
 {% endfor %}
  *
- * The control is neither delayed nor limited here.
+ * The control is not delayed here, and is limited only if the law above does that.
 {% if assumed %}
  * {{ ("The study left this to the hardware: " ~ assumed ~ ".") | comment }}
 {% endif %}

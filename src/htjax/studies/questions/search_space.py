@@ -54,6 +54,7 @@ class SearchSpace:
         named = _default_gains(problem, design) if gains is None else design.find(gains)
         numbers.check_studied(design, named)
         numbers.check_not_drawn(problem, design, named)
+        leave_proof = leave_proof or not problem.model._is_proven()
         is_bounded = not leave_proof and design.tuner.conditions(UNIT_PASSIVITY)
         self._following, self._relative, given = None, [], design
         if is_bounded or any(design.value(x) is None for x in named):

@@ -1,0 +1,1 @@
+"""Ready controllers for a `Loop`."""
