@@ -143,3 +143,16 @@ def test_a_bad_design_is_refused_by_name(kind, changes, words):
 def test_a_bad_option_is_too(kind, changes, words):
     with pytest.raises(ht.InputError, match=words):
         kind(**{"a_m": A_M, "b_m": B, "b": B} | changes)
+
+
+@pytest.mark.parametrize(
+    ("vary", "words"),
+    [
+        ({"hedge": [1, -1]}, "hedge must be positive"),
+        ({"guard": [0.1, 0]}, "guard must be positive"),
+        ({"forgetting": [0, -1]}, r"forgetting must be zero or positive, but .*\[1\] is -1"),
+    ],
+)
+def test_so_is_a_draw_outside_a_numbers_range(vary, words):
+    with pytest.raises(ht.InputError, match=words):
+        ht.simulate(loop("indirect", hedge=1), LAWS["memory"], None, [0, 1], vary=vary)

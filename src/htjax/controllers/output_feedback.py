@@ -55,6 +55,7 @@ class OutputFeedbackMRAC(AbstractController):
     hedge: Scalar | None
     order: int = eqx.field(static=True)
     sign: int = eqx.field(static=True)
+    _positive = "hedge", "filter_pole"
 
     def __init__(
         self,

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jaxtyping import Array, PyTree
 
@@ -41,6 +41,9 @@ class AbstractController(Part):
     It sees only the measurement and the command, so it fits any plant with such wires. Keep its
     numbers in fields: they can then be differentiated and varied by draw.
     """
+
+    #: The fields that no draw may make zero or negative.
+    _positive: ClassVar[tuple[str, ...]] = ()
 
     @property
     @abc.abstractmethod

@@ -30,7 +30,8 @@ def mismatch(plant: AbstractPlant, effects: Effects, controller: AbstractControl
     if isinstance(ideal := of(plant, effects, controller), str):
         return ideal
     premises = [x for x in ideal.premises if is_known and not x.is_for_proof]
-    return "; ".join(x.failure for x in premises if not x.holds)
+    failures = "; ".join(x.failure for x in premises if not x.holds)
+    return failures and f"for the nominal plant, {failures}"
 
 
 def _system(plant: AbstractPlant, effects: Effects) -> System | None:

@@ -14,6 +14,7 @@ from htjax.engine.tracing.structure import in_working_precision
 from htjax.errors import InputError
 from htjax.models.base import AbstractModel
 from htjax.models.effects import RANGES
+from htjax.models.loop import Loop
 from htjax.tuners import gain
 from htjax.tuners.base import AbstractTuner
 from htjax.tuners.gradient import Gradient
@@ -106,6 +107,11 @@ def check_ranges(parts: Mapping[str, Any], values: Mapping[str, Any]) -> None:
 
 def range_of(parts: Mapping[str, Any], path: str) -> Callable[..., Any] | None:
     """The check on the number at this path, if it has one. A gain that is positive stays so."""
+    owner, _, name = path.rpartition(".")
+    if owner == "model.controller" and isinstance(parts["model"], Loop):
+        return checks.positive if name in parts["model"].controller._positive else None
+    if owner.startswith("tuner.modifications.") and name == "forgetting":
+        return checks.not_negative
     if not path.startswith("tuner."):
         return RANGES.get(path.rpartition(".effects.")[2])
     nominal = naming.numbers(parts)[path]
