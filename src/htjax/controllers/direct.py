@@ -103,7 +103,7 @@ class DirectMRAC(AbstractFollowing):
     def _designed(self) -> dict[str, Array]:
         return {"pb": self._p @ self.b}
 
-    def _ideal(self, plant: System) -> Ideal | str:
+    def _ideal_on(self, plant: System) -> Ideal | str:
         """The matching conditions: B = b Λ, A - B θ_xᵀ = a_m and -B θ_rᵀ = b_m."""
         if isinstance(found := self._as_measured(plant), str):
             return found
@@ -140,7 +140,7 @@ class DirectMRAC(AbstractFollowing):
         roots = 1 if bound is None else jnp.sqrt(bound).reshape(1, -1)
         return dynamical.passivity(self.q, self._p @ (columns(self.b) * roots))
 
-    def _storage(self, feedback: Feedback) -> Scalar:
+    def _lyapunov_part(self, feedback: Feedback) -> Scalar:
         return feedback.error @ self._p @ feedback.error
 
     def _caveats(self) -> list[str]:

@@ -24,7 +24,7 @@ class AbstractFollowing(AbstractController):
     q: Array
     x_m0: Vector
     hedge: Array | None
-    _positive = "hedge", "guard", "max_effectiveness", "slopes"
+    _positive_fields = "hedge", "guard", "max_effectiveness", "slopes"
 
     def __init__(
         self, a_m: Numbers, b_m: Numbers, b: Numbers, q: Any, x_m0: Any, hedge: Any

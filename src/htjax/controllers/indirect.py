@@ -121,7 +121,7 @@ class IndirectMRAC(AbstractFollowing):
     def _designed(self) -> dict[str, Array]:
         return {"ps": self._ps}
 
-    def _ideal(self, plant: System) -> Ideal | str:
+    def _ideal_on(self, plant: System) -> Ideal | str:
         if isinstance(found := self._as_measured(plant), str):
             return found
         xp = checks.library(plant, self)

@@ -55,7 +55,7 @@ class OutputFeedbackMRAC(AbstractController):
     hedge: Scalar | None
     order: int = eqx.field(static=True)
     sign: int = eqx.field(static=True)
-    _positive = "hedge", "filter_pole"
+    _positive_fields = "hedge", "filter_pole"
 
     def __init__(
         self,
@@ -151,7 +151,7 @@ class OutputFeedbackMRAC(AbstractController):
         lag = abs(self.denominator[-1] / self.numerator[0])
         return Passivity(2.0 if self._is_augmented else 2 * lag, 1.0)
 
-    def _check(self, plant: System) -> None:
+    def _check_plant(self, plant: System) -> None:
         pace = self._polynomials()[0]
         top = np.trim_zeros(transfer.of_plant(plant, pace)[0], "f")
         degree = len(plant.a) + 1 - len(top)
@@ -167,7 +167,7 @@ class OutputFeedbackMRAC(AbstractController):
         if root := transfer.unstable_root(top * pace ** np.arange(len(top))):
             warn(f"OutputFeedbackMRAC cannot work: {_NOT_MINIMUM_PHASE}. It has the zero {root}.")
 
-    def _ideal(self, plant: System) -> Ideal | str:
+    def _ideal_on(self, plant: System) -> Ideal | str:
         """With the plant N/R and F = α/Λ, the loop's poles are (Λ + θ₁ᵀα) R + (θ₂ᵀα + θ₃Λ) N."""
         if (n := self.order) != len(plant.a):
             return f"the plant has {len(plant.a)} states, but the controller's order is {n}"

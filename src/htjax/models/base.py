@@ -71,7 +71,7 @@ class AbstractModel(Part):
         """Whether its `passivity` is a fact for the proofs, and not only a guide for the gains."""
         return True
 
-    def _effectiveness(self) -> Array | None:
+    def _proof_weights(self) -> Array | None:
         """Λ, where the error model has B Λ for the B that g has."""
         return None
 

@@ -43,7 +43,7 @@ class AbstractController(Part):
     """
 
     #: The fields that no draw may make zero or negative.
-    _positive: ClassVar[tuple[str, ...]] = ()
+    _positive_fields: ClassVar[tuple[str, ...]] = ()
 
     @property
     @abc.abstractmethod
@@ -60,10 +60,10 @@ class AbstractController(Part):
     ) -> Action:
         """The control, the feedback for the tuner and the rate of the state."""
 
-    def _check(self, plant: System) -> None:
+    def _check_plant(self, plant: System) -> None:
         """Refuse a linear plant that the design does not fit, or warn of it."""
 
-    def _ideal(self, plant: System) -> Ideal | str:
+    def _ideal_on(self, plant: System) -> Ideal | str:
         """What can be worked out on a linear plant, or why nothing can, if it is worth saying."""
         return ""
 
@@ -71,7 +71,7 @@ class AbstractController(Part):
         """The constants of its error model, from which tuners derive gains."""
         return None
 
-    def _storage(self, feedback: Feedback) -> Scalar | None:
+    def _lyapunov_part(self, feedback: Feedback) -> Scalar | None:
         """Its part W of a Lyapunov function."""
         return None
 

@@ -15,18 +15,18 @@ LINEAR_EFFECTS = "a_error", "input_gain"
 
 def of(plant: AbstractPlant, effects: Effects, controller: AbstractController) -> Ideal | str:
     """It, or why there can be none. For a user's controller, which seeks none, there is no why."""
-    if type(controller)._ideal is AbstractController._ideal:
+    if type(controller)._ideal_on is AbstractController._ideal_on:
         return ""
     if (system := _system(plant, effects)) is None:
         return "θ* is worked out only for a LinearPlant with no feedthrough"
-    return controller._ideal(system)
+    return controller._ideal_on(system)
 
 
 def mismatch(plant: AbstractPlant, effects: Effects, controller: AbstractController) -> str:
     """Why there is none for these very numbers. A design that cannot fit them is refused."""
     is_known = not checks.is_traced(system := _system(plant, effects), controller)
     if is_known and system is not None:
-        controller._check(system)
+        controller._check_plant(system)
     if isinstance(ideal := of(plant, effects, controller), str):
         return ideal
     premises = [x for x in ideal.premises if is_known and not x.is_for_proof]

@@ -98,15 +98,14 @@ class Loop(AbstractControlled):
         applied, wire_rate = actuator.actuate(self.effects, t, action.control, wire)
         to_input, to_rate = self.effects.pushes(t, x, applied.shape)
         x_rate = self.plant._rate(t, x, plus(applied, to_input))
-        outputs: Any = zip(
-            _OWN_OUTPUTS, (x, measurement, action.control, applied, command), strict=True
-        )
+        wires = zip(_OWN_OUTPUTS, (x, measurement, action.control, applied, command), strict=True)
         rate = plus(x_rate, to_rate), action.rate, wire_rate
-        outputs = {**dict(outputs), **action.outputs, **self._from_ideal(theta)}
-        return Response(action.feedback, rate, outputs, self.controller._storage(action.feedback))
+        outputs = {**dict(wires), **action.outputs, **self._from_ideal(theta)}
+        storage = self.controller._lyapunov_part(action.feedback)
+        return Response(action.feedback, rate, outputs, storage)
 
     def passivity(self) -> Passivity | None:
-        return self.controller._passivity(self._effectiveness())
+        return self.controller._passivity(self._proof_weights())
 
     def caveats(self) -> list[str]:
         covered = ideal.LINEAR_EFFECTS if self._is_proven() else ()
@@ -141,9 +140,9 @@ class Loop(AbstractControlled):
         return getattr(self._ideal(), "premises", [])
 
     def _is_proven(self) -> bool:
-        return not self._why_no_ideal() and self._effectiveness() is not None
+        return not self._why_no_ideal() and self._proof_weights() is not None
 
-    def _effectiveness(self) -> Array | None:
+    def _proof_weights(self) -> Array | None:
         return getattr(self._ideal(), "effectiveness", None)
 
     def _relation(

@@ -31,7 +31,7 @@ class Gradient(AbstractTuner):
     def rate(self, t: Scalar, state: Parameters, feedback: Feedback) -> Parameters:
         return -gain.times(self.gamma, feedback.gradient)
 
-    def _scaled(self, state: Parameters, factors: Parameters) -> Parameters:
+    def _with_scaled_columns(self, state: Parameters, factors: Parameters) -> Parameters:
         return state * factors
 
     def proof(

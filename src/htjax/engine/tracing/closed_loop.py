@@ -131,10 +131,10 @@ class Instant:
         if self.passivity is None or not self.loop.model._is_proven():
             return None
         state, feedback, ideal = self.state.tuner, self.feedback, self.ideal
-        if (effectiveness := self.loop.model._effectiveness()) is not None:
+        if (effectiveness := self.loop.model._proof_weights()) is not None:
             # For θ Λ^½ the error model is the usual one, with B Λ^½ for B.
             roots = jnp.broadcast_to(jnp.sqrt(effectiveness), ideal.shape)
-            if (state := self.tuner._scaled(state, roots)) is None:
+            if (state := self.tuner._with_scaled_columns(state, roots)) is None:
                 return None
             feedback, ideal = feedback._replace(gradient=feedback.gradient * roots), ideal * roots
         return self.tuner.proof(state, feedback, ideal, self.response.storage, self.passivity)

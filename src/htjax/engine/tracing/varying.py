@@ -109,7 +109,7 @@ def range_of(parts: Mapping[str, Any], path: str) -> Callable[..., Any] | None:
     """The check on the number at this path, if it has one. A gain that is positive stays so."""
     owner, _, name = path.rpartition(".")
     if owner == "model.controller" and isinstance(parts["model"], Loop):
-        return checks.positive if name in parts["model"].controller._positive else None
+        return checks.positive if name in parts["model"].controller._positive_fields else None
     if owner.startswith("tuner.modifications.") and name == "forgetting":
         return checks.not_negative
     if not path.startswith("tuner."):
