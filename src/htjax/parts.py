@@ -8,6 +8,12 @@ import jax
 import numpy as np
 
 _MOST_NUMBERS_SHOWN, _WIDTH = 25, 100
+ASIDE = "aside"
+
+
+def aside() -> Any:
+    """A static field that only words or sums up the others, and so is not in a study's identity."""
+    return eqx.field(static=True, metadata={ASIDE: True})
 
 
 class Part(eqx.Module):

@@ -69,8 +69,9 @@ def test_the_pair_at_least_halves_the_error_or_is_refused(name, law):
 
 @pytest.mark.parametrize("name", DESIGNS | SEVERAL)
 def test_it_is_the_same_in_the_kernel_in_xla_in_python_and_in_c(tmp_path, name):
-    effects = ht.Effects(sample_period=0.02, delay=0.01, input_gain=1, actuator_limit=0.5)
-    model = loop(name, effects, **({} if name == "first order" else {"hedge": 0.5}))
+    limit = 1.2 if name == "neural" else 0.5
+    effects = ht.Effects(sample_period=0.02, delay=0.01, input_gain=1, actuator_limit=limit)
+    model = loop(name, effects, **({} if name == "first order" else {"hedge": limit}))
     tuner = LAWS["modified" if name.startswith("neural") else "memory"]
     assert_all_agree(tmp_path, model, tuner)
     ts, save = np.linspace(0, 6, 4), "control"

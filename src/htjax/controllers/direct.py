@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -13,6 +12,7 @@ from htjax.errors import InputError
 from htjax.linalg import columns, is_product, left_inverse, outer, solve_lyapunov
 from htjax.models import dynamical
 from htjax.models.controller import Ideal, System
+from htjax.parts import aside
 from htjax.seam import Action, Feedback, Passivity, Premise, Relation
 from htjax.shapes import Matrix, Numbers, Parameters, Scalar, StateFunction, Vector
 from htjax.signals.base import AbstractSignal
@@ -46,7 +46,7 @@ class DirectMRAC(AbstractFollowing):
     features: StateFunction | AbstractSignal | None
     reference_gain: Matrix | None
     max_effectiveness: Array | None
-    _is_commanded: bool = eqx.field(static=True)
+    _is_commanded: bool = aside()
 
     def __init__(
         self,

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from htjax.errors import InputError
 from htjax.expressions import Expression
 from htjax.models.controller import AbstractController
-from htjax.parts import Part
+from htjax.parts import Part, aside
 from htjax.seam import Action, Feedback
 from htjax.shapes import Scalar, Vector
 
@@ -38,7 +38,7 @@ class Measure(Part):
 
     formulas: tuple[Expression, ...]
     states: tuple[str, ...] = eqx.field(static=True)
-    names: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = aside()
 
     def __call__(self, t: Scalar, x: Vector, p: Mapping[str, Array]) -> Vector:
         return _vector(self.formulas, {**p, **_named("state", self.states, x), "t": t})

@@ -21,6 +21,7 @@ from htjax.models.linear import LinearPlant
 from htjax.models.plant import AbstractPlant, Plant
 from htjax.models.wired import AbstractControlled
 from htjax.partition import Partition
+from htjax.parts import aside
 from htjax.seam import Action, Feedback, Passivity, Premise, Relation, Response
 from htjax.shapes import Parameters, Scalar
 from htjax.signals.base import AbstractSignal, SignalLike, as_signal
@@ -48,7 +49,7 @@ class Loop(AbstractControlled):
     command: AbstractSignal | None
     effects: Effects
     _is_told: bool = eqx.field(static=True)
-    _mismatch: str = eqx.field(static=True)
+    _mismatch: str = aside()
 
     def __init__(
         self,

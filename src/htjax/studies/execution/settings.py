@@ -20,6 +20,7 @@ from htjax.engine.tracing import naming
 from htjax.engine.tracing.digest import digest
 from htjax.engine.tracing.inspection import describe, take_apart
 from htjax.engine.tracing.structure import working_dtype
+from htjax.parts import ASIDE
 from htjax.storage import ownership
 from htjax.studies.problem.definition import Problem, sampler
 
@@ -150,7 +151,7 @@ def _parts(node: Any) -> Iterator[bytes]:
         is_ours = str(getattr(source, "__module__", "")).partition(".")[0] in ("htjax", "_operator")
         yield source.__name__.encode() if is_ours else _FOREIGN
         for field in dataclasses.fields(node) if dataclasses.is_dataclass(node) else ():
-            if (child := getattr(node, field.name)) is not None:
+            if (child := getattr(node, field.name)) is not None and ASIDE not in field.metadata:
                 yield field.name.encode()
                 yield from _parts(child)
     elif isinstance(node, int | str):
