@@ -83,8 +83,3 @@ class AbstractFollowing(AbstractController):
         a = plant.c @ plant.a @ checks.library(plant).linalg.pinv(plant.c)
         is_state = is_product(plant.c @ plant.a, a, plant.c)
         return a, plant.c @ plant.b, [Premise(is_state, "c hides a part of the state")]
-
-
-def clipped(u: Array, limit: Array | None) -> Array:
-    """The control as an actuator with this limit passes it on."""
-    return u if limit is None else jnp.clip(u, -limit, limit)

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from htjax import checks
-from htjax.controllers.following import AbstractFollowing, clipped
+from htjax.controllers.following import AbstractFollowing
 from htjax.errors import InputError
 from htjax.linalg import columns, is_product, left_inverse, norm, outer, solve_lyapunov
 from htjax.models import dynamical
+from htjax.models.actuator import clipped
 from htjax.models.controller import Ideal, System
 from htjax.seam import Action, Feedback, Passivity, Premise, Relation
 from htjax.shapes import Matrix, Numbers, Scalar, Vector

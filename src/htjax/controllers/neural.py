@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from htjax import checks
-from htjax.controllers.following import AbstractFollowing, clipped
+from htjax.controllers.following import AbstractFollowing
 from htjax.errors import InputError
 from htjax.linalg import columns, is_product, left_inverse, outer, solve_lyapunov
 from htjax.models import dynamical
+from htjax.models.actuator import clipped
 from htjax.seam import Action, Feedback, Passivity, Relation
 from htjax.shapes import Matrix, Numbers, Scalar, Vector
 

@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from htjax import checks
 from htjax.controllers import transfer
-from htjax.controllers.following import clipped
 from htjax.errors import InputError, warn
+from htjax.models.actuator import clipped
 from htjax.models.controller import AbstractController, Ideal, System
 from htjax.seam import Action, Feedback, Passivity, Premise
 from htjax.shapes import Matrix, Numbers, Scalar, Vector

@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from htjax import checks
@@ -73,7 +72,7 @@ def _limits(rtol: float | None, atol: float | None, max_steps: int | None, dtype
     budget = [_DEFAULT_STEPS, _DEFAULT_STEPS_PER_TIME]
     if max_steps is not None:
         budget = [min(checks.count("max_steps", max_steps), _MOST_STEPS), 0]
-    xp: Any = jnp if checks.is_traced(relative, absolute) else np
+    xp = checks.library(relative, absolute)
     return xp.asarray([relative, absolute, *budget, 0], dtype)
 
 

@@ -59,7 +59,7 @@ def actuate(effects: "Effects", t: Scalar, u: Array, wire: Wire | None) -> tuple
     if position is not None:
         lag = CATCHING_UP if effects.actuator_lag is None else effects.actuator_lag
         u, rate = position, (u - position) / lag
-        rate = rate if follows(effects) else _within(rate, effects.actuator_rate_limit)
+        rate = rate if follows(effects) else clipped(rate, effects.actuator_rate_limit)
     return effective(effects, u), wire and Wire(rate, transit_rate)
 
 
@@ -83,17 +83,17 @@ def demand(effects: "Effects", t: Scalar, u: Array, wire: Wire) -> Array:
 def keeping_up(effects: "Effects", rate: Wire, of_demand: Array) -> Wire:
     """The rate of a wire that `follows`, given that of its `demand`."""
     assert rate.position is not None
-    return rate._replace(position=_within(rate.position + of_demand, effects.actuator_rate_limit))
+    return rate._replace(position=clipped(rate.position + of_demand, effects.actuator_rate_limit))
 
 
 def order(effects: "Effects", t: Scalar, u: Array, last: Order) -> Order:
     """What a digital controller sends. A delay changes no ramp, so this end can work it out."""
-    u = _within(u, effects.actuator_limit)
+    u = clipped(u, effects.actuator_limit)
     if last.start is None:
         return Order(u)
     rate: Any = effects.actuator_rate_limit
     reach = rate * effects.sample_period
-    return Order(u, last.start + _within(last.control - last.start, reach), t)
+    return Order(u, last.start + clipped(last.control - last.start, reach), t)
 
 
 def ramp(effects: "Effects", t: Scalar, order: Order) -> tuple[Array, Array, Array]:
@@ -122,10 +122,11 @@ def _demand(effects: "Effects", t: Scalar, u: Array, transit: Any) -> tuple[Arra
     if transit is not None:
         assert effects.delay is not None
         u, rate = _pade(effects.delay, u, transit)
-    return _within(u, effects.actuator_limit), rate
+    return clipped(u, effects.actuator_limit), rate
 
 
-def _within(x: Array, limit: Array | None) -> Array:
+def clipped(x: Array, limit: Array | None) -> Array:
+    """x within ± the limit, if there is one."""
     return x if limit is None else jnp.clip(x, -limit, limit)
 
 

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from htjax import checks
@@ -43,7 +42,7 @@ class Number(NamedTuple):
 
     def into(self, whole: Any, value: Any) -> Any:
         """The array with this value in it. Either may have an axis of draws, or be traced."""
-        xp = jnp if checks.is_traced(whole, value) else np
+        xp = checks.library(whole, value)
         if not self.index:
             return xp.asarray(value, float)
         is_here = np.zeros(self.shape, bool)
