@@ -107,3 +107,40 @@ def test_recorded_features_with_uneven_times_drive_a_continuous_law():
     )
     energy = np.sum(np.diff(times) * (phi[:-1] ** 2 + phi[:-1] * phi[1:] + phi[1:] ** 2) / 3)
     assert run.theta[-1, 0] == pytest.approx(2 * (1 - np.exp(-0.05 * energy)), rel=1e-7)
+
+
+def test_a_column_can_be_a_matrix_of_one_row_or_column():
+    wanted = ht.fit({"u": X[:, 0], "y": Y}, "y", "u", tuner="rls").tuners["rls"].theta["u"]
+    named = ht.fit({"u": X[:, :1], "y": Y[None]}, "y", "u", tuner="rls")
+    plain = ht.fit(X[:, :1], Y[:, None], tuner="rls")
+    assert named.tuners["rls"].theta["u"] == plain.tuners["rls"].theta["x1"] == wanted
+    with pytest.raises(ht.InputError, match=r"shape \(400, 3\)"):
+        ht.fit(X, X)
+
+
+def test_far_too_many_lags_give_one_warning():
+    with pytest.warns(UserWarning, match="or 39 others.*120 on 80 rows.*fewer lags") as caught:
+        result = ht.fit({"u": X[:140, 0], "y": Y[:140]}, "y", "u", lags=60, tuner="nlms")
+    assert (len(caught), len(result.unexcited)) == (1, 40)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"tuner": "nlms", "gains": {"gamma": 1e-3}}, "nlms ended far.*--tune.*rls"),
+        ({"tuner": "rls", "gains": {"p0": 1e-3}}, "rls ended far.*raise --p0"),
+        ({"tuner": "nlms", "gains": {"gamma": 1e-3}, "scale": False}, "--no-scale"),
+    ],
+)
+def test_a_tuner_that_ends_far_from_least_squares_is_warned_of(options, words):
+    with pytest.warns(UserWarning, match=words) as caught:
+        result = ht.fit(X, Y, **options)
+    theta = list(result.tuners[options["tuner"]].theta.values())
+    assert f"error of {np.sqrt(np.mean((X @ theta - Y) ** 2)):.3g}," in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("targets", [Y, X @ THETA_STAR], ids=["noisy", "exact"])
+def test_one_that_gets_there_is_not(targets):
+    for found in ht.fit(X, targets, tuner=["nlms", "rls"]).tuners.values():
+        assert_allclose(list(found.theta.values()), THETA_STAR, rtol=0.1)

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from htjax import checks
-from htjax.analysis.excitation import unexcited
-from htjax.discrete import base, regressors
+from htjax.discrete import advice, base, regressors
 from htjax.discrete.high_order import HighOrder
 from htjax.discrete.nlms import NLMS
 from htjax.discrete.record import Estimator, Record
@@ -27,8 +26,6 @@ _CANDIDATES: dict[str, dict[str, Any]] = {
     "nlms": {"gamma": np.geomspace(0.002, 1.9, 20)},
     "rls": {"forgetting": [1, *(1 - np.geomspace(1e-4, 0.2, 12))]},
 }
-#: A direction with less than this share of the features' energy counts as not excited.
-_UNEXCITED = 1e-9
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -121,10 +118,6 @@ def fit(
             record if tune else None,
         )
     results = {name: record.estimate(law) for name, law in laws.items()}
-    for name, result in results.items():
-        if np.isinf(result.rms_error):
-            warnings.warn(f"{name} diverged. Lower its gamma.", stacklevel=2)
-
     sizes = np.sqrt((rows.features**2).mean(0))
     sizes[sizes == 0] = 1
     best = np.linalg.lstsq(rows.features / sizes, rows.targets)[0] / sizes
@@ -132,7 +125,9 @@ def fit(
         "least-squares": record.judge(best, rows.features @ best),
         "last-value": record.judge([], rows.last),
     }
-    return Fit(target, time, results, yardsticks, rows, _unexcited(rows, sizes))
+    directions = advice.unexcited_directions(rows, sizes)
+    advice.warn_of_distance(rows, results, yardsticks["least-squares"], scale=scale, tune=tune)
+    return Fit(target, time, results, yardsticks, rows, directions)
 
 
 def _named_columns(data: Any) -> dict[str, Any]:
@@ -140,23 +135,6 @@ def _named_columns(data: Any) -> dict[str, Any]:
     columns = matrix.reshape(len(matrix), -1).T
     names = getattr(data, "columns", [f"x{i + 1}" for i in range(len(columns))])
     return dict(zip(map(str, names), columns, strict=True))
-
-
-def _unexcited(rows: regressors.Regressors, sizes: Any) -> list[dict[str, float]]:
-    """The directions that the rows do not excite, each with a warning."""
-    directions = []
-    for row in unexcited(rows.features.T @ rows.features, _UNEXCITED):
-        parts = np.abs(row * sizes)
-        directions.append(
-            {rows.names[i]: float(row[i]) for i in np.flatnonzero(parts > 1e-4 * parts.max())}
-        )
-        words = " ".join(f"{x:+.3g}·{name}" for name, x in directions[-1].items())
-        warnings.warn(
-            f"The features do not excite the direction {words}, so the data cannot "
-            "determine those coefficients. Drop a feature.",
-            stacklevel=3,
-        )
-    return directions
 
 
 def _make(

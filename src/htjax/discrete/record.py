@@ -63,16 +63,17 @@ class Record:
     def training_error(self, law: base.AbstractTuner) -> float:
         """The error late in the first half, after the start from zero has faded."""
         errors = np.asarray(self.run(law, self.half).predictions) - self.rows.targets[: self.half]
-        return _rms(errors[self.half // 2 :])
+        return rms(errors[self.half // 2 :])
 
     def judge(self, theta: Any, predictions: Any) -> Estimator:
         """The errors of these predictions."""
         errors = predictions - self.rows.targets
         named = dict(zip(self.rows.names, map(float, theta), strict=False))
-        return Estimator(named, _rms(errors), _rms(errors[self.half :]), {}, predictions)
+        return Estimator(named, rms(errors), rms(errors[self.half :]), {}, predictions)
 
 
-def _rms(errors: Any) -> float:
+def rms(errors: Any) -> float:
+    """The root mean square, which is infinite if any error is not finite."""
     with np.errstate(over="ignore"):
         value = float(np.sqrt(np.mean(errors**2)))
     return value if np.isfinite(value) else np.inf

@@ -73,6 +73,9 @@ def build(
     if reach and len(y) > 1 and np.isfinite(steps := np.diff(times)).any():
         gaps = np.cumsum(np.r_[False, ~(steps <= _GAP * np.nanmedian(steps))])
         causes["with a lag across a gap in time"] = gaps != np.roll(gaps, reach)
+    if reach and (starts := getattr(data, "attrs", {}).get("starts")) and data.index.name == "line":
+        segments = np.searchsorted(starts, data.index, "right")
+        causes["with a lag across two segments"] = segments != np.roll(segments, reach)
     usable, skipped = np.ones(len(y), bool), {}
     for cause, applies in causes.items():
         if (usable & applies).any():
@@ -100,10 +103,10 @@ def _column(data: Any, name: str, length: int | None = None) -> Any:
     if getattr(values.dtype if hasattr(values, "iloc") else None, "kind", "O") in "biuf":
         values = values.to_numpy(float, na_value=np.nan)
     values = checks.real(f"The column {name!r}", values)
+    shape = values.shape
+    values = values.ravel() if len(shape) == 2 and 1 in shape else values
     if values.ndim != 1 or length not in (None, len(values)):
-        raise InputError(
-            f"The column {name!r} has shape {values.shape}. Give one value for each row."
-        )
+        raise InputError(f"The column {name!r} has shape {shape}. Give one value for each row.")
     if np.any(is_huge := np.abs(values) > 1e150):
         raise InputError(
             f"The column {name!r} is infinite or too large to square in row {is_huge.argmax()}."
