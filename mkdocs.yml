@@ -45,6 +45,7 @@ nav:
       - engines.md
       - scaling.md
       - data.md
+      - logs.md
   - The paper:
       - theory.md
       - verdicts.md

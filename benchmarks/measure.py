@@ -115,9 +115,9 @@ def race(entries, rounds):
     return entries
 
 
-def probe(*arguments, python=sys.executable, environment=None):
-    """A measurement of `benchmarks.probe`, in a new process."""
-    command = python, "-m", "benchmarks.probe", *map(str, arguments)
+def probe(*arguments, python=sys.executable, environment=None, module="benchmarks.probe"):
+    """A module's measurement, in a new process."""
+    command = python, "-m", module, *map(str, arguments)
     done = subprocess.run(command, capture_output=True, text=True, check=True, env=environment)
     return json.loads(done.stdout.splitlines()[-1])
 

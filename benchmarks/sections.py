@@ -13,6 +13,7 @@ from benchmarks import (
     engines,
     figures,
     hardware,
+    logs,
     loops,
     measure,
     requirements,
@@ -201,5 +202,6 @@ SECTIONS = {
         loops.loops,
         requirements.requirements,
         hardware.hardware,
+        logs.logs,
     )
 }

@@ -91,7 +91,7 @@ def test_the_reference_lists_everything_that_is_exported():
         ("sweep", ht.sweep, set()),
         ("tune", ht.tune, set()),
         ("worst-case", ht.worst_case, set()),
-        ("fit", ht.fit, {"no_scale", "decimal"}),
+        ("fit", ht.fit, {"no_scale"}),
     ],
     ids=lambda x: x if isinstance(x, str) else "",
 )
@@ -99,6 +99,7 @@ def test_a_flag_has_the_name_of_its_python_argument(command, function, own):
     places = (
         function,
         ht.Problem,
+        ht.read_table,
         ht.configure,
         ht.HighOrder,
         ht.discrete.HighOrder,

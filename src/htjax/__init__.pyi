@@ -17,8 +17,8 @@ from .engine.status import Status as Status
 from .errors import InputError as InputError
 from .errors import ProofWarning as ProofWarning
 from .hardware.live import digital as digital
+from .io.logs.tables import read_table as read_table
 from .io.study import read_study as read_study
-from .io.tables import read_table as read_table
 from .models.base import AbstractModel as AbstractModel
 from .models.controller import AbstractController as AbstractController
 from .models.design import state_feedback as state_feedback

@@ -34,13 +34,16 @@ def command(
     no_scale: bool = False,
     tune: bool = False,
     decimal: str | None = None,
+    header: int | None = None,
+    separator: str | None = None,
+    table: str | None = None,
     output: Output = Output(),
 ) -> None:
     """Run the discrete tuners on a recorded table.
 
     Args:
-        file: A CSV, TSV or xlsx file.
-        target: The column to predict.
+        file: A text table, a serial capture, a workbook, or a .lvm, .mat, .npy or .npz file.
+        target: The column to predict, by name or by number from 1.
         features: The columns to predict it from.
         lags: Use this many past values of the target and of each feature. Two numbers set them
             apart, and a second number of 0 uses the features' present values.
@@ -55,12 +58,15 @@ def command(
         no_scale: Do not divide each feature by its root mean square so far.
         tune: Choose the gains on the first half of the rows, and report on the second.
         decimal: The decimal mark, for a file that does not show it.
+        header: The line of the header, or 0 for none, for a file that does not show it.
+        separator: One of , ; | tab and space, for a file that does not show it.
+        table: The sheet, variable, type of message or segment, where the file has several.
     """
     from htjax.cli.records import check_free, deliver
     from htjax.config import configure
     from htjax.discrete.fitting import TUNERS, fit
     from htjax.io import export
-    from htjax.io.tables import read_table
+    from htjax.io.logs.tables import read_table
     from htjax.plots.files import write_figures
 
     configure()
@@ -77,14 +83,15 @@ def command(
         "scale": not no_scale,
         "tune": tune,
     }
-    table = read_table(file, [target, *(features or [])], time=time, decimal=decimal)
-    digest = hashlib.sha256(repr(choices).encode() + table.to_numpy().tobytes())
+    layout: dict[str, Any] = {"header": header, "separator": separator, "table": table}
+    log = read_table(file, [target, *(features or [])], time=time, decimal=decimal, **layout)
+    digest = hashlib.sha256(repr(choices | log.attrs).encode() + log.to_numpy().tobytes())
     settings = choices | {"fingerprint": digest.hexdigest()}
     check_free(output, _RECORD, settings)
-    result = fit(table, **choices)
+    result = fit(log, **choices)
 
     def write(out: Path) -> None:
-        export.write_fit(result, table.index, out)
+        export.write_fit(result, log.index, out)
         write_figures(result, out)
 
     deliver(output, _as_tree(result), write, lambda: _show(result, tune), (_RECORD, settings))

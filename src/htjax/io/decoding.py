@@ -38,23 +38,34 @@ def readings(path: Path, content: bytes) -> Iterator[tuple[str, str | None]]:
 
     There is just one, with no guess, if the content is Unicode.
     """
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and (head := content[:2000]).count(0) > len(head) / 5:
+    for codec, guess in encodings(path, content):
+        text = plain_ends(content.decode(codec, "replace"))
+        yield text.lstrip("\ufeff").rstrip("\x1a\0"), guess
+
+
+def encodings(path: Path, start: bytes, is_whole: bool = True) -> Iterator[tuple[str, str | None]]:
+    """The codecs that fit the start of a file, and for each that is a guess, its name."""
+
+    def decoded(codec: str, errors: str = "strict") -> str:
+        return codecs.getincrementaldecoder(codec)(errors).decode(start, is_whole)
+
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+    if encoding is None and (head := start[:2000]).count(0) > len(head) / 5:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     if encoding in (None, "utf-8-sig"):
         # UTF-8 with a stray byte, such as a comment pasted from an older file, is still UTF-8.
-        text = content.decode("utf-8-sig", "replace")
+        text = decoded("utf-8-sig", "replace")
         if (stray := text.count("\ufffd")) and (
             encoding or len(re.findall(r"[^\0-\x7f]", text)) >= 2 * stray
         ):
-            yield _tidy(text), "UTF-8 with stray bytes"
+            yield "utf-8-sig", "UTF-8 with stray bytes"
     for candidate in [encoding] if encoding else ["utf-8", *_LEGACY]:
         try:
-            text = content.decode(candidate)
+            decoded(candidate)
         except UnicodeError:
             continue
         is_guess = candidate in _LEGACY
-        yield _tidy(text), candidate if is_guess else None
+        yield candidate, candidate if is_guess else None
         if not is_guess:
             return
     if encoding not in (None, "utf-8-sig"):
@@ -63,5 +74,6 @@ def readings(path: Path, content: bytes) -> Iterator[tuple[str, str | None]]:
         )
 
 
-def _tidy(text: str) -> str:
-    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
+def plain_ends(text: str) -> str:
+    """With each line end as `\\n`. Python's csv module writes two returns on Windows."""
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

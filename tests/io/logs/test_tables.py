@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import htjax as ht
-from htjax.io import sheets
+from htjax.io.logs import opening
 
 CLEAN = "t,Größe,y\n0,1.5,-2000.25\n60,0.125,3\n120,2.5,4\n"
 VALUES = [[1.5, -2000.25, 0], [0.125, 3, 60], [2.5, 4, 120]]
@@ -105,7 +105,10 @@ def test_missing_values_and_cut_rows_keep_their_place(read):
         (CLEAN.replace("120", "60"), "line 4, column 't': the time is not after"),
         (CLEAN + "Total,1,2\n", "line 5.*looks like a total"),
         (dated("01/02/2024", "02/02/2024", "03/02/2024"), "line 3.*day or the month first"),
-        (CLEAN.replace("t,", "t,y,", 1), "line 1: 'y' could be columns 2 and 4"),
+        (
+            CLEAN.replace("t,", "t,y,", 1).replace("0,", "0,0,"),
+            "line 1: 'y' could be columns 2 and 4",
+        ),
         (CLEAN.replace("Größe", "Grösze"), "Did you mean 'Grösze'"),
         ("1,2,3\n", "no header"),
         ("t,Größe,y\n", "no rows of data"),
@@ -125,6 +128,6 @@ def test_the_decimal_mark_can_be_named(read):
 
 def test_a_file_above_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(sheets.MOST_BYTES + 1)
-    with pytest.raises(ht.InputError, match="limit of 256 MiB"):
+        file.truncate(opening.MOST_BYTES + 1)
+    with pytest.raises(ht.InputError, match="limit of 2048 MiB"):
         ht.read_table(tmp_path / "huge.csv", "y")

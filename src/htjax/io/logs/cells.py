@@ -2,15 +2,16 @@
 
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from htjax.errors import InputError
 
-#: From a column's name and a row's position to words that say where the cell is.
-Locate = Callable[[str, int], str]
+#: From a cell's position in its column to words that say where it is in the file.
+Locate = Callable[[int], str]
+Cells = tuple[Sequence[str], Locate]
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "-", "--", "–", "—", "?", "."}
 _TIDY = str.maketrans({"−": "-", "\n": "\0", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
@@ -20,6 +21,13 @@ _NUMBER = {
     mark: re.compile(f"{_PLAIN}|{_GROUPED}".format(re.escape(mark), other))
     for mark, other in (".,", ",.")
 }
+_CLOCK = r"\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AP]M|Z| ?[+-]\d\d:?\d\d)?"
+_MOMENT = re.compile(rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}(?:[ T]{_CLOCK})?|{_CLOCK}")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[\W\d_]+|.*[/^°%·²³Ω].*|[pnuµμmcdhkMG]?(s|m|g|l|L|V|A|W|J|N|Nm|Pa|Hz|K|C|F|bar|rad|B)"
+    r"|(?i:(sec|second|min|minute|hour|volt|amp|ampere|watt|ohm|met(er|re)|degree|radian|count|tick"
+    r"|unit)s?|h|deg[ _]?[CF]?|celsius|kelvin|rpm|psi|ft|in|lbf?|pwm|pct|percent|ppm|none|a\.?u\.?)"
+)
 
 
 def is_number(cell: str) -> bool:
@@ -27,44 +35,46 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell.translate(_TIDY).strip()) for pattern in _NUMBER.values())
 
 
-def numbers(
-    columns: Mapping[str, Sequence[str]], separator: str, decimal: str | None, locate: Locate
-) -> dict[str, Any]:
-    """The columns as floats, with NaN where a value is missing. They share one decimal mark."""
-    text = {name: "\n".join(cells) for name, cells in columns.items()}
-    if decimal is None:
-        is_plain = separator != ";" and not any("," in x for x in text.values())
-        decimal = "." if is_plain else _decimal_mark(columns, separator, locate)
-    return {
-        name: _column(name, cells, text[name], decimal, locate) for name, cells in columns.items()
-    }
+def is_reading(cell: str) -> bool:
+    """Whether it is a number, a date or a clock time."""
+    return is_number(cell) or _MOMENT.fullmatch(cell.strip()) is not None
 
 
-def _decimal_mark(columns: Mapping[str, Sequence[str]], separator: str, locate: Locate) -> str:
-    """The mark of the first cell that reads in just one way. Later cells then have to agree."""
-    doubtful: dict[str, tuple[str, int]] = {}
-    for name, cells in columns.items():
+def is_value(cell: str) -> bool:
+    """Whether it is a reading or marks a missing one."""
+    return cell.strip().lower() in MISSING or is_reading(cell)
+
+
+def are_units(row: Sequence[str]) -> bool:
+    """Whether nearly all of the cells read as units."""
+    words = [x.strip() for x in row if x.strip()]
+    return 4 * sum(_UNIT.fullmatch(x) is not None for x in words) >= 3 * len(words)
+
+
+def decimal_mark(columns: Iterable[Cells], separator: str) -> str:
+    """The mark of the first cell that reads in just one way. All others then have to agree."""
+    doubtful: dict[str, tuple[str, str]] = {}
+    for cells, locate in columns:
         for row, cell in enumerate(cells):
             if "," in cell or "." in cell:
-                marks = [
-                    mark
-                    for mark, x in _NUMBER.items()
-                    if x.fullmatch(cell.translate(_TIDY).strip())
-                ]
+                tidy = cell.translate(_TIDY).strip()
+                marks = [mark for mark, x in _NUMBER.items() if x.fullmatch(tidy)]
                 if len(marks) == 1:
                     return marks[0]
-                if marks:
-                    doubtful.setdefault("," if "," in cell else ".", (name, row))
+                if marks and (mark := "," if "," in cell else ".") not in doubtful:
+                    doubtful[mark] = locate(row), tidy
     if not doubtful or (separator == ";" and "." not in doubtful):
         return "," if doubtful else "."
-    name, row = min(doubtful.values(), key=lambda place: place[1])
+    place, cell = next(iter(doubtful.values()))
     raise InputError(
-        f"{locate(name, row)}: {columns[name][row].strip()!r} could have a decimal mark or a "
-        "thousands separator. Name the decimal mark with --decimal . or --decimal ,"
+        f"{place}: {cell!r} could have a decimal mark or a thousands separator. Name the decimal "
+        "mark with --decimal . or --decimal ,"
     )
 
 
-def _column(name: str, cells: Sequence[str], text: str, decimal: str, locate: Locate) -> Any:
+def numbers(cells: Sequence[str], locate: Locate, decimal: str) -> Any:
+    """The cells as floats, with NaN where a value is missing."""
+    text = "".join(cells)
     if not any(character in text for character in "_" + ".,".replace(decimal, "")):
         try:
             values = np.array(
@@ -86,9 +96,7 @@ def _column(name: str, cells: Sequence[str], text: str, decimal: str, locate: Lo
                 if is_number(cell)
                 else "is not a finite number"
             )
-            raise InputError(
-                f"{locate(name, row)}: {cell!r:.60} {cause}. Correct it, or empty the cell."
-            )
+            raise InputError(f"{locate(row)}: {cell!r:.60} {cause}. Correct it, or empty the cell.")
     return values
 
 
@@ -98,7 +106,7 @@ def is_dated(cells: Sequence[str]) -> bool:
     return not is_number(first)
 
 
-def seconds(name: str, cells: Sequence[str], locate: Locate) -> Any:
+def seconds(cells: Sequence[str], locate: Locate) -> Any:
     """Dates or clock times as seconds since the first."""
     import pandas
 
@@ -129,14 +137,13 @@ def seconds(name: str, cells: Sequence[str], locate: Locate) -> Any:
     if not whole:
         row = max(int(np.argmax(np.isnan(x) & known)) for x in options)
         raise InputError(
-            f"{locate(name, row)}: {cells[row]!r:.60} is not a time. "
-            "Use seconds, or 2024-01-31 12:00:00."
+            f"{locate(row)}: {cells[row]!r:.60} is not a time. Use seconds, or 2024-01-31 12:00:00."
         )
     rising = [x for x in whole if (np.diff(x[known]) > 0).all()] or whole[:1]
     if len(rising) > 1 and not np.array_equal(rising[0], rising[1], equal_nan=True):
         row = int(np.argmax((rising[0] != rising[1]) & known))
         raise InputError(
-            f"{locate(name, row)}: {cells[row]!r} could have the day or the month first. "
+            f"{locate(row)}: {cells[row]!r} could have the day or the month first. "
             "Write dates as 2024-01-31."
         )
     return rising[0]

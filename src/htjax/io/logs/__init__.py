@@ -1,0 +1,1 @@
+"""Recorded data, as loggers, serial ports, MATLAB and spreadsheets save it."""
