@@ -21,7 +21,7 @@ def squared_norm(x: Array) -> Scalar:
 
 
 def norm(x: Array) -> Scalar:
-    """‖x‖, with the derivative 0 at x = 0, where `jnp.linalg.norm` has NaN."""
+    """‖x‖. At 0 its derivative is 0, or for one number that of `abs`, and not NaN."""
     if x.size == 1:
         return jnp.abs(x.reshape(()))
     square = squared_norm(x)

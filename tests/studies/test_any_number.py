@@ -105,6 +105,8 @@ DIGITAL = lag(effects=ht.Effects(sample_period=0.1, delay=0.05), draws=8)
         (lambda: ht.tune(DIGITAL, gains="gain"), "Give it bounds"),
         (lambda: ht.tune(regression(0)), "gains are zero"),
         (lambda: ht.tune(DIGITAL, gains="delay", optimizer=optax.sgd(1)), "leave it out"),
+        (lambda: ht.tune(regression(1), optimizer=optax.adam), "such as optax.adam"),
+        (lambda: ht.tune(regression(1), optimizer=optax.contrib.sophia(1)), "fails with: obj_fn"),
     ],
 )
 def test_what_cannot_be_studied_is_refused_by_name(call, message):

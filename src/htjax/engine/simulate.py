@@ -69,8 +69,8 @@ def simulate(
             on a leading axis: `{"gamma": gammas}`.
         save: The outputs to keep. By default `theta`, `error`, `error_norm` and `regret`, and
             `lyapunov` where the tuner has one.
-        solver: Any diffrax ODE solver or its name. By default it is Tsit5, and Kvaerno5 for each
-            draw that turns out stiff.
+        solver: A diffrax Runge-Kutta solver, or its name. By default it is Tsit5, and Kvaerno5
+            for each draw that turns out stiff.
         rtol: The relative tolerance of a step: 1e-7 in float64 and 1e-5 in float32 by default.
         atol: One absolute tolerance for all states. By default each has its own, `rtol / 100`
             of its size, so that units do not matter.

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
+from htjax import checks
 from htjax.analysis.limits import NAN_ADVICE
 from htjax.errors import InputError
 from htjax.studies.questions.search_space import SearchSpace
@@ -49,7 +51,6 @@ def descend(
     what: str,
 ) -> Iterator[Step]:
     """Each step. Where a draw fails, it steps back. A line search traces `loss`."""
-    optimizer = optax.with_extra_args_support(optimizer)
     point = jnp.asarray(space.start, float)
     state, safe, scale = optimizer.init(point), None, 0.0
     for _ in range(steps):
@@ -71,13 +72,32 @@ def descend(
         # In units of the first objective, a learning rate means the same on every problem.
         scale = scale or abs(float(value)) or 1.0
         safe, value, slope = point, *(jnp.asarray(x, point.dtype) for x in (value, slope))
-        extra = {
-            "value": value / scale,
-            "grad": slope / scale,
-            "value_fn": lambda x, s=scale: loss(x) / s,
-        }
-        updates, state = optimizer.update(slope / scale, state, point, **extra)
+        scaled = Look(value / scale, slope / scale)
+        updates, state = _update(optimizer, state, point, scaled, lambda x, s=scale: loss(x) / s)
         point = jnp.clip(point + updates, space.low, space.high)
+
+
+def check_optimizer(optimizer: Any) -> None:
+    """Refuse one that cannot take a step from what the descent gives it."""
+    checks.instance(
+        "optimizer", optimizer, optax.GradientTransformation, "one such as optax.adam(0.1)"
+    )
+
+    def step(point: Any) -> Any:
+        return _update(optimizer, optimizer.init(point), point, Look(point.sum(), point), jnp.sum)
+
+    try:
+        jax.eval_shape(step, jnp.ones(2))
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(
+            "The optimizer has to step from the gradient, the value and a line search alone, as "
+            f"optax.adam and optax.lbfgs do. This one fails with: {error}"
+        ) from error
+
+
+def _update(optimizer: Any, state: Any, point: Any, look: Look, loss: Callable[..., Any]) -> Any:
+    extra = {"value": look.value, "grad": look.slope, "value_fn": loss}
+    return optax.with_extra_args_support(optimizer).update(look.slope, state, point, **extra)
 
 
 def has_settled(visited: list[Step]) -> bool:

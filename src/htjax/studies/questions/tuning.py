@@ -181,6 +181,8 @@ def tune(
         work = Trying(trained, name, both, measure, space, share, draws)
         record = work.record("tuning", metric=measure.name, **options)
     else:
+        if optimizer is not None:
+            descent.check_optimizer(optimizer)
         work = Training(trained, name, measure, space, share)
         record = work.record("tuning", **options)
     used = work.wider().problem.draws if isinstance(work, Trying) else draws
