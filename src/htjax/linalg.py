@@ -24,8 +24,12 @@ def norm(x: Array) -> Scalar:
     """‖x‖. At 0 its derivative is 0, or for one number that of `abs`, and not NaN."""
     if x.size == 1:
         return jnp.abs(x.reshape(()))
-    square = squared_norm(x)
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+    return root(squared_norm(x), jnp)
+
+
+def root(x: Any, xp: Any) -> Any:
+    """√x in this array library, with the slope 0 at 0, where most runs start."""
+    return xp.where(x == 0, 0, xp.sqrt(xp.where(x == 0, 1, x)))
 
 
 def spectral_norm(x: Array) -> Scalar:

@@ -16,7 +16,7 @@ import htjax as ht
 from htjax import versions
 from htjax.cli import cluster
 from htjax.cli.options import Cluster
-from htjax.studies.problem.definition import Runs
+from htjax.studies.problem.runs import Runs
 from tests.storage.test_format_one import FIXTURES
 from tests.support import TS
 

@@ -14,6 +14,7 @@ from htjax.analysis.vocabulary import Quantity, Vocabulary
 from htjax.engine.stepping.measuring import Over
 from htjax.errors import InputError, unknown
 from htjax.expressions import Grammar, Tree, arithmetic, quote
+from htjax.linalg import root
 
 
 class _Kind(NamedTuple):
@@ -101,7 +102,7 @@ class Formula:
                 lines = (value(x) if _moves(x) else value(x) + 0 * over.t for x in operands)
                 return REDUCTIONS[name].function(over, window, *lines, *options)
             if isinstance(tree, tuple) and tree[0] == "sqrt":
-                return reductions.root(xp, value(tree[1]))
+                return root(value(tree[1]), xp)
             return over.t if tree == "t" else arithmetic(tree, value, xp)
 
         try:

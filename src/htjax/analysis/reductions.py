@@ -11,6 +11,7 @@ import numpy as np
 
 from htjax.engine.stepping.measuring import Over
 from htjax.errors import InputError
+from htjax.linalg import root
 
 #: A time that is within this share of a gap from a save time is that time.
 _SNAP = 1e-6
@@ -119,7 +120,7 @@ def mean(over: Over, window: Window, x: Any) -> Any:
 
 def rms(over: Over, window: Window, x: Any) -> Any:
     """The root of the mean square."""
-    return root(over.xp, mean(over, window, x * x))
+    return root(mean(over, window, x * x), over.xp)
 
 
 def variation(over: Over, window: Window, x: Any) -> Any:
@@ -137,11 +138,6 @@ def time_above(over: Over, window: Window, x: Any, level: Any) -> Any:
         low >= 0, 1, xp.where(high <= 0, 0, high / xp.where(is_crossing, high - low, 1))
     )
     return over.total(duration * share)
-
-
-def root(xp: Any, x: Any) -> Any:
-    """√x, with the slope 0 at 0, where most runs start."""
-    return xp.where(x == 0, 0, xp.sqrt(xp.where(x == 0, 1, x)))
 
 
 def _at(over: Over, time: float, x: Any) -> Any:

@@ -1,7 +1,6 @@
 """The engine's one entry point."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -126,7 +125,7 @@ def solve(
     line = timing.line(structure, operands, ts) if system.graph.outputs.timing else 1
     job = dataclasses.replace(job, batched=batched, line=line)
     for message in conditions.unmet(structure, operands):
-        warnings.warn(message, ProofWarning, stacklevel=3)
+        warn(message, ProofWarning)
     for message in conditions.doubts(structure, operands, names):
         warn(message)
     if doubt := type(batch.model)._doubt(batch.model, names):  # Binding is slow in Equinox.

@@ -7,8 +7,9 @@ from htjax.errors import warn
 from htjax.hardware.law import Law, source
 from htjax.hardware.trials import Bench
 from htjax.priors import AbstractPrior, median
-from htjax.studies.problem.definition import Problem, Runs
+from htjax.studies.problem.definition import Problem
 from htjax.studies.problem.examples import example_draw
+from htjax.studies.problem.runs import Runs
 
 
 def law_of(problem: Problem, tuner: str) -> tuple[Law, Bench]:

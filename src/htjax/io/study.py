@@ -2,7 +2,6 @@
 
 import json
 import tomllib
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from htjax import checks
 from htjax.analysis.limits import Limit
 from htjax.engine.tracing import naming
-from htjax.errors import InputError
+from htjax.errors import InputError, warn
 from htjax.io import decoding, keys, loops, vocabulary
 from htjax.models.design import state_feedback
 from htjax.models.loop import Loop
@@ -36,9 +35,7 @@ def read_study(path: str | Path) -> Problem:
         document = tomllib.loads(text.replace("\xa0", " "))
         _check_depth(document, MOST_DEPTH)
         if code_page and not json.dumps(document, ensure_ascii=False, default=str).isascii():
-            warnings.warn(
-                f"{path} is not clean UTF-8, so its names were read as {code_page}.", stacklevel=2
-            )
+            warn(f"{path} is not clean UTF-8, so its names were read as {code_page}.")
         return with_origin(_problem(document, path.stem), Origin(str(path), text))
     except RecursionError:
         raise InputError(f"{path} is nested more than {MOST_DEPTH} levels deep.") from None

@@ -83,15 +83,11 @@ class Effects(Part):
         self.drift = checks.optional(as_signal, "drift", drift)
         self.a_error = checks.optional(checks.square, "a_error", a_error)
         self.input_gain = checks.optional(checks.array, "input_gain", input_gain, (0, 1, 2))
-        self.actuator_limit = checks.optional(
-            checks.positive, "actuator_limit", actuator_limit, (0, 1)
-        )
-        self.actuator_lag = checks.optional(checks.positive, "actuator_lag", actuator_lag, (0, 1))
-        self.actuator_rate_limit = checks.optional(
-            checks.positive, "actuator_rate_limit", actuator_rate_limit, (0, 1)
-        )
-        self.sample_period = checks.optional(checks.positive, "sample_period", sample_period)
-        self.delay = checks.optional(checks.not_negative, "delay", delay)
+        self.actuator_limit = _in_range("actuator_limit", actuator_limit, (0, 1))
+        self.actuator_lag = _in_range("actuator_lag", actuator_lag, (0, 1))
+        self.actuator_rate_limit = _in_range("actuator_rate_limit", actuator_rate_limit, (0, 1))
+        self.sample_period = _in_range("sample_period", sample_period, 0)
+        self.delay = _in_range("delay", delay, 0)
         self.pade_order = checks.optional(checks.count, "pade_order", pade_order)
         if self.pade_order and (delay is None or sample_period is not None):
             raise InputError("pade_order is for a delay with no sample_period. Leave it out.")
@@ -143,6 +139,10 @@ class Effects(Part):
             wanted = " or ".join(f"shape {shape}" for shape in shapes if shape) or "one number"
             raise InputError(f"{name} gives shape {value.shape}, but it must give {wanted}.")
         return value.reshape(()) if value.size == 1 else value
+
+
+def _in_range(name: str, value: Numbers | None, ndim: int | tuple[int, ...]) -> Array | None:
+    return checks.optional(RANGES[name], name, value, ndim)
 
 
 def plus(x: Array, push: Array | None) -> Array:

@@ -166,6 +166,10 @@ class Graph:
         return [read(atom) for atom in jaxpr.outvars]
 
 
+#: `Graph.of_jaxpr`, for the bodies that a back end meets again and again.
+graph_of = functools.lru_cache(maxsize=64)(Graph.of_jaxpr)
+
+
 def operations(equations: Iterable[Any]) -> Iterator[Any]:
     """These nodes or equations of a jaxpr, and all inside their loops and branches."""
     for equation in equations:

@@ -10,8 +10,9 @@ from htjax.engine.run import Run
 from htjax.engine.status import Ending
 from htjax.engine.tolerances import MOST_LATER_STEPS, Limits
 from htjax.errors import InputError
-from htjax.studies.problem.definition import Problem, Runs
+from htjax.studies.problem.definition import Problem
 from htjax.studies.problem.draws import Draws
+from htjax.studies.problem.runs import Runs
 from htjax.tuners.base import AbstractTuner
 
 MOST_SAVE_TIMES = 10**6

@@ -9,19 +9,17 @@ import jax
 import numpy as np
 
 from htjax import checks
-from htjax.analysis import certificates
 from htjax.analysis.gauges import Gauges, MetricLike
 from htjax.analysis.gauges import checked as checked_metrics
 from htjax.analysis.limits import RUNAWAY
 from htjax.analysis.limits import checked as checked_limits
 from htjax.engine import tolerances
 from htjax.engine.run import Run, in_parts
-from htjax.engine.simulate import DEFAULT_OUTPUTS, Solving, check_memory, solve, told
+from htjax.engine.simulate import DEFAULT_OUTPUTS, check_memory, told
 from htjax.engine.stepping import steppers
-from htjax.engine.stepping.measuring import Measure
 from htjax.engine.tracing import naming
 from htjax.engine.tracing.inspection import describe, partition, take_apart
-from htjax.engine.tracing.varying import Batch, check_ranges
+from htjax.engine.tracing.varying import check_ranges
 from htjax.errors import InputError, unknown
 from htjax.models.base import AbstractModel
 from htjax.partition import Partition
@@ -31,6 +29,7 @@ from htjax.studies.problem import draws as drawing
 from htjax.studies.problem import sampling
 from htjax.studies.problem.draws import Draws, Sampler
 from htjax.studies.problem.origin import Origin
+from htjax.studies.problem.runs import Runs
 from htjax.text import hyphenated
 from htjax.tuners.base import AbstractTuner
 from htjax.tuners.gradient import Gradient
@@ -178,43 +177,6 @@ class Problem:
         trees = [{"model": self.model, "tuner": tuner} for tuner in self.tuners.values()]
         tree = next((tree for tree in trees if naming.matches(tree, name)), trees[-1])
         return np.shape(naming.numbers(tree)[naming.resolve(tree, name)])
-
-
-@dataclasses.dataclass(frozen=True)
-class Runs:
-    """A tuner on some of a problem's draws. They are rare if only a few like them will follow."""
-
-    problem: Problem
-    tuner: AbstractTuner
-    draws: Draws
-    is_rare: bool = False
-
-    @property
-    def solving(self) -> Solving:
-        """How they are integrated."""
-        x = self.problem
-        return Solving(x.solver, x.rtol, x.atol, x.max_steps, self.is_rare)
-
-    def saved(self, save: str | Sequence[str] | None) -> Run:
-        """The run with these outputs."""
-        return self.measured({}, save)[0]
-
-    def measured(
-        self, measures: Mapping[str, Measure], save: str | Sequence[str] | None = ()
-    ) -> tuple[Run, dict[str, Any]]:
-        """The same, and each draw's measures."""
-        starts = {"theta_star": self.draws.theta_star, "theta0": self.draws.theta0}
-        batch = Batch(self.problem.model, self.tuner, self._varied(), **starts)
-        return solve(batch, self.problem.ts, self.solving, save, measures)
-
-    def reasons(self) -> tuple[str, ...]:
-        """Why the theorem does not cover some of them."""
-        return certificates.reasons(self.problem.model, self.tuner, self._varied())
-
-    def _varied(self) -> dict[str, Any]:
-        """A gain that only the problem's other tuners have is left out."""
-        parts = {"model": self.problem.model, "tuner": self.tuner}
-        return {name: x for name, x in self.draws.vary.items() if naming.matches(parts, name)}
 
 
 def sampler(problem: Problem) -> Sampler:

@@ -11,8 +11,9 @@ from htjax.analysis import certificates
 from htjax.engine.run import Run
 from htjax.engine.tracing.inspection import available_outputs, describe, positions, take_apart
 from htjax.models.loop import Loop
-from htjax.studies.problem.definition import Problem, Runs, sampler
+from htjax.studies.problem.definition import Problem, sampler
 from htjax.studies.problem.draws import Draws
+from htjax.studies.problem.runs import Runs
 from htjax.tuners.base import AbstractTuner
 
 _OUTPUTS = (

@@ -13,7 +13,8 @@ from htjax.errors import InputError, unknown
 from htjax.models.effects import RANGES
 from htjax.models.wired import AbstractWired
 from htjax.seam import Passivity
-from htjax.studies.problem.definition import Problem, Runs, is_baseline
+from htjax.studies.problem.definition import Problem, is_baseline
+from htjax.studies.problem.runs import Runs
 from htjax.tuners.base import AbstractTuner
 
 #: For asking a tuner which gains and conditions it has, when their values do not matter.

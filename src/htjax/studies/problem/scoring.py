@@ -16,7 +16,8 @@ from htjax.engine.simulate import outputs_for
 from htjax.engine.stepping.measuring import Measure, Over
 from htjax.engine.tracing.inspection import describe
 from htjax.errors import InputError
-from htjax.studies.problem.definition import Problem, Runs, gauges
+from htjax.studies.problem.definition import Problem, gauges
+from htjax.studies.problem.runs import Runs
 
 
 class Scores(NamedTuple):

@@ -17,9 +17,10 @@ from htjax.engine.status import Ending
 from htjax.errors import InputError
 from htjax.storage import tallies
 from htjax.studies.execution.work import Outcome
-from htjax.studies.problem.definition import Runs, sampler
+from htjax.studies.problem.definition import sampler
 from htjax.studies.problem.gains import Following
 from htjax.studies.problem.numbers import Design, Number, drawn_as, value_in, with_values
+from htjax.studies.problem.runs import Runs
 from htjax.studies.questions.objectives import Scoring
 
 #: Up to this many draws, the quantiles of their own elasticities are exact.

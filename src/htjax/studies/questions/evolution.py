@@ -12,8 +12,9 @@ import numpy as np
 from htjax.analysis import tails
 from htjax.studies.execution.driver import Driver
 from htjax.studies.execution.work import Outcome
-from htjax.studies.problem.definition import Runs, sampler
+from htjax.studies.problem.definition import sampler
 from htjax.studies.problem.numbers import with_values
+from htjax.studies.problem.runs import Runs
 from htjax.studies.questions.descent import Step
 from htjax.studies.questions.objectives import Carded, Objective
 from htjax.studies.questions.search_space import SearchSpace

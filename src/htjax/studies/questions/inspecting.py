@@ -11,8 +11,9 @@ from htjax.analysis import showing
 from htjax.analysis.summary import Replays, Summary
 from htjax.engine.run import Run
 from htjax.engine.tracing.structure import working_dtype
-from htjax.studies.problem.definition import Problem, Runs, gauges
+from htjax.studies.problem.definition import Problem, gauges
 from htjax.studies.problem.examples import drawn, example
+from htjax.studies.problem.runs import Runs
 from htjax.studies.problem.scoring import Scorecard
 
 #: So many draws are kept for each limit, of those that ran away, and of those that failed.

@@ -13,8 +13,8 @@ from htjax.analysis.intervals import Interval
 from htjax.analysis.limits import Verdict
 from htjax.analysis.statistics import WORST_KEPT
 from htjax.studies.execution.work import Outcome
-from htjax.studies.problem.definition import Runs
 from htjax.studies.problem.numbers import Design
+from htjax.studies.problem.runs import Runs
 from htjax.studies.problem.scoring import Scorecard
 from htjax.studies.questions.objectives import Scoring
 

@@ -13,8 +13,9 @@ from htjax.errors import InputError
 from htjax.studies.execution import feasibility
 from htjax.studies.execution.driver import Execution
 from htjax.studies.execution.work import Outcome
-from htjax.studies.problem.definition import Problem, Runs, tuner_name
+from htjax.studies.problem.definition import Problem, tuner_name
 from htjax.studies.problem.numbers import Design, Number, with_values
+from htjax.studies.problem.runs import Runs
 from htjax.studies.problem.scoring import Scorecard
 from htjax.studies.questions.objectives import Carded
 

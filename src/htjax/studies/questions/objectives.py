@@ -1,5 +1,6 @@
 """What the studies of one tuner measure."""
 
+import abc
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -48,37 +49,67 @@ class Objective(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Carded(Work[State]):
-    """Work that takes the metrics on a scorecard, of the problem's tuner with this name."""
+class _OfOneTuner(Work[State]):
+    """Work on the runs of the problem's tuner with this name."""
 
     name: str
-    card: Scorecard
+
+    @property
+    @abc.abstractmethod
+    def bytes_per_draw(self) -> int:
+        """Of all the copies of a batch's outputs that are held."""
+
+    @property
+    @abc.abstractmethod
+    def _read(self) -> Sequence[str]:
+        """The outputs that it needs."""
+
+    @property
+    @abc.abstractmethod
+    def _asked(self) -> dict[str, Any]:
+        """The settings that say what it takes of them."""
 
     @functools.cached_property
     def span(self) -> int:
-        size = 2 * self.card.bytes_per_draw(self.problem, self.name)
-        span = batch_size(size, most_on_cpu=2048)
-        feasibility.check_held(self.problem, min(span, self.problem.draws), 2 * size)
+        span = batch_size(self.bytes_per_draw, most_on_cpu=2048)
+        feasibility.check_held(self.problem, min(span, self.problem.draws), 2 * self.bytes_per_draw)
         return span
 
     def outputs(self, tuner: str) -> Sequence[str]:
-        return self.card.outputs if tuner == self.name else ()
-
-    def own_code(self) -> str:
-        return self.card.identity
+        return self._read if tuner == self.name else ()
 
     def record(self, kind: str, **options: Any) -> dict[str, Any]:
         """The settings of a study of this kind, with the `options` that decide its result."""
-        limits = {name: x.plain for name, x in self.card.limits.items()}
-        options |= {"kind": kind, "tuner": self.name, "limits": limits, "block_size": self.span}
+        options |= {"kind": kind, "tuner": self.name, **self._asked, "block_size": self.span}
         return settings.record(self.problem, options, self.equations)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Scoring(Work[State]):
-    """Work that takes an objective of the runs of the problem's tuner with this name."""
+class Carded(_OfOneTuner[State]):
+    """Work that takes the metrics on a scorecard."""
 
-    name: str
+    card: Scorecard
+
+    @property
+    def bytes_per_draw(self) -> int:
+        return 2 * self.card.bytes_per_draw(self.problem, self.name)
+
+    @property
+    def _read(self) -> Sequence[str]:
+        return self.card.outputs
+
+    @property
+    def _asked(self) -> dict[str, Any]:
+        return {"limits": {name: x.plain for name, x in self.card.limits.items()}}
+
+    def own_code(self) -> str:
+        return self.card.identity
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scoring(_OfOneTuner[State]):
+    """Work that takes an objective."""
+
     measure: Objective
 
     @property
@@ -88,27 +119,19 @@ class Scoring(Work[State]):
 
     @property
     def bytes_per_draw(self) -> int:
-        """Of all those copies."""
-        system = describe(self.problem.model, self.problem.tuners[self.name], self.measure.outputs)
+        system = describe(self.problem.model, self.problem.tuners[self.name], self._read)
         return self.copies * system.bytes_per_draw(len(self.problem.ts))
 
-    @functools.cached_property
-    def span(self) -> int:
-        span = batch_size(self.bytes_per_draw, most_on_cpu=2048)
-        feasibility.check_held(self.problem, min(span, self.problem.draws), 2 * self.bytes_per_draw)
-        return span
+    @property
+    def _read(self) -> Sequence[str]:
+        return self.measure.outputs
 
-    def outputs(self, tuner: str) -> Sequence[str]:
-        return self.measure.outputs if tuner == self.name else ()
+    @property
+    def _asked(self) -> dict[str, Any]:
+        return {"metric": self.measure.name, "save": self._read}
 
     def own_code(self) -> str:
         return "".join(x.identity for _, x in self.measure.terms)
-
-    def record(self, kind: str, **options: Any) -> dict[str, Any]:
-        """The settings of a study of this kind, with the `options` that decide its result."""
-        options |= {"kind": kind, "tuner": self.name, "metric": self.measure.name}
-        options |= {"save": self.measure.outputs, "block_size": self.span}
-        return settings.record(self.problem, options, self.equations)
 
 
 def objective(

@@ -15,7 +15,8 @@ from htjax.analysis.responses import error_settling_time
 from htjax.analysis.tally import Tally
 from htjax.engine import tolerances
 from htjax.engine.run import Run
-from htjax.studies.problem.definition import Problem, Runs
+from htjax.studies.problem.definition import Problem
+from htjax.studies.problem.runs import Runs
 from htjax.studies.questions.objectives import Objective
 from htjax.studies.questions.tallying import Tallying
 from htjax.tuners.base import AbstractTuner

@@ -7,9 +7,9 @@ import numpy as np
 
 from htjax.analysis.sobol import Sums
 from htjax.studies.execution.work import Outcome
-from htjax.studies.problem.definition import Runs
 from htjax.studies.problem.draws import Draws
 from htjax.studies.problem.factors import Factors
+from htjax.studies.problem.runs import Runs
 from htjax.studies.problem.scoring import Scores
 from htjax.studies.questions import replay
 from htjax.studies.questions.objectives import Carded

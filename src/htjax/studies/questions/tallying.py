@@ -25,8 +25,9 @@ from htjax.storage import per_draw
 from htjax.storage import tallies as stored_tallies
 from htjax.studies.execution import feasibility
 from htjax.studies.execution.work import Outcome, Work, batch_size
-from htjax.studies.problem.definition import Problem, Runs, sampler
+from htjax.studies.problem.definition import Problem, sampler
 from htjax.studies.problem.draws import Draws
+from htjax.studies.problem.runs import Runs
 from htjax.studies.problem.scoring import Scorecard, Scores
 from htjax.tuners.base import AbstractTuner
 

@@ -13,8 +13,8 @@ from htjax.engine.run import Run
 from htjax.engine.status import Ending
 from htjax.studies.execution import feasibility
 from htjax.studies.execution.work import Outcome
-from htjax.studies.problem.definition import Runs
 from htjax.studies.problem.numbers import with_values
+from htjax.studies.problem.runs import Runs
 from htjax.studies.questions.descent import Look
 from htjax.studies.questions.objectives import Scoring
 from htjax.studies.questions.search_space import SearchSpace

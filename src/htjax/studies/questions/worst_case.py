@@ -20,8 +20,9 @@ from htjax.priors import AbstractPrior
 from htjax.studies.execution import feasibility
 from htjax.studies.execution.driver import Driver, Execution
 from htjax.studies.execution.work import Outcome
-from htjax.studies.problem.definition import Problem, Runs, sampler, tuner_name
+from htjax.studies.problem.definition import Problem, sampler, tuner_name
 from htjax.studies.problem.examples import drawn, example
+from htjax.studies.problem.runs import Runs
 from htjax.studies.problem.scoring import Scorecard
 from htjax.studies.questions import inspecting, objectives, replay
 from htjax.studies.questions.objectives import Scoring

@@ -11,7 +11,7 @@ import numpy as np
 from htjax.engine.backends.kernel.arithmetic import Arithmetic
 from htjax.engine.backends.kernel.arrays import MOVES, Indexing, Table, boxed, each
 from htjax.engine.backends.kernel.program import BOOL, Program, Term, UnsupportedError
-from htjax.engine.tracing.graph import Graph, Node
+from htjax.engine.tracing.graph import Graph, Node, graph_of
 
 _CHANGE_NOTHING = {"htjax_largest", "optimization_barrier", "stop_gradient", "copy", "name"}
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
@@ -202,20 +202,23 @@ class Scalars:
         for_test, for_body, start = node.split_loop(inputs)
 
         def test(carry: list[Any]) -> Term:
-            (found,) = self.evaluate(_graph(node.params["cond_jaxpr"]), for_test + carry)
+            (found,) = self.evaluate(graph_of(node.params["cond_jaxpr"]), for_test + carry)
             if found.shape:
                 raise UnsupportedError("the kernel has no while_loop under vmap")
             return self.entries(found)[()]
 
         def body(carry: list[Any]) -> tuple[list[Any], Term]:
-            following = self.evaluate(_graph(node.params["body_jaxpr"]), for_body + carry)
+            following = self.evaluate(graph_of(node.params["body_jaxpr"]), for_body + carry)
             return following, test(following)
 
         return self._repeat(test(start), start, body)
 
     def _cond(self, node: Node, inputs: list[Any]) -> list[Any]:
         do, which = self._do, self.entries(inputs[0])[()]
-        branches, stop = list(map(_graph, node.params["branches"])), self._program.literal(0, BOOL)
+        branches, stop = (
+            list(map(graph_of, node.params["branches"])),
+            self._program.literal(0, BOOL),
+        )
         kinds = [branches[0].types[number] for number in branches[0].outputs]
         found = [self._literals(np.zeros(x.shape, x.dtype)) for x in kinds]
         which = do.apply("clamp", do.like(which, 0), which, do.like(which, len(branches) - 1))
@@ -228,7 +231,7 @@ class Scalars:
         return found
 
     def _scan(self, node: Node, inputs: list[Any]) -> list[Any]:
-        do, graph, length = self._do, _graph(node.params["jaxpr"]), node.params["length"]
+        do, graph, length = self._do, graph_of(node.params["jaxpr"]), node.params["length"]
         fixed, carry, scanned = node.split_scan(inputs)
         kinds = [graph.types[number] for number in graph.outputs[len(carry) :]]
         stacks = [self._literals(np.zeros((length, *x.shape), x.dtype)) for x in kinds]
@@ -263,10 +266,7 @@ class Scalars:
         counts = node.params["const_lengths"]
         first = counts.matvec + counts.vecmat
         given = inputs[first : first + counts.solve] + inputs[sum(counts) :]
-        return self.evaluate(_graph(node.params["jaxprs"].solve), given)
-
-
-_graph = functools.lru_cache(maxsize=64)(Graph.of_jaxpr)
+        return self.evaluate(graph_of(node.params["jaxprs"].solve), given)
 
 
 @functools.lru_cache(maxsize=256)

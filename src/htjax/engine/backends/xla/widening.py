@@ -4,7 +4,6 @@ A value gets an axis of lanes only if some draw influences it. So the tile has o
 computes a reference model or a function of time once.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,7 +14,7 @@ from jaxtyping import Array
 
 from htjax.engine.stepping.together import LARGEST
 from htjax.engine.tracing import lanes
-from htjax.engine.tracing.graph import Graph, Node
+from htjax.engine.tracing.graph import Graph, Node, graph_of
 from htjax.engine.tracing.lanes import Value
 
 
@@ -59,7 +58,7 @@ def _loop(node: Node, inputs: list[Value]) -> list[Value] | None:
         return [value.spread(width) if varies else value.array for value, varies in pairs]
 
     def run(part: str, fixed: list[Value], carry: list[Array]) -> list[Value]:
-        graph = _graph(node.params[part])
+        graph = graph_of(node.params[part])
         given = dict(zip(graph.inputs, [*fixed, *map(Value, carry, flags)], strict=True))
         return lanes.evaluate(graph, given, graph.outputs, apply=_apply)
 
@@ -75,9 +74,9 @@ def _loop_varies(node: Node, inputs: list[bool]) -> list[bool] | None:
     """Which of the values that a loop carries differ by draw, or `None` if its test does."""
     for_test, for_body, flags = node.split_loop(inputs)
     while True:
-        after = _varies(_graph(node.params["body_jaxpr"]), for_body + flags)
+        after = _varies(graph_of(node.params["body_jaxpr"]), for_body + flags)
         if (grown := [a or b for a, b in zip(flags, after, strict=True)]) == flags:
-            is_ragged = _varies(_graph(node.params["cond_jaxpr"]), for_test + flags)[0]
+            is_ragged = _varies(graph_of(node.params["cond_jaxpr"]), for_test + flags)[0]
             return None if is_ragged else flags
         flags = grown
 
@@ -92,9 +91,6 @@ def _varies(graph: Graph, inputs: list[bool]) -> list[bool]:
         found = _loop_varies(node, own) if node.primitive.name == "while" else found
         varying |= {x for i, x in enumerate(node.outputs) if found is None or found[i]}
     return [number in varying for number in graph.outputs]
-
-
-_graph = functools.lru_cache(maxsize=64)(Graph.of_jaxpr)
 
 
 def _largest(x: Array) -> Array:
