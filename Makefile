@@ -6,14 +6,30 @@ BIN = $(VENV)/bin
 # Modules are compiled as they are first used, which is far quicker than compiling them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint docs notebooks package bench bench-quick
+.PHONY: run test test-slow lint docs notebooks package bench bench-quick
 
 run: $(VENV)/has-core
 	$(BIN)/htjax paper --out results --force
 
-# ARGS names some of the tests.
+# One pass through every layer, with few compilations. `test-slow` runs every other file.
+QUICK = $(addprefix tests/, \
+	analysis/test_certificates.py analysis/test_excitation.py analysis/test_formulas.py \
+	analysis/test_gathering.py analysis/test_metrics.py analysis/test_statistics.py \
+	cli/test_export.py cli/test_fit.py cli/test_helper.py controllers/test_reference_values.py \
+	discrete engine/test_derivatives.py engine/test_simulate.py hardware/test_live.py \
+	io/logs io/test_loops.py io/test_study.py models/test_design.py models/test_dynamical.py \
+	models/test_effects.py plots scenarios/test_reference_values.py signals \
+	storage/test_format_one.py storage/test_format_two.py studies/test_margin.py \
+	studies/test_monte_carlo.py tuners/test_closed_forms.py \
+	test_checks.py test_interface.py test_parts.py test_priors.py)
+PYTEST = $(BIN)/pytest -q -n 2 --dist loadfile
+
+# ARGS names other tests.
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+	$(PYTEST) $(or $(ARGS),$(QUICK))
+
+test-slow: $(VENV)/has-test
+	$(PYTEST) $(addprefix --ignore=,$(QUICK))
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
