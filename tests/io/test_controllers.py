@@ -43,6 +43,7 @@ def test_features_read_the_measurements_by_name_and_the_c_header_has_them(tmp_pa
     assert not main(["export", "delta-wing", "--horizon", "2", "--out", str(tmp_path)])
     header = (tmp_path / "controller.h").read_text()
     assert all(x in header for x in ("abs(roll) * rate", "roll angle (rad)", "aileron"))
+    assert f"controller.q = {float(controller.q)}" in header  # The code has only P b.
     assert self_test(tmp_path).returncode == 0
 
 

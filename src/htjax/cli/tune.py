@@ -142,6 +142,8 @@ def _show(results: list["Tuning"], problem: "Problem") -> None:
         for gain, kind in x.on_bounds.items():
             remedy = "" if kind == "proof" else " To look further, widen it with --bounds."
             printing.note(f"{x.name}: {gain} ended on its {kind} bound.{remedy}")
+        if x.improvement.high < 0 and not all(y.is_met for y in x.limits_before.values()):
+            printing.note(f"{x.name}: the objective rose, since the limits come first.")
         printing.note(f"To use them: {_next(x, problem)}")
 
 

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from htjax.controllers.direct import DirectMRAC
+from htjax.engine.tracing import naming
 from htjax.hardware.fields import Field
 from htjax.hardware.law import Law
 from htjax.models.mrac import MRAC
+from htjax.studies.problem.definition import LABELS
 from htjax.tuners.modified import Modified
 
 _SECTIONS = re.compile(r"^(Args|Attributes|Examples?|Returns):$", re.MULTILINE)
+_MOST_SHOWN = 100
 _OF_THE_WIRE = "delay", "actuator_limit", "actuator_rate_limit", "actuator_lag"
 
 
@@ -37,6 +40,8 @@ def equations(law: Law) -> Iterator[tuple[str, Sequence[str]]]:
     yield f"Tuner: {type(inner).__name__}, where g is the gradient", _documented(inner)
     for change in changes:
         yield f"Modification of g: {type(change).__name__}", _documented(change)
+    if design := list(_design(law)):
+        yield "Some constants are computed from", design
 
 
 def wires(law: Law, labels: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
@@ -45,7 +50,8 @@ def wires(law: Law, labels: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     plant = getattr(model, "plant", None)
     is_state = all(getattr(plant, name, None) is None for name in ("measure", "c"))
     words = {"measurement": labels.get("states", ()) if is_state else ()}
-    words["control"] = [labels["control"]] if "control" in labels and control.size == 1 else ()
+    is_named = labels.get("control", LABELS["control"]) != LABELS["control"] and control.size == 1
+    words["control"] = [labels["control"]] if is_named else ()
     if model.command is None or not law.reads_command:
         note = "0 in the study" if law.reads_command else "not read"
         words["command"] = [note] * law.wires[1].size
@@ -59,6 +65,17 @@ def assumed(law: Law) -> str:
     values = {name: getattr(law.source.model.effects, name) for name in _OF_THE_WIRE}
     shown = {name: np.asarray(x).tolist() for name, x in values.items() if x is not None}
     return ", ".join(f"{name} = {x}" for name, x in shown.items())
+
+
+def _design(law: Law) -> Iterator[str]:
+    """Numbers such as a reference model's, which the code has only in another form."""
+    numbers = naming.numbers({"model": law.source.model, "tuner": law.source.tuner})
+    constants = law.constants.values()
+    sources = dict.fromkeys(path for x in constants for path in x.sources if path in numbers)
+    for path in sources:
+        if all(y.path != path for y in constants) and not naming.is_key(x := numbers[path]):
+            shown = np.asarray(x).tolist() if np.size(x) <= _MOST_SHOWN else "a large array"
+            yield f"{path.partition('.')[2]} = {shown}"
 
 
 def _entries(model: Any, wire: Field) -> Sequence[str]:

@@ -59,15 +59,15 @@ def read_table(
             several.
 
     Returns:
-        The columns under the names given, indexed by line, with NaN for each missing value.
+        The columns under the names given, as text, indexed by line, with NaN where one is missing.
         `attrs["starts"]` has any lines at which the recording starts anew.
     """
     import pandas
 
     given = [columns] if isinstance(columns, str | int) else list(columns)
-    keys: dict[str, Any] = {str(x): x for x in [*given, *[time] * (time not in (None, ""))]}
     clock = None if time in (None, "") else str(time)
-    request = _request(Path(path), list(keys), decimal, header, separator, table)
+    names = checks.names([*map(str, given), *([clock] if clock else [])])
+    request = _request(Path(path), list(names), decimal, header, separator, table)
     with opening.opened(request.path) as file:
         if reader := containers.reader_of(request.path, file):
             values = arrays.columns(request, file, reader, clock)
@@ -76,7 +76,7 @@ def read_table(
             found, starts = _of_text(request, file, clock)
     if clock is not None:
         _check_times(request, found, clock, starts)
-    named = dict(zip(keys.values(), found.columns, strict=True))
+    named = dict(zip(names, found.columns, strict=True))
     result = pandas.DataFrame(named, pandas.Index(found.lines, name="line"), copy=False)
     result.attrs |= {"starts": starts} if starts else {}
     return result

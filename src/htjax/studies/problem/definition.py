@@ -40,7 +40,7 @@ from htjax.tuners.normalized import NormalizedHighOrder
 _HIGH_ORDER = HighOrder, NormalizedHighOrder, Lagrangian
 _DRAWS_CHECKED = 4096
 _P = TypeVar("_P", bound="Problem")
-_LABELS = {"states": (), "control": "input u", "time": "time (s)"}
+LABELS = {"states": (), "control": "input u", "time": "time (s)"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -256,12 +256,12 @@ def _check_prior(name: str, prior: Any, shape: tuple[int, ...]) -> None:
 
 def _completed(labels: Mapping[str, Any]) -> dict[str, Any]:
     for key in labels:
-        if key not in _LABELS:
-            raise unknown("label", key, _LABELS)
+        if key not in LABELS:
+            raise unknown("label", key, LABELS)
     states = labels.get("states", ())
     if not isinstance(states, list | tuple):
         raise InputError(f"labels.states must be a list of names, not {states!r:.60}.")
-    return _LABELS | {key: str(x) for key, x in labels.items()} | {"states": list(map(str, states))}
+    return LABELS | {key: str(x) for key, x in labels.items()} | {"states": list(map(str, states))}
 
 
 def _by_name(tuners: Any) -> dict[str, AbstractTuner]:
