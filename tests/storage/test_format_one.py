@@ -39,15 +39,21 @@ def test_the_fingerprint_of_a_built_in_problem_is_the_one_that_format_one_stored
     )
 
 
+def blocks_run(monkeypatch):
+    """A list that gains the number of each small block as it runs."""
+    ran, call = [], Tallying.__call__
+    monkeypatch.setattr(
+        Tallying, "__call__", lambda plan, block: ran.append(block.start // 64) or call(plan, block)
+    )
+    return ran
+
+
 def test_a_checkpoint_of_format_one_goes_on_where_it_stopped(small_blocks, monkeypatch, tmp_path):
     # This study, stopped after two of its four blocks.
     shutil.copy(FIXTURES / "progress-v1.nc", tmp_path / "progress.nc")
     with pytest.raises(ht.InputError, match="unfinished study"):
         ht.load(tmp_path)
-    ran, call = [], Tallying.__call__
-    monkeypatch.setattr(
-        Tallying, "__call__", lambda plan, block: ran.append(block.start // 64) or call(plan, block)
-    )
+    ran = blocks_run(monkeypatch)
     summary = ht.compare(PROBLEM, out=tmp_path)["gradient"]
     assert sorted(ran) == [2, 3]
     regret = np.asarray(PROBLEM.simulate().regret)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import htjax as ht
 from htjax import versions
 from tests.lags import end
-from tests.storage.test_format_one import FIXTURES, own_problem
+from tests.storage.test_format_one import FIXTURES, blocks_run, own_problem
 
 PROBLEM = ht.read_study(FIXTURES / "study-v3.toml")
 
@@ -21,6 +21,24 @@ def test_a_result_of_format_two_opens_whole(tmp_path):
     assert summary.risk("last").count == (end(PROBLEM) > 1.8).sum()
     assert summary._replays.runs[early.argmin()].state[10, 0] == pytest.approx(early.min(), 1e-6)
     assert "[limits]" in summary.report(tmp_path).read_text(encoding="utf-8")
+
+
+def test_a_checkpoint_of_format_two_goes_on_where_it_stopped(small_blocks, monkeypatch, tmp_path):
+    # This study, stopped after two of its four blocks.
+    shutil.copy(FIXTURES / "progress-v2.nc", tmp_path / "progress.nc")
+    problem, ran = PROBLEM.replace(draws=200), blocks_run(monkeypatch)
+    verdict = ht.compare(problem, out=tmp_path)["gradient"].limits["early rise"]
+    early = end(problem, 1)
+    assert sorted(ran) == [2, 3]
+    assert (verdict.count, verdict.worst_draws[0]) == ((early < 0.7).sum(), early.argmin())
+
+
+def test_a_sweep_of_format_two_opens_whole():
+    # `htjax sweep study-v3.toml --grid opening=0.5,1,1.5 --metrics last`
+    result = ht.load(FIXTURES / "sweep-v2.nc")
+    last = result["opening"].values[:, None] * end(PROBLEM)
+    assert_allclose(result["last"], last.mean(1), rtol=1e-6)
+    assert_allclose(result["last_broken"], (last > 1.8).mean(1))
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
