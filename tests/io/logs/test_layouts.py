@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import htjax as ht
+from htjax.io.logs.delimited import _Pass
 from tests.io.logs.writers import mat, mat73, saved, workbook
 
 NAMES = "t", "u", "y", "r", "pos", "T1", "ref_2", "Größe", "V", "s", "e"
@@ -111,3 +112,30 @@ def test_a_table_is_read_back_or_refused(load, kind, count, least_read):
         assert_allclose(found.table, wanted, 1e-15, err_msg=f"{seed}: {content[:600]}")
         read += 1
     assert read >= least_read * count
+
+
+def test_rows_read_at_once_are_those_read_one_by_one(load, monkeypatch):
+    def outcome(content, names):
+        try:
+            found = load(content, names)
+        except ht.InputError as error:
+            return str(error)
+        return np.asarray(found.table).tobytes(), found.said
+
+    plain, taken = _Pass._plain, []
+    monkeypatch.setattr("htjax.io.logs.delimited.BLOCK", 4)
+    for seed in range(200):
+        rng = random.Random(seed)
+        rows = [[f"{rng.gauss(0, 9):.2f}" for _ in "tuy"] for _ in range(40)]
+        rows = [["t", "mode", "u", "y"], *([t, rng.choice(["on", ""]), u, y] for t, u, y in rows)]
+        for _ in range(rng.randint(0, 3)):
+            row, cell = rng.choice(rows[1:]), rng.choice(["", "inf", "# 1", "total", '"a', "a b"])
+            place = rng.randrange(len(row))
+            row[place : place + 1] = rng.choice([[], [cell], [cell], [cell, "1"]])
+        separator, names = rng.choice(",;\t"), rng.sample("tuy", 2)
+        content = "".join(separator.join(x) + "\n" for x in rows).encode()
+        monkeypatch.setattr(_Pass, "_plain", lambda *x: taken.append(plain(*x)) or taken[-1])
+        at_once = outcome(content, names)
+        monkeypatch.setattr(_Pass, "_plain", lambda *_: None)
+        assert at_once == outcome(content, names), seed
+    assert sum(x is not None for x in taken) > 500

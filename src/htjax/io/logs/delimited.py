@@ -66,7 +66,7 @@ class _Pass:
         lines = itertools.islice(self._text, self._done, None)
         while chunk := list(itertools.islice(lines, BLOCK)):
             if (values := self._plain(chunk, decimal)) is not None:
-                yield Block(np.arange(len(chunk)) + self._done + 1, values.T[self._positions])
+                yield Block(np.arange(len(chunk)) + self._done + 1, values)
                 self._done, self._last = self._done + len(chunk), (0, "")
                 continue
             split = list(self._split(chunk, lines))
@@ -90,7 +90,7 @@ class _Pass:
             )
 
     def _plain(self, chunk: list[str], decimal: str | None) -> Any:
-        """The lines as numbers, if each is a whole row of nothing else."""
+        """The wanted columns at once, if each line is a whole row and they hold only numbers."""
         separator, whole = self._layout.separator, "".join(chunk)
         is_simple = self._first is not None and not (self._empty[1] or self._layout.kind)
         if not (decimal and is_simple and whole.isascii() and whole[-1] == "\n" and whole.strip()):
@@ -99,13 +99,17 @@ class _Pass:
             if "." in whole or separator == ",":
                 return None
             chunk = whole.replace(",", ".").split("\n")[:-1]
+        # A word in the first column could make its row a comment or a total.
+        may_pass = not self._is_spaced and '"' not in whole
+        unread = set(range(1, self._width) if may_pass else ()) - set(self._positions)
+        types = [(str(i), "S1" if i in unread else "f8") for i in range(self._width)]
         try:
             delimiter = None if self._is_spaced else separator
-            values = np.loadtxt(chunk, delimiter=delimiter, comments=None, ndmin=2)
+            rows = np.loadtxt(chunk, types, delimiter=delimiter, comments=None, ndmin=1)
         except ValueError:
             return None
-        is_whole = values.shape == (len(chunk), self._width) and not np.isinf(values).any()
-        return values if is_whole else None
+        values = np.array([rows[str(i)] for i in self._positions])
+        return values if len(rows) == len(chunk) and not np.isinf(values).any() else None
 
     def _split(
         self, chunk: list[str], later: Iterator[str]
