@@ -32,6 +32,8 @@ def requirements(options):
         for kind, save in {"alone": (), "with bands": ("error_norm", "regret")}.items():
             study = functools.partial(ht.compare, problem, save=save, progress=False)
             entries = [Entry(x, functools.partial(study, metrics=x), draws) for x in METRICS]
+            for entry in entries:
+                entry.call()  # A long compilation would cost it turns, and the times are paired.
             base, *_ = times = [np.array(x.seconds) for x in race(entries, 2 * options.rounds)]
             columns[f"{title}, {kind}"] = [f"{np.median(x / base):.2f}" for x in times]
     rows = [
