@@ -150,6 +150,7 @@ class Loop:
         stop = guards.smaller(stop, now.sampled.event) if now.sampled else stop
         leg = self._controller.leg(now.pace, now.clock, stop)
         trial, h = self._try(ceiling, now, leg.length), leg.length
+        now = now._replace(spending=self._strained(now, h, trial))
 
         is_due = (now.stock.pause <= 0) | _is_round(now)
         stock = only_if(is_due, functools.partial(self._stock, ceiling, now, h, trial), now.stock)
@@ -206,6 +207,17 @@ class Loop:
             return accuracy.tolerance(sizes, now.y, end)
 
         return self._stepper.step(slope, h, now.y, now.slope, guess_tolerance, self._layout)
+
+    def _strained(self, now: Progress, h: Array, trial: Trial) -> Spending:
+        """A look at the stiffness. In the audit, it would keep every stage's slope in registers."""
+        if not isinstance(stepper := self._stepper, Tableau):
+            return now.spending
+
+        def look(spent: Spending) -> Spending:
+            scale = self._accuracy.scale(now.stock.sizes, h)
+            return spent.strained(stepper.stiffness(trial, scale))
+
+        return only_if(_is_audited(now), look, now.spending)
 
     def _stock(self, ceiling: State, now: Progress, h: Array, trial: Trial, last: Stock) -> Stock:
         """The sizes, brought up to date for a step."""
@@ -279,8 +291,6 @@ class Loop:
             spent, is_spent = budget.audit(now.spending, self._limits, *run, verdict.is_own)
             ending = jnp.where(is_spent, Ending.OUT_OF_STEPS.value, now.ending)
             if isinstance(self._stepper, Tableau):
-                scale = self._accuracy.scale(now.stock.sizes, leg.length)
-                spent = spent.strained(self._stepper.stiffness(trial, scale))
                 is_stiff = budget.is_too_stiff(spent, self._limits, *run)
                 ending = jnp.where(is_stiff, Ending.STIFF.value, ending)
             has_diverged = verdict.is_lost | (keep & self._accuracy.overflows(y))
@@ -290,7 +300,7 @@ class Loop:
             return spent, jnp.where(now.ending == Ending.OK, ending, now.ending)
 
         is_last = keep & leg.is_last & (leg.stop == self._end)
-        is_due = ((now.trials & 15) == 0) | verdict.is_tiny | is_last
+        is_due = _is_audited(now) | verdict.is_tiny | is_last
         spending, ending = only_if(is_due, look, (now.spending, now.ending))
         if not self._field.system.original:
             return spending, ending
@@ -330,6 +340,10 @@ class Loop:
 
     def _elapsed(self, now: Progress) -> Array:
         return -now.clock.until(self._t0)
+
+
+def _is_audited(now: Progress) -> Array:
+    return (now.trials & 15) == 0
 
 
 def _is_round(now: Progress) -> Array:
