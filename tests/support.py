@@ -10,6 +10,7 @@ import scipy.integrate
 import scipy.linalg
 
 import htjax as ht
+from htjax.studies.questions.tallying import Tallying
 
 TS = np.linspace(0, 50, 51)
 THETA_STAR = np.array([1.0, -2, 5])
@@ -74,3 +75,12 @@ def random_stable(rng, n):
 def random_positive_definite(rng, n):
     root = rng.normal(size=(n, n))
     return root @ root.T + rng.uniform(0.3, 2) * np.eye(n)
+
+
+def blocks_run(monkeypatch):
+    """A list that gains the number of each small block as it runs."""
+    ran, call = [], Tallying.__call__
+    monkeypatch.setattr(
+        Tallying, "__call__", lambda plan, block: ran.append(block.start // 64) or call(plan, block)
+    )
+    return ran

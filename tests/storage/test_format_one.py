@@ -9,8 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import htjax as ht
-from htjax.studies.questions.tallying import Tallying
-from tests.support import EXCITING, F16, F16_PRIOR, GRADIENT, HIGH_ORDER, TS
+from tests.support import EXCITING, F16, F16_PRIOR, GRADIENT, HIGH_ORDER, TS, blocks_run
 
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
 PROBLEM = ht.Problem(EXCITING, GRADIENT, ht.Normal([1, -2, 5], 3), TS, draws=200)
@@ -37,15 +36,6 @@ def test_the_fingerprint_of_a_built_in_problem_is_the_one_that_format_one_stored
         ht.compare(problem, certify=True, limits={"peak_error": 1}, out=tmp_path).settings
         == ht.load(tmp_path).settings
     )
-
-
-def blocks_run(monkeypatch):
-    """A list that gains the number of each small block as it runs."""
-    ran, call = [], Tallying.__call__
-    monkeypatch.setattr(
-        Tallying, "__call__", lambda plan, block: ran.append(block.start // 64) or call(plan, block)
-    )
-    return ran
 
 
 def test_a_checkpoint_of_format_one_goes_on_where_it_stopped(small_blocks, monkeypatch, tmp_path):

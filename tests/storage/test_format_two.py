@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 import htjax as ht
 from htjax import versions
 from tests.lags import end
-from tests.storage.test_format_one import FIXTURES, blocks_run, own_problem
+from tests.storage.test_format_one import FIXTURES, own_problem
+from tests.support import blocks_run
 
 PROBLEM = ht.read_study(FIXTURES / "study-v3.toml")
 

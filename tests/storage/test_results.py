@@ -14,7 +14,7 @@ import htjax as ht
 from htjax.storage import checkpoint
 from htjax.studies.execution.settings import record
 from htjax.studies.questions.tallying import Tallying
-from tests.support import EXCITING, GRADIENT, HIGH_ORDER, TS
+from tests.support import EXCITING, GRADIENT, HIGH_ORDER, TS, blocks_run
 
 PROBLEM = ht.Problem(EXCITING, [GRADIENT, HIGH_ORDER], ht.Normal([1, -2, 5], 3), TS, draws=400)
 
@@ -147,7 +147,7 @@ def test_a_stopped_study_goes_on_to_the_result_of_an_unbroken_one(
     small_blocks, monkeypatch, tmp_path, fault
 ):
     unbroken = ht.compare(PROBLEM, out=tmp_path / "whole", per_draw=True)
-    ran, call, sync, syncs = [], Tallying.__call__, os.fsync, []
+    call, sync, syncs = Tallying.__call__, os.fsync, []
 
     def interrupted(plan, block):
         if block.start == 4 * 64:
@@ -173,9 +173,7 @@ def test_a_stopped_study_goes_on_to_the_result_of_an_unbroken_one(
     with pytest.raises(ht.InputError, match="different study"):
         ht.compare(PROBLEM.replace(seed=9), out=tmp_path, per_draw=True)
 
-    monkeypatch.setattr(
-        Tallying, "__call__", lambda plan, block: ran.append(block.start // 64) or call(plan, block)
-    )
+    ran = blocks_run(monkeypatch)
     resumed = ht.compare(PROBLEM, out=tmp_path, per_draw=True)
     assert sorted(ran) == [4, 5, 6]
     assert resumed.to_xarray().identical(unbroken.to_xarray())

@@ -31,7 +31,7 @@ def unexcited_directions(rows: Regressors, sizes: Any) -> list[dict[str, float]]
     terms = [f"{x:+.3g}·{name}" for name, x in min(directions, key=len).items()]
     words = " ".join(terms[:_MOST_SHOWN]) + " ..." * (len(terms) > _MOST_SHOWN)
     others = f" or {len(directions) - 1:,} others" * (len(directions) > 1)
-    remedy = "Drop a feature" + ", or use fewer lags" * ("[-" in "".join(rows.names))
+    remedy = "Drop a feature" + ", or use fewer lags" * bool(rows.reach)
     if len(rows.targets) < len(rows.names):
         remedy = f"There are {len(rows.names):,} on {len(rows.targets):,} rows. {remedy}"
     warn(

@@ -21,6 +21,7 @@ class Regressors(NamedTuple):
         times: Their times, or their positions if the data has none.
         last: The last known target before each, or 0 if there is none.
         skipped: How many rows were left out, by cause.
+        reach: The longest lag.
     """
 
     names: list[str]
@@ -30,6 +31,7 @@ class Regressors(NamedTuple):
     times: Any
     last: Any
     skipped: dict[str, int]
+    reach: int = 0
 
 
 def build(
@@ -92,7 +94,7 @@ def build(
     if len(set(names)) < len(names):
         raise InputError("A column has the name of a lag or of the intercept. Rename it.")
     return Regressors(
-        names, x[usable], y[usable], positions[usable], times[usable], last[usable], skipped
+        names, x[usable], y[usable], positions[usable], times[usable], last[usable], skipped, reach
     )
 
 
