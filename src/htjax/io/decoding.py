@@ -50,7 +50,9 @@ def encodings(path: Path, start: bytes, is_whole: bool = True) -> Iterator[tuple
         return codecs.getincrementaldecoder(codec)(errors).decode(start, is_whole)
 
     encoding = next((name for mark, name in _MARKS if start.startswith(mark)), None)
-    if encoding is None and (head := start[:2000]).count(0) > len(head) / 5:
+    # A logger that loses power leaves the rest of its last block zero.
+    head = start[:2000].split(b"\0" * 8)[0]
+    if encoding is None and head.count(0) > len(head) / 5:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     if encoding in (None, "utf-8-sig"):
         # UTF-8 with a stray byte, such as a comment pasted from an older file, is still UTF-8.

@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.sparse
+import xarray
 
 import htjax as ht
 from htjax.io.logs import opening
@@ -163,3 +164,12 @@ def test_a_file_that_unpacks_past_the_limit_is_refused(load, monkeypatch, conten
     monkeypatch.setattr(opening, "MOST_UNPACKED", 2**21)
     with pytest.raises(ht.InputError, match="unpacks to more than the limit of 2 MiB"):
         load(content, "u")
+
+
+def test_netcdfs_scaled_integers_and_fill_value_are_decoded(load, tmp_path):
+    values = np.array([10.25, np.nan, 12.5])
+    packed = {"dtype": "i2", "scale_factor": 0.25, "add_offset": 10, "_FillValue": -999}
+    encoding = {"u": packed, "y": {"_FillValue": -1.0}}
+    data = xarray.Dataset({"u": ("t", values), "y": ("t", 2 * values)})
+    data.to_netcdf(tmp_path / "log.nc", engine="h5netcdf", encoding=encoding)
+    np.testing.assert_array_equal(load(None, name="log.nc").rows, np.c_[values, 2 * values])

@@ -24,6 +24,10 @@ def body(separator=" ", before="", after=""):
     "header",
     [
         *(f"{mark}t u y r" for mark in ("", "# ", "#", "% ", "%% ", "// ", "; ", "! ", "-- ")),
+        *(f"{mark} t u y r" for mark in "$@>'"),
+        "/* t u y r */",
+        "# y = 2 u\nt u y r",
+        "t <s> u (kg/(m s)) y <V> r",
         "# t,u,y,r",
         "#\tt\tu\ty\tr",
         "# Columns: t, u, y, r",
@@ -59,6 +63,14 @@ def test_a_header_is_lined_up_with_the_rows(load, header, separator):
         ("Clock time\tu\ty\n" + body("\t"), "3 names"),
         ("t,u,y,r\n" + body(",").replace(".", ","), "rows have 8 cells"),
         ("Columns u y follow\n" + body(), "reads like a title.*--header 1"),
+        *((f"# {x}\n" + body(), "like a title") for x in ("y = 2 u", "u -> y r", "1 y vs u")),
+        ("$ t u y\n" + body(), "3 names"),
+        ("# t u y r\n" + body() + "\n# t u z r\n" + body(), "line 7.*header of another table"),
+        ("t,u (V),y,r\n" + body(",") + "t,u (mV),y,r\n" + body(","), "line 6.*another table"),
+        ("t,u,y,r\n" + body(",") + "Max,4,9,45\nStd,1,2,3\n", "line 6.*'Max'.*statistic"),
+        ("t,u,y,r\nmin,0,0,0\n" + body(","), "line 2.*'min'.*statistic"),
+        ("u 1.5 y 3\nu 2.5 y 5\n" * 3, "names in its rows.*'y' is in column 3"),
+        ("u,1.5,y,3\nu,2.5,y,5\n" * 3, "names in its rows"),
         ("Columns u y follow\nt r in out\n" + body(), "choices are: t, r, in, out"),
         ("Rig y u 2b\nt drive angle r\n" + body(), "line 1 may be only a title"),
         ("Rig y u 2b\n# t u y r\n" + body(), "lines 1 and 2 could each be the header"),
@@ -109,6 +121,11 @@ def test_the_flags_settle_it(load):
         "label,t,u,y,r\n" + body(",", "#1,"),
         '"Time\n(s)",u,y,r\n' + body(","),
         "t u y r\n" + body(after=" # a remark"),
+        "t u y vs\n" + body(),
+        "t,u,y,r,drive,read\n" + body(",", after=",u,y"),
+        "Clock\tu\t\ty\tr\n" + "".join(f"0\t\t{u}\t{y}\t1\n" for u, y in WANTED),
+        "t u y r\n" + "".join(f"0 {u / 10}D+01 {100 * y}d-02 1\n" for u, y in WANTED),
+        "t,u,y,r\n" + body(",") + "\0" * 400,
         "t,u,y,r\n" + body(",").replace("\n", '\n% "paused\n'),
     ],
     ids=lambda x: repr(x[:24]),
@@ -141,6 +158,12 @@ def test_a_number_is_a_name_where_the_header_has_numbers(load):
         load(body(), [5])
 
 
+def test_a_number_that_could_mean_another_column_is_warned_of(load):
+    assert "taken as names on line 1" in load("t,1,2,3\n" + body(","), [2, 3]).said
+    found = load(body("\t", before="\t"), [3, 4])
+    assert (found.rows, "column 1 is empty" in found.said) == (WANTED, True)
+
+
 def test_one_column_with_decimal_commas_is_not_taken_for_two(load):
     with pytest.raises(ht.InputError, match="1,5 could be one number or two"):
         load("1,5\n2,25\n", 1)
@@ -154,12 +177,14 @@ def test_one_column_with_decimal_commas_is_not_taken_for_two(load):
         (body(",") + "t,u,y,r\n" + body(","), "uy", "4 lines above line 5 look like rows"),
         ("t,u,y,r\n" + body(",") + "*,1,2,3\n", "uy", "1 rows begin with a comment mark"),
         ("0.1,ERR,7,8\n" + body(","), "23", "1 lines above line 2"),
+        ("t,u,y,r\n" + body(",").replace("\n2.5,", "\nERR,"), "uy", "a word where.*line 4"),
+        ("# t u y r\n" + body().replace("\n2.5", "\n# a b c d\n2.5"), "uy", "another table"),
     ],
 )
 def test_no_row_is_passed_over_silently(load, content, columns, words):
     found = load(content, list(columns))
     assert found.rows == WANTED
-    assert words in found.said
+    assert re.search(words, found.said)
 
 
 def test_a_header_that_stands_again_starts_a_segment_that_no_lag_crosses(load):

@@ -26,6 +26,9 @@ def each(form):
         "mode=AUTO u={u} y={y}",
         "I ({t}04) rig: u={u} y={y}",
         '{{"t": {t}, "u": {u}, "y": "{y}"}}',
+        "{{'t': {t}, 'u': {u}, 'y': {y}}}",
+        "b'u:{u},y:{y}\\r\\n'",
+        "y':1 u:{u} y:{y}",
         "10:00:0{t}.000 -> u:{u},y:{y}",
         "[2024-01-31 10:00:0{t}.5] u:{u} y:{y}",
         "10:00:0{t} u:{u} y:{y}",
@@ -40,6 +43,16 @@ def test_named_numbers_are_read(load, form):
 
 def test_named_numbers_take_decimal_commas(load):
     assert load(each("u: {u}; y: {y}").replace(".", ",")).rows == WANTED
+
+
+def test_no_part_of_a_named_value_is_dropped_silently(load):
+    assert load("u=1.5D+03 y=2.5d-01\n" * 3).rows == [[1500, 0.25]] * 3
+    for form in "u: {u}, y: {y}, {t}, -{t}.5", "y: {y} {t} u: {u}":
+        found = load(each(form))
+        assert found.rows == WANTED
+        assert "6 lines have more numbers after that of 'y'" in found.said
+    with pytest.raises(ht.InputError, match="'0x1F' is not a finite number"):
+        load(each("u: {u} y: 0x1F"))
 
 
 def test_a_damaged_sample_keeps_its_place(load):
@@ -121,6 +134,11 @@ def test_or_are_refused_with_the_cause(load, content, columns, words):
 def test_rows_that_may_be_of_two_sources_are_warned_of(load):
     assert "read as one series" in load(TAGGED.replace("type", "sensor")).said
     assert load("mode,u,y\n" + each("A,{u},{y}") + each("B,{u},{y}")).said == ""
+    numbered = each("1,{u},{y}\n2,7,8")
+    assert "read as one series" in load(numbered, [2, 3]).said
+    assert "read as one series" in load("axis,u,y\n" + numbered).said
+    assert load(numbered, [2, 3], table=1).rows == WANTED
+    assert load(numbered, [1, 3]).said == load("u,y,r\n" + numbered).said == ""
 
 
 def labview(*segments, separator="\t", decimal="."):

@@ -105,7 +105,7 @@ def _judge_end(line: int, column: list[str], notes: Notes) -> None:
     if form and last == form:
         return
     said = f"the last line, {line}, has no line end and may be cut."
-    if re.fullmatch(r"[+-]?[\d.,]*[eE][+-]?|\+", cell) or (form and form.startswith(last)):
+    if re.fullmatch(r"[+-]?[\d.,]*[eEdD][+-]?|\+", cell) or (form and form.startswith(last)):
         column[-1] = ""
         notes.remarks += [f"{said} Its last cell, {cell!r:.40}, is short and counts as missing."]
     elif cells.is_number(cell):

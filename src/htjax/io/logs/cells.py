@@ -15,7 +15,7 @@ Cells = tuple[Sequence[str], Locate]
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "-", "--", "–", "—", "?", "."}
 _TIDY = str.maketrans({"−": "-", "\n": "\0", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
-_PLAIN = r"[+-]?(?:\d+{0}?\d*|{0}\d+)(?:[eE][+-]?\d+)?"
+_PLAIN = r"[+-]?(?:\d+{0}?\d*|{0}\d+)(?:(?:[eE][+-]?|[dD][+-])\d+)?"
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{1} ']\d{{3}})+(?:{0}\d*)?"
 _NUMBER = {
     mark: re.compile(f"{_PLAIN}|{_GROUPED}".format(re.escape(mark), other))
@@ -85,7 +85,7 @@ def numbers(cells: Sequence[str], locate: Locate, decimal: str) -> Any:
         except ValueError:
             pass
     values, pattern = np.full(len(cells), np.nan), _NUMBER[decimal]
-    digits = str.maketrans(dict.fromkeys(".,' ") | {decimal: "."})
+    digits = str.maketrans(dict.fromkeys(".,' ") | {decimal: ".", "d": "e", "D": "e"})
     for row, raw in enumerate(cells):
         cell = raw.strip() if raw.isascii() else raw.translate(_TIDY).strip()
         if pattern.fullmatch(cell) and abs(value := float(cell.translate(digits))) < np.inf:

@@ -17,6 +17,7 @@ from htjax.io.logs import opening
 _HDF5, _NPY = b"\x89HDF\r\n\x1a\n", b"\x93NUMPY"
 _MATLAB_NUMBERS = "double", "single", "logical", "int", "uint"
 _COMPRESSED = 15
+_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
 _MOST_ELEMENTS, _MOST_DEPTH = 100, 10
 _OBJECT = (
     "is a text or an object of MATLAB's, such as a table. Save numbers, or a struct such as "
@@ -163,5 +164,15 @@ def _of_hdf5(path: Path, file: IO[bytes]) -> Variables:
             shape = (0,) if x.attrs.get("MATLAB_empty") else x.shape[::-1]
             yield name, Variable(shape, functools.partial(lambda y: y[()].T, x))
         else:
-            load = functools.cache(functools.partial(x.__getitem__, ()))
+            load = functools.cache(functools.partial(_decoded, x))
             yield from _fields(name, x.shape, x.dtype, load)
+
+
+def _decoded(dataset: Any) -> Any:
+    """netCDF can store scaled integers, and a number of its choice for a missing value."""
+    values, attrs = dataset[()], dataset.attrs
+    if values.dtype.kind not in "iuf" or not _PACKING & set(attrs):
+        return values
+    fills = [x for key in ("_FillValue", "missing_value") for x in np.ravel(attrs.get(key, []))]
+    scaled = values.astype(float) * attrs.get("scale_factor", 1) + attrs.get("add_offset", 0)
+    return np.where(np.isin(values, fills), np.nan, scaled)

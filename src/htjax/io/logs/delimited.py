@@ -14,9 +14,12 @@ from htjax.io.logs.base import BLOCK, Block, Notes, Request, Row, Source, batche
 from htjax.io.logs.lines import Text
 
 _FOOTER = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|gesamt)\b", re.IGNORECASE)
+_STATISTIC = re.compile(r"((min|max)(imum)?|std?\.? ?(dev)?|median|rms|count)\b", re.IGNORECASE)
 _SHORT = "rows have too few cells and count as missing"
 _RAGGED = "rows have fewer cells than the header, and were read from the left"
 _MARKED = "rows begin with a comment mark and were passed over"
+_HEADED = "comments have a word for each column, and may each begin another table"
+_WORDED = "rows have a word where the others begin with a number, and are read as samples"
 _EMPTY = "empty rows were passed over and not taken as gaps"
 
 
@@ -84,10 +87,42 @@ class _Pass:
     def _check_end(self) -> None:
         line, label = self._last
         if _FOOTER.match(label) and not _FOOTER.match(self._first or ""):
-            raise InputError(
-                f"{self._request.path}, line {line}: the row {label!r:.40} looks like a total, "
-                "not a sample. Remove it."
-            )
+            raise self._total(line, label)
+
+    def _check_label(self, line: int, label: str, width: int) -> None:
+        """Of a row that has a word where the others begin with a number."""
+        if _FOOTER.match(label) or _STATISTIC.match(label):
+            raise self._total(line, label)
+        if width >= self._usual and 0 not in self._positions:
+            self._notes.count(_WORDED, line)
+
+    def _total(self, line: int, label: str) -> InputError:
+        return InputError(
+            f"{self._request.path}, line {line}: the row {label!r:.40} looks like a total or a "
+            "statistic, not a sample. Remove it."
+        )
+
+    def _check_heading(self, line: int, text: str) -> None:
+        """A line among the rows that has a word for each column may begin another table."""
+        layout, is_comment = self._layout, self._is_comment(text)
+        if not (layout.line and self._is_numeric[0]):
+            return
+        if is_comment != self._is_comment(self._text.head[layout.line - 1]):
+            return
+        for labels, _ in splitting.headers([text], layout.separator):
+            is_words = not (any(map(cells.is_reading, labels)) or splitting.is_prose(text, labels))
+            if not (is_words and len(labels) == self._width):
+                continue
+            if any(
+                x.strip() == y.strip() != "" for x, y in zip(labels, layout.labels, strict=True)
+            ):
+                raise InputError(
+                    f"{self._request.path}, line {line} looks like the header of another table: "
+                    f"{naming.listed(labels)}. Save each table as its own file."
+                )
+            if is_comment:
+                self._notes.count(_HEADED, line)
+                return
 
     def _plain(self, chunk: list[str], decimal: str | None) -> Any:
         """The wanted columns at once, if each line is a whole row and they hold only numbers."""
@@ -109,7 +144,8 @@ class _Pass:
         except ValueError:
             return None
         values = np.array([rows[str(i)] for i in self._positions])
-        return values if len(rows) == len(chunk) and not np.isinf(values).any() else None
+        is_finite = not (np.isinf(values).any() or np.isinf(rows["0"]).any())
+        return values if len(rows) == len(chunk) and is_finite else None
 
     def _split(
         self, chunk: list[str], later: Iterator[str]
@@ -143,6 +179,8 @@ class _Pass:
                     self._notes.starts += [line] * (self._first is not None)
                     self._first, self._empty = None, [0, 0]
                     continue
+                if self._first is not None and not cells.is_value(first):
+                    self._check_heading(line, text)
                 if self._is_comment(text):
                     if len(row) >= width and 2 * sum(map(cells.is_number, row)) >= len(row):
                         self._notes.count(_MARKED, line)
@@ -154,6 +192,8 @@ class _Pass:
                 continue
             if self._empty[1]:
                 yield from self._gap()
+            if not first[:1].isdigit() and self._is_numeric[0] and not cells.is_value(first):
+                self._check_label(line, first, len(row))
             self._last = line, first
             self._first = first if self._first is None else self._first
             if len(row) != width:

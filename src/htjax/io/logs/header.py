@@ -12,11 +12,6 @@ from htjax.io.logs.base import Request
 _SAMPLE, _MOST_TRIED = 40, 20
 #: A logger leaves such a last column out of the rows that have nothing to say.
 _OPTIONAL = re.compile(r"\W*(comment|note|remark|annotation|event|marker|message)", re.I)
-_PROSE = re.compile(
-    r"the|of|and|for|with|are|were|follows?|following|columns|versus|against|below|logged"
-    r"|recorded|.*\w:",
-    re.I,
-)
 _BY_NUMBER = "give the columns by number, from 1"
 
 
@@ -60,9 +55,14 @@ class Layout(NamedTuple):
         return any(x.strip() for row in self.rows for x in row[column : column + 1])
 
     def _is_padded(self) -> bool:
-        """Whether a gap among the names stands over values, while the last name has none."""
+        """Whether a gap among the names stands over values, while a name has none.
+
+        Tabs that only align the names can leave any of them so. Other signs leave the last.
+        """
         gaps = (i for i, x in enumerate(self.labels) if i and not x.strip())
-        return any(map(self.is_used, gaps)) and not self.is_used(len(self.labels) - 1)
+        named = [i for i, x in enumerate(self.labels) if x.strip()]
+        doubted = named if self.separator == "\t" else named[-1:]
+        return any(map(self.is_used, gaps)) and not all(map(self.is_used, doubted))
 
 
 def find(request: Request, head: Sequence[str]) -> Layout:
@@ -72,7 +72,10 @@ def find(request: Request, head: Sequence[str]) -> Layout:
         return _given(request, head, request.header - 1)
     if request.header == 0 or not named:
         return _by_position(request, head)
-    if found := _by_name(request, head, named):
+    found = _by_name(request, head, named)
+    if not found or any(map(cells.is_number, found.labels)):
+        _refuse_names_in_rows(request, head, named)
+    if found:
         return found
     layout = _rows_alone(request, head)
     above = _line_above(request, head, layout)
@@ -88,6 +91,19 @@ def find(request: Request, head: Sequence[str]) -> Layout:
     )
     words = f" Above them it has {naming.listed(labels)}." * bool(labels)
     raise naming.NotFoundError(f"{said}{words} Add a header, or {_BY_NUMBER}.")
+
+
+def _refuse_names_in_rows(request: Request, head: Sequence[str], named: Sequence[str]) -> None:
+    """As in `u 1.5 y 3`. Any such row would pass for the header of the others."""
+    last = [x for x in head if x.strip()][-_SAMPLE:]
+    rows = splitting.data_rows(last, request.separator or splitting.sniffed(last))
+    having = [row for row in ([x.strip(" :=") for x in row] for row in rows) if _has(row, named)]
+    if len(having) > max(len(last) / 2, 2):
+        places = (f"{x!r} is in column {naming.matches(x, having[0])[0] + 1}" for x in named)
+        raise InputError(
+            f"{request.path} has the names in its rows, and not in a header: {', '.join(places)}. "
+            "Give the columns of their values by number, from 1."
+        )
 
 
 def _by_name(request: Request, head: Sequence[str], named: Sequence[str]) -> Layout | None:
@@ -145,14 +161,14 @@ def _one_of(request: Request, head: Sequence[str], found: list[Layout]) -> Layou
     def places(layout: Layout) -> list[list[int]]:
         return [naming.matches(x, layout.labels) for x in request.names]
 
-    def is_prose(layout: Layout) -> bool:
-        is_spaced = not re.search("[\t;,|]", naming.unmarked(head[layout.line - 1]))
-        return is_spaced and any(map(_PROSE.fullmatch, layout.labels))
+    def is_title(layout: Layout) -> bool:
+        wanted = set().union(*places(layout))
+        return splitting.is_prose(head[layout.line - 1], layout.labels, wanted)
 
     by_kind = {str(x.kind.kept): x for x in found if x.kind and x.kind.kept in x.labels}
     if len(by_kind) > 1:
         return by_kind[naming.chosen(request.path, "types of message", by_kind, request.table)]
-    kept = [x for x in found if not is_prose(x)]
+    kept = [x for x in found if not is_title(x)]
     if not kept:
         below = _line_above(request, head, _rows_alone(request, head))
         if below and below.line > found[-1].line:
@@ -218,7 +234,9 @@ def _by_position(request: Request, head: Sequence[str]) -> Layout:
             f"{request.path}: {','.join(first)} could be one number or two. Give --decimal , for "
             "one, or --separator , for two."
         )
-    return _with_rows_above(head, layout)
+    layout = _with_rows_above(head, layout)
+    said = "each row begins with a separator, so column 1 is empty and the next is column 2."
+    return layout._replace(remarks=[*layout.remarks, *[said] * (not layout.is_used(0))])
 
 
 def _with_numbers_for_names(request: Request, head: Sequence[str], rows: Layout) -> Layout | None:
@@ -233,7 +251,9 @@ def _with_numbers_for_names(request: Request, head: Sequence[str], rows: Layout)
     series = [[str(i + k) for i in range(count)] for k in (0, 1)]
     is_titled = not naming.is_position(labels[0]) and labels[1:] in [x[:-1] for x in series]
     if _has(labels, request.names) and (is_outside or is_titled):
-        return _given(request, head, line - 1)
+        named = _given(request, head, line - 1)
+        said = f"the numbers are taken as names on line {line}. --header 0 counts the columns."
+        return named._replace(remarks=[*named.remarks, *[said] * (not is_outside)])
     if is_above or (count > 1 and labels in series):
         raise InputError(
             f"{request.path}, line {line} may have numbers as the columns' names. Give --header "

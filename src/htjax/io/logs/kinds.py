@@ -13,7 +13,7 @@ from htjax.io.logs.base import Request
 #: A column with such a name says what a row is. One of the others may, or may be just a label.
 _KIND = re.compile(r"(msg|message|packet|record|frame)[ _]?(type|id|name)?|type|topic|tag", re.I)
 _SOURCE = re.compile(r"(can|sensor|node|device)?[ _]?id|sensor|channel|source|node|device", re.I)
-_MOST_KINDS = 50
+_MOST_KINDS, _MOST_BY_TURNS = 50, 8
 
 Rows = list[list[str]]
 
@@ -30,6 +30,8 @@ def choose(
 ) -> tuple[Choice | None, Rows]:
     """The choice that `table` or the header makes, and those of these rows that it keeps."""
     columns = _columns(labels or (), rows)
+    is_wanted = any(naming.matches(x, ["1", *(labels or ())[:1]]) for x in request.names)
+    columns += [0] * (not is_wanted and _cycles([row[0].strip() for row in rows[:200]]))
     for column in columns:
         tags = {row[column].strip() for row in rows if len(row) > column}
         own = labels[column].strip() if labels and len(labels) > column else None
@@ -54,11 +56,18 @@ def doubt(request: Request, labels: Sequence[str], column: int, rows: Rows) -> s
     label = labels[column].strip() if len(labels) > column else ""
     said = f"column {column + 1} has the kinds of row {naming.listed(usual)}"
     remedy = f"Choose one, as with --table {next(iter(usual))}."
-    is_named = _KIND.fullmatch(label) or not any(labels)
+    is_named = _KIND.fullmatch(label) or not (any(labels) or cells.is_number(tags[0]))
     if len(set(usual.values())) > 1 or (is_interleaved and is_named):
         raise InputError(f"{request.path} interleaves types of message: {said}. {remedy}")
     is_frequent = is_interleaved and (_SOURCE.fullmatch(label) or 2 * changes > len(tags))
     return f"{said} by turns, and they are read as one series. {remedy}" if is_frequent else ""
+
+
+def _cycles(tags: Sequence[str]) -> bool:
+    """Whether a few whole numbers come by turns, as those of nodes or axes do."""
+    count = len(set(tags))
+    is_few = 1 < count <= min(_MOST_BY_TURNS, len(tags) / 4) and all(map(str.isdigit, tags))
+    return is_few and tags[count:] == tags[:-count]
 
 
 def _columns(labels: Sequence[str], rows: Rows) -> list[int]:

@@ -9,7 +9,10 @@ from htjax.errors import InputError, unknown
 
 #: What begins a comment, and the word that may announce the names after it.
 MARK = re.compile(r"\s*(?:[#%!;*]+|//+|--+(?=\s)|(?i:rem)\s)\s*")
+#: Before a header, any other signs that stand alone are taken as a mark too.
+_SIGNS = re.compile(r"\s*(?:/\*+|[$@>'~&-]+ )\s*")
 _LABEL = re.compile(r"\s*(col(umn)?s?|fields|format|header|labels|names|variables)\s*[:=]\s*", re.I)
+_UNIT = re.compile(r" ?[(\[{<](?:[^()\[\]]|\([^()]*\))*[)\]}>]$| / [^/]+$")
 _MOST_LISTED = 100
 
 
@@ -19,7 +22,8 @@ class NotFoundError(InputError):
 
 def unmarked(text: str) -> str:
     """A header without the comment mark and the label before it."""
-    for pattern in MARK, _LABEL:
+    text = re.sub(r"\s\*+/\s*$", "", text)
+    for pattern in MARK, _SIGNS, _LABEL:
         text = text[found.end() :] if (found := pattern.match(text)) else text
     return text
 
@@ -41,7 +45,7 @@ def matches(name: str, labels: Sequence[str]) -> list[int]:
         return folded(unmarked(text))
 
     def without_unit(text: str) -> str:
-        return re.sub(r" ?[(\[{][^()\[\]]*[)\]}]$| / [^/]+$", "", plain(text))
+        return _UNIT.sub("", plain(text))
 
     forms: list[tuple[str, Callable[[str], str]]] = [
         (name.strip(), str.strip),

@@ -13,9 +13,13 @@ from htjax.io.logs.base import Block, Notes, Request, Row, Source, batched
 from htjax.io.logs.lines import Text
 
 _VALUE = re.compile(
-    r"""[:=][ \t]*["']?([-+−]?\.?\d(?:[\d.:]|[,T-](?=\d)|[eE][-+]?(?=\d))*"""
-    r"|-?(?i:nan|null|none|inf|ovf)\b)"
+    r"""[:=][ \t]*["']?(0x[\dA-Fa-f]+|-?(?i:nan|null|none|inf|ovf)\b"""
+    r"|[-+−]?\.?\d(?:[\d.:]|[,T-](?=\d)|(?:[eE][-+]?|[dD][-+])(?=\d))*)"
 )
+#: Numbers with no name, straight after one that has one.
+_FURTHER = re.compile(r"(?:[,;\s]+[-+−]?\.?\d[\d.eE+-]*(?=[,;\s]|$))+")
+#: Those of JSON, of a dict and of bytes, as Python prints them. A prime is part of a name.
+_QUOTES = re.compile(r"""\"|^b'|\\[rn]'?|'(\w[^']*)'\s*$""")
 #: A pair whose value is a word, or a count in brackets such as a task's ticks.
 _WORDS = re.compile(
     r"""(?!(?i:type|msg|tag|topic|sensor)\b)\b\w+"?=\s*"?\w+"?[\s,;]|[(\[] *[\d.]+[)\]]"""
@@ -31,11 +35,13 @@ class _Form(NamedTuple):
     Attributes:
         places: For each wanted name, which of the numbers it has, if it has one.
         kind: The words before the first number, and the unit after each wanted one.
+        followed: The wanted names whose number has others after it.
     """
 
     labels: tuple[str, ...]
     places: tuple[int | None, ...]
     kind: tuple[str, ...]
+    followed: tuple[str, ...] = ()
 
 
 def is_one(text: Text) -> bool:
@@ -78,7 +84,9 @@ class _Parser:
 
     def _new(self, *between: str) -> _Form:
         """Each piece has a number's unit, and then the next one's name."""
-        pieces = [_BREAK.split(_WORDS.sub(",", x).replace('"', "").rstrip()) for x in between]
+        further = [None, *map(_FURTHER.match, between[1:])]
+        texts = (x[y.end() :] if y else x for x, y in zip(between, further, strict=True))
+        pieces = [_BREAK.split(_QUOTES.sub(r"\1", _WORDS.sub(",", x)).rstrip()) for x in texts]
         labels = [x[-1].strip() for x in pieces[:-1]]
         places = [self._place(name, labels) for name in self._request.names]
         units = [""] * len(labels)
@@ -87,7 +95,9 @@ class _Parser:
             units[i] = " ".join(words if rest or i == len(labels) - 1 else words[:-1])
         start = " ".join(filter(None, map(str.strip, pieces[0])))
         kind = start, *("" if i is None else units[i] for i in places)
-        return _Form(tuple(labels), tuple(places), kind)
+        named = zip(self._request.names, places, strict=True)
+        followed = tuple(name for name, i in named if i is not None and further[i + 1])
+        return _Form(tuple(labels), tuple(places), kind, followed)
 
     def _place(self, name: str, labels: Sequence[str]) -> int | None:
         """With single spaces, a label may begin with the last number's unit, or with a title."""
@@ -112,6 +122,8 @@ def _is_named(line: str) -> bool:
 def _parsed(text: Text, parse: _Parser, notes: Notes) -> Iterator[_Line]:
     for line, content in enumerate(text, 1):
         form, values = parse(content)
+        for name in form.followed:
+            notes.count(f"lines have more numbers after that of {name!r}, which are not read", line)
         if values and content.endswith(values[-1]) and len(values) - 1 in form.places:
             notes.open_end = line, form.places.index(len(values) - 1)
         yield line, form, values

@@ -4,7 +4,7 @@ import collections
 import contextlib
 import csv
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 from htjax.io.logs import cells, naming
@@ -15,6 +15,13 @@ SEPARATORS = "\t", ";", ",", "|", " "
 DATED = "dated"
 _MOMENT = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4} \d\d?:\d\d\S*(?: [AP]M\b)?")
 _REMARK = re.compile(r" (#|//) [^\"]*$")
+_PROSE = re.compile(
+    r"the|of|and|for|with|are|were|follows?|following|columns|versus|against|below|logged"
+    r"|recorded|plot|vs\.|.*\w:|[^\w#%]+",
+    re.I,
+)
+#: Each could be a column's name too, but hardly between two that are wanted.
+_LINKS = "vs", "to", "over"
 MOST_LINES_IN_A_CELL = 20
 
 
@@ -46,6 +53,13 @@ def is_comment(line: str, separator: str) -> bool:
         return False
     first = line.split(None if separator in (" ", DATED) else separator, 1)[0]
     return first.strip().lower() not in cells.MISSING and not re.match(r"#[A-Z/0]+[!?]", first)
+
+
+def is_prose(line: str, words: Sequence[str], wanted: Collection[int] = ()) -> bool:
+    """Whether a line of these words is a sentence or an equation. `wanted` are names' places."""
+    between = (x for i, x in enumerate(words) if i not in wanted and {i - 1, i + 1} <= {*wanted})
+    is_spaced = not re.search("[\t;,|]", naming.unmarked(line))
+    return is_spaced and (any(map(_PROSE.fullmatch, words)) or any(x in _LINKS for x in between))
 
 
 def data_rows(lines: Sequence[str], separator: str) -> list[list[str]]:
@@ -122,7 +136,7 @@ def _with_units(words: Sequence[str]) -> list[str]:
     """A word in brackets, or after a lone slash, is the unit of the name before it."""
     names: list[str] = []
     for word in words:
-        is_unit = word.startswith(("(", "[", "{")) or word == "/"
+        is_unit = word.startswith(("(", "[", "{")) or re.fullmatch("/|<.+>", word)
         if names and (names[-1].endswith(" /") or (is_unit and names[-1][:1] not in "([{")):
             names[-1] += f" {word}"
         else:
