@@ -168,6 +168,15 @@ def test_the_search_leaves_a_start_that_runs_away_and_needs_no_derivative():
     assert found.after.value == pytest.approx(0.05, abs=1e-3)
 
 
+def test_the_search_looks_over_its_whole_box_while_every_point_fails():
+    # x = 1 / (1 - (g - 1) t) escapes within the run unless g < 1.25.
+    plant = ht.Plant(lambda t, x, u, p: (p["g"] - 1) * x**2, 1, parameters={"g": 500})
+    loop, options = ht.Loop(plant, wire(0).controller), {"metrics": LAST, "limits": {"last": 2}}
+    problem = ht.Problem(loop, ht.Gradient(0), None, [0, 4], draws=2, **options)
+    found = ht.tune(problem, "-final(x)", gains="g", bounds={"g": (0.5, 1000)})
+    assert found.gains["g"] == pytest.approx(1.125, 0.01)
+
+
 def test_limits_that_cannot_be_met_are_reported():
     problem = lag(
         metrics=LAST, limits={"last": (1.4, 1.5)}, effects=ht.Effects(input_gain=3), draws=32

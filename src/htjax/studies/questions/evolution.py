@@ -4,6 +4,7 @@ So failed draws, values that jump and a sample period are no obstacle. The metho
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
@@ -126,11 +127,20 @@ def evolve(work: Trying, driver: Driver, steps: int) -> Iterator[Step]:
     count = max(_LEAST_POINTS, 4 + int(3 * np.log(len(space.start))))
     spread = min(_FIRST_SPREAD, np.max(space.high - space.low) / 3) or _LAST_SPREAD
     seed, mark, waited = work.problem.seed % 2**32, best, 0
-    strategy = cmaes.CMA(space.start.copy(), spread, seed=seed, population_size=count)
+    begin = functools.partial(cmaes.CMA, sigma=spread, seed=seed, population_size=count)
+    strategy, rng = begin(space.start.copy()), np.random.default_rng(seed)
     for _ in range(steps - 1):
-        points = np.clip([strategy.ask() for _ in range(count)], space.low, space.high)
+        if strategy:
+            points = np.clip([strategy.ask() for _ in range(count)], space.low, space.high)
+        else:
+            points = rng.uniform(space.low, space.high, (count, len(space.start)))
         winner, *_ = ranked = sorted(map(tried, points), key=Step.order)
-        strategy.tell([(step.point, place) for place, step in enumerate(ranked)])
+        if best.faults[0] and winner.faults[0] and winner.order() == ranked[-1].order():
+            strategy = None  # Points that all fail alike show no way, so try the whole box.
+        elif strategy:
+            strategy.tell([(step.point, place) for place, step in enumerate(ranked)])
+        else:
+            strategy = begin(winner.point.copy())
         if winner.order() < best.order():
             best = min(
                 best, winner if wider is work else tried(winner.point, wider), key=Step.order
