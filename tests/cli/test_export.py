@@ -58,6 +58,9 @@ def test_a_large_beta_at_a_slow_rate_draws_a_warning_and_its_period_does_not(htj
     period = printed.err.partition("A sample_period of ")[2].split()[0]
     assert "Warning" not in htjax(f"{line} --set sample_period={period}").err
     assert f"CONTROLLER_SAMPLE_PERIOD {period}\n" in Path("c/controller.h").read_text()
+    study = "run mine.toml --draws 4 --gamma 1 --beta"
+    assert "htjax export checks that" in htjax(f"{study} 500").out
+    assert "htjax export" not in htjax(f"{study} 5").out
 
 
 def test_what_the_study_draws_in_the_controller_is_named_and_its_text_stays_text(htjax, tmp_path):

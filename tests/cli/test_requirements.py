@@ -48,6 +48,14 @@ def test_a_study_file_of_format_three_means_what_it_meant(study):
         assert_allclose(found[name].samples, values, 1e-6)
 
 
+def test_a_forced_study_leaves_no_verdict_of_the_one_that_it_replaces(htjax, study, tmp_path):
+    htjax("run", study, "--out", "a")
+    assert len(list(tmp_path.glob("a/*limits.*"))) == 2
+    study.write_text(re.sub(r"\[limits\].*?\n\n", "", TEXT, flags=re.DOTALL))
+    assert htjax("run", study, "--out", "a", "--force").code == 0
+    assert not list(tmp_path.glob("a/*limits.*"))
+
+
 def test_check_fails_and_the_suggested_command_replays_the_same_draws(htjax, study, tmp_path):
     options = "--seed", 5, "--horizon", 2, "--set", "opening=1.1", "--limits", "effort=-1:"
     printed = htjax("run", study, "--check", "--out", "a", *options)

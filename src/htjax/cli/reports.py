@@ -7,6 +7,7 @@ from htjax.analysis.comparison import Comparison
 from htjax.analysis.limits import Verdict, in_per_cent
 from htjax.analysis.summary import Summary
 from htjax.cli import printing
+from htjax.engine.tracing import digital
 from htjax.io import export
 from htjax.studies.problem.definition import Problem
 from htjax.studies.questions.inspecting import worst_draws
@@ -39,6 +40,11 @@ def show(result: Comparison, problem: Problem) -> None:
         printing.note(f"\n{name}: {summary.message}")
         if summary.certificate is not None:
             printing.note(repr(summary.certificate))
+    if digital.timing(problem.model) and any(x.failed or x.runaway for x in result.values()):
+        printing.note(
+            "The controller is digital, so the cause may be an Euler step that is too long for its "
+            "gains. htjax export checks that, and names a sample_period that would do."
+        )
     if rows := [limit_row(x.name, *pair) for x in result.values() for pair in x.limits.items()]:
         printing.table("Limits, with 95% intervals", rows)
     if met := [

@@ -57,7 +57,8 @@ def wires(law: Law, labels: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         words["command"] = [note] * law.wires[1].size
     for field in (*law.wires, control):
         for i, name in enumerate(_entries(model, field)):
-            yield f"{field.name}[{i}]", ": ".join([name, *words.get(field.name, ())[i : i + 1]])
+            said = dict.fromkeys([name, *words.get(field.name, ())[i : i + 1]])
+            yield f"{field.name}[{i}]", ": ".join(said)
 
 
 def assumed(law: Law) -> str:

@@ -18,15 +18,15 @@ def write_figures(result: Any, directory: Path, title: str = "") -> list[Path]:
     """Draw any study's result, or a list of tunings. Gives the files' paths."""
     from htjax.plots import style
 
-    figures = _figures(result, title)
     paths: dict[Path, Any] = {}
-    for stem in (
-        stem for stem, figure in figures.items() if figure
-    ):  # Names may differ in signs only.
-        paths[directory / f"{unused(for_file(stem), {x.stem for x in paths})}.png"] = figures[stem]
+    for stem, figure in _figures(result, title).items():  # Names may differ in signs only.
+        paths[directory / f"{unused(for_file(stem), {x.stem for x in paths})}.png"] = figure
     for path, figure in paths.items():
-        style.save(figure, path)
-    return list(paths)
+        if figure:
+            style.save(figure, path)
+        else:
+            path.unlink(missing_ok=True)  # It would show a study that this one has replaced.
+    return [path for path, figure in paths.items() if figure]
 
 
 def _figures(result: Any, title: str) -> dict[str, Any]:
