@@ -14,6 +14,8 @@ _SIGNS = re.compile(r"\s*(?:/\*+|[$@>'~&-]+ )\s*")
 _LABEL = re.compile(r"\s*(col(umn)?s?|fields|format|header|labels|names|variables)\s*[:=]\s*", re.I)
 _UNIT = re.compile(r" ?[(\[{<](?:[^()\[\]]|\([^()]*\))*[)\]}>]$| / [^/]+$")
 _MOST_LISTED = 100
+#: No name is so long. Seeking a unit in a whole line of brackets would take quadratic time.
+_LONGEST = 500
 
 
 class NotFoundError(InputError):
@@ -45,7 +47,7 @@ def matches(name: str, labels: Sequence[str]) -> list[int]:
         return folded(unmarked(text))
 
     def without_unit(text: str) -> str:
-        return _UNIT.sub("", plain(text))
+        return _UNIT.sub("", plain(text)) if len(text) < _LONGEST else ""
 
     forms: list[tuple[str, Callable[[str], str]]] = [
         (name.strip(), str.strip),
