@@ -104,9 +104,10 @@ class _Pass:
 
     def _check_heading(self, line: int, text: str) -> None:
         """A line among the rows that has a word for each column may begin another table."""
-        layout, is_comment = self._layout, self._is_comment(text)
+        layout = self._layout
         if not (layout.line and self._is_numeric[0]):
             return
+        is_comment = self._is_comment(text)
         if is_comment != self._is_comment(self._text.head[layout.line - 1]):
             return
         for labels, _ in splitting.headers([text], layout.separator):
@@ -174,12 +175,14 @@ class _Pass:
             if not first and not "".join(row).strip():
                 self._empty = [self._empty[0] if self._empty[1] else line, self._empty[1] + 1]
                 continue
-            if not first[:1].isdigit() or len(row) != width:
+            is_unusual = not first[:1].isdigit() or len(row) != width
+            is_word = is_unusual and not cells.is_value(first)
+            if is_unusual:
                 if self._is_header(line, text):
                     self._notes.starts += [line] * (self._first is not None)
                     self._first, self._empty = None, [0, 0]
                     continue
-                if self._first is not None and not cells.is_value(first):
+                if is_word and self._first is not None:
                     self._check_heading(line, text)
                 if self._is_comment(text):
                     if len(row) >= width and 2 * sum(map(cells.is_number, row)) >= len(row):
@@ -192,7 +195,7 @@ class _Pass:
                 continue
             if self._empty[1]:
                 yield from self._gap()
-            if not first[:1].isdigit() and self._is_numeric[0] and not cells.is_value(first):
+            if is_word and self._is_numeric[0] and not first[:1].isdigit():
                 self._check_label(line, first, len(row))
             self._last = line, first
             self._first = first if self._first is None else self._first
