@@ -61,6 +61,11 @@ def _problem(name="f16"):
     return ht.scenario(name).replace(tuners=ht.HighOrder(0.1, 1), draws=DRAWS)
 
 
+@functools.cache
+def _helicopter():
+    return ht.scenario("helicopter").replace(draws=DRAWS)
+
+
 def _monte_carlo(_):
     x = _problem()
     ht.monte_carlo(x.model, x.tuner(), x.prior, x.ts, draws=DRAWS, progress=False)
@@ -94,6 +99,8 @@ WORKS = {
     ),
     "`monte_carlo`": Work(_monte_carlo, DRAWS),
     "The digital helicopter": Work(_digital, 8192),
+    "`compare` with no bands": Work(lambda _: ht.compare(_problem(), save=(), progress=False), DRAWS),
+    "`compare` on the helicopter": Work(lambda _: ht.compare(_helicopter(), progress=False), DRAWS),
     "Noise": Work(_noisy, _NOISY_DRAWS, _noisy_by_scipy),
     "Stiff": Work(
         lambda rtol: _stiff_solver()(STIFF.draws(_STIFF_DRAWS), rtol),

@@ -51,7 +51,7 @@ class Certificate:
     """What the proof says about some runs.
 
     Attributes:
-        checks: `rate` (V̇ is within its bound), `decrease` (V never rises between save times), and
+        checks: `rate` (V̇ is within its bound), `decrease` (V never rises), and
             one for each integral that V(0) bounds: `regret` and, for the high-order law, `lag`.
         reasons: Why the theorem does not apply. Gains outside its conditions are still checked.
     """
@@ -90,12 +90,13 @@ def certify(
     ts: Numbers,
     **options: Any,
 ) -> Certificate:
-    """Simulate, and check every draw at every save time. The options are those of `simulate`."""
+    """Simulate, and check every draw over the whole run. The options are those of `simulate`."""
     starts = {"theta_star": theta_star, "theta0": options.pop("theta0", None)}
     vary, solving = options.pop("vary", None), Solving(**options)
     model = model._told(theta_star is not None) if isinstance(model, AbstractModel) else model
     outside = reasons(model, tuner := or_fixed(tuner), vary)
-    if not (wanted := measures(model, tuner, len(checks.save_times(ts)))):
+    checks.save_times(ts)
+    if not (wanted := measures(model, tuner)):
         return Certificate({}, outside)
     rerun = functools.partial(
         solve, Batch(told(model, theta_star), tuner, vary, **starts), ts, solving, ()
@@ -146,12 +147,12 @@ def outputs_for(model: AbstractModel, tuner: AbstractTuner) -> list[str]:
     return ["lyapunov", *(name.removesuffix("_bound") for name in bounds), *bounds]
 
 
-def measures(model: AbstractModel, tuner: AbstractTuner, times: int) -> dict[str, Reduction]:
-    """For each inequality, its largest excess over these many save times, and its bound's size."""
+def measures(model: AbstractModel, tuner: AbstractTuner) -> dict[str, Reduction]:
+    """For each inequality, its largest excess over the run, and its bound's size."""
     names, found = outputs_for(model, tuner), {}
-    if names and times > 1:
+    if names:
         found["excess/lyapunov"] = Reduction(_rise, ("lyapunov",))
-        found["size/lyapunov"] = Reduction(_earlier_size, ("lyapunov",))
+        found["size/lyapunov"] = Reduction(_size, ("lyapunov",))
     for bound in (name for name in names if name.endswith("_bound")):
         name = bound.removesuffix("_bound")
         found[f"excess/{name}"] = Reduction(_excess, (name, bound))
@@ -192,12 +193,10 @@ def _excess(over: Over, value: Array, bound: Array) -> Array:
 
 
 def _size(over: Over, bound: Array) -> Array:
-    return over.largest(abs(bound))
+    """It only scales a tolerance, so the start of each interval will do."""
+    return over.largest(abs(bound[:1]))
 
 
 def _rise(over: Over, value: Array) -> Array:
-    return over.largest(over.xp.where(over.t > over.start, value - over.previous(value), -np.inf))
-
-
-def _earlier_size(over: Over, value: Array) -> Array:
-    return _size(over, over.previous(value))
+    """The most that it rises above its lowest at the start of an earlier interval."""
+    return over.largest(value + over.highest(-value[0]))

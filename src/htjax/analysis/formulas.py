@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from htjax.analysis import reductions, responses
@@ -18,19 +19,19 @@ from htjax.ode import Over
 
 
 class _Kind(NamedTuple):
-    """A reduction, the names of its operands, and how many save times its window needs."""
+    """A reduction, the names of its operands, and whether its window can be an instant."""
 
     function: Callable[..., Any]
     operands: tuple[str, ...] = ("x",)
-    least: int = 2
+    may_be_instant: bool = False
 
 
 _STEP = "y", "r"
 REDUCTIONS = {
-    "peak": _Kind(reductions.peak, least=1),
-    "lowest": _Kind(reductions.lowest, least=1),
-    "initial": _Kind(reductions.initial, least=0),
-    "final": _Kind(reductions.final, least=0),
+    "peak": _Kind(reductions.peak, may_be_instant=True),
+    "lowest": _Kind(reductions.lowest, may_be_instant=True),
+    "initial": _Kind(reductions.initial, may_be_instant=True),
+    "final": _Kind(reductions.final, may_be_instant=True),
     "integral": _Kind(reductions.integral),
     "mean": _Kind(reductions.mean),
     "rms": _Kind(reductions.rms),
@@ -59,7 +60,7 @@ class Formula:
 
     @classmethod
     def read(cls, text: str, vocabulary: Vocabulary, ts: np.ndarray) -> "Formula":
-        """The formula, if it gives one number for a run with these save times."""
+        """The formula, if it gives one number for a run over these times."""
         tree = _Grammar(vocabulary, ts).read(text)
         if _moves(tree):
             raise InputError(
@@ -86,30 +87,46 @@ class Formula:
         return [x for x in parts(self.tree) if is_reduction(x)]
 
     @property
-    def is_one_pass(self) -> bool:
-        """Whether the solver's loop can take it: no reduction waits for another's result."""
-        return all(len(Formula(x).reductions) == 1 for x in self.reductions)
+    def passes(self) -> int:
+        """How often it needs the run: once more for each reduction inside another."""
+        return 1 + max(
+            (Formula(y).passes for x in self.reductions for y in x[1:] if Formula(y).reductions),
+            default=0,
+        )
 
     def __call__(self, over: Over, *outputs: Any) -> Any:
-        arrays, xp = dict(zip(self.outputs, outputs, strict=True)), over.xp
+        signals = dict(zip(self.outputs, outputs, strict=True))
 
-        @functools.cache  # Equal parts are then one array, and share their place in the loop.
-        def value(tree: Any) -> Any:
-            if isinstance(tree, Quantity):
-                return arrays[tree.output][..., *np.unravel_index(tree.place or 0, tree.shape)]
-            if is_reduction(tree):
-                (name, window, options), *operands = tree
-                lines = (value(x) if _moves(x) else value(x) + 0 * over.t for x in operands)
-                return REDUCTIONS[name].function(over, window, *lines, *options)
-            if isinstance(tree, tuple) and tree[0] == "sqrt":
-                return root(value(tree[1]), xp)
-            return over.t if tree == "t" else arithmetic(tree, value, xp)
+        @functools.cache
+        def reduced(tree: Any) -> Any:
+            (name, window, options), *operands = tree
+            inside = (signal(x, is_inside=True) for x in operands)
+            return REDUCTIONS[name].function(over, window, *inside, *options)
 
-        try:
-            return value(self.tree)
-        finally:  # It is in a circle with its cache, which would keep the arrays alive.
-            value.cache_clear()
-            arrays.clear()
+        @functools.cache
+        def signal(tree: Any, is_inside: bool) -> Any:
+            """Its value over time. It may be inside a reduction."""
+            value = functools.partial(signal, is_inside=is_inside)
+            match tree:
+                case Quantity(output, shape, place):
+                    return signals[output][:, *np.unravel_index(place or 0, shape)]
+                case (OverTime(), *_):
+                    return (over.from_last_pass(reduced(tree)) if is_inside else reduced(tree))[
+                        None
+                    ]
+                case ("sqrt", ("power", x, 2.0)) | ("abs", x):
+                    return over.maximum(value(x), -value(x))
+                case ("sqrt", x):
+                    return root(value(x), jnp)
+                case ("maximum", a, b):
+                    return over.maximum(value(a), value(b))
+                case ("minimum", a, b):
+                    return -over.maximum(-value(a), -value(b))
+                case float():
+                    return jnp.full(1, tree, over.t.dtype)
+            return over.t if tree == "t" else arithmetic(tree, value, jnp)
+
+        return signal(self.tree, is_inside=False)
 
 
 def is_reduction(tree: Tree) -> bool:
@@ -205,7 +222,7 @@ class _Grammar(Grammar):
         if not 0 < (band := built.get("band", responses.BAND)) < 1:
             raise InputError(f"band is a share of the step, such as 0.05, but it is {band:g}.")
         try:
-            window = Window.of(self._ts, built.get("start"), built.get("end"), kind.least)
+            window = Window.of(self._ts, built.get("start"), built.get("end"), kind.may_be_instant)
         except InputError as error:
             raise InputError(f"In {quote(call)}, {error}") from None
         options = [not _moves(operands[1])] if kind.operands == _STEP else []

@@ -7,7 +7,6 @@ import operator
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -17,9 +16,8 @@ from htjax.analysis.formulas import Formula
 from htjax.analysis.functions import UserFunction
 from htjax.analysis.vocabulary import Vocabulary
 from htjax.errors import InputError, unknown
-from htjax.linalg import namespace
 from htjax.models.base import AbstractModel
-from htjax.ode import Over, Reduction
+from htjax.ode import Reduction
 from htjax.simulation.closed_loop import why_absent
 from htjax.simulation.inspection import partition, take_apart
 from htjax.simulation.run import Run
@@ -35,22 +33,25 @@ _MOST_METRICS, _MOST_LETTERS = 200, 100
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Metric:
-    """Takes a metric from these `outputs`, by a `Reduction`'s function or a `UserFunction`.
-
-    Attributes:
-        is_one_pass: Whether the solver's loop can take it, so that no trajectory is kept for it.
-    """
+    """Takes a metric from these `outputs`, by a `Reduction`'s function or a `UserFunction`."""
 
     name: str
     outputs: tuple[str, ...]
     function: Any
-    is_one_pass: bool = True
     is_smooth: bool = True
 
     @property
-    def reduction(self) -> Reduction:
-        """The metric as the solver's loop takes it."""
-        return Reduction(self.function, self.outputs)
+    def measures(self) -> dict[str, Reduction]:
+        """What the solver's loop takes for it."""
+        if self.is_own_code:
+            return {}
+        passes = self.function.passes if isinstance(self.function, Formula) else 1
+        return {f"metric/{self.name}": Reduction(self.function, self.outputs, passes)}
+
+    @property
+    def saved(self) -> tuple[str, ...]:
+        """The outputs that it needs at the save times."""
+        return self.outputs if self.is_own_code else ()
 
     @property
     def is_own_code(self) -> bool:
@@ -67,15 +68,9 @@ class Metric:
         """What tells it from another metric of the same name and outputs."""
         return self.function.identity(self.outputs) if self.is_own_code else ""
 
-    def __call__(self, run: Run) -> Any:
+    def __call__(self, run: Run, measured: Mapping[str, Array]) -> Any:
         """Each draw's value, from a run of several. That of a failed draw has no meaning."""
-        if self.is_own_code:
-            return self.function(run)
-        outputs = {name: run.outputs[name] for name in self.outputs}
-        if namespace(outputs[self.outputs[0]]) is not np:
-            return _compiled(self.reduction, run.ts, outputs)
-        with np.errstate(all="ignore"):
-            return self.reduction.of_trajectories(run.ts, outputs)
+        return self.function(run) if self.is_own_code else measured[f"metric/{self.name}"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,11 +81,15 @@ class WeightedSum(Metric):
     def of(cls, name: str, *terms: tuple[float, Metric]) -> Metric:
         """The sum of these, under this name."""
         outputs = checks.names(output for _, x in terms for output in x.outputs)
-        return cls(name, outputs, terms, all(x.is_one_pass for _, x in terms))
+        return cls(name, outputs, terms)
 
-    @functools.cached_property
-    def reduction(self) -> Reduction:
-        return Reduction(_Summed(self.function, self.outputs), self.outputs)
+    @property
+    def measures(self) -> dict[str, Reduction]:
+        return {key: y for _, x in self.function for key, y in x.measures.items()}
+
+    @property
+    def saved(self) -> tuple[str, ...]:
+        return checks.names(output for _, x in self.function for output in x.saved)
 
     @property
     def is_own_code(self) -> bool:
@@ -104,18 +103,9 @@ class WeightedSum(Metric):
     def identity(self) -> str:
         return "".join(x.identity for _, x in self.function)
 
-    def __call__(self, run: Run) -> Any:
-        return functools.reduce(operator.add, (weight * x(run) for weight, x in self.function))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Summed:
-    terms: tuple[tuple[float, Metric], ...]
-    outputs: tuple[str, ...]
-
-    def __call__(self, over: Over, *values: Array) -> Any:
-        named = dict(zip(self.outputs, values, strict=True))
-        return sum(w * x.function(over, *map(named.get, x.outputs)) for w, x in self.terms)
+    def __call__(self, run: Run, measured: Mapping[str, Array]) -> Any:
+        terms = (weight * x(run, measured) for weight, x in self.function)
+        return functools.reduce(operator.add, terms)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -138,7 +128,7 @@ class MetricSet:
         if callable(definition := self.definitions.get(name)):
             function = self.function(name, definition)
             function.check_draws_apart(outputs := function.reads())
-            return Metric(name, outputs, function, is_one_pass=False)
+            return Metric(name, outputs, function)
         if definition is None and name in metrics.METRICS:
             return self._built_in(name)
         if definition is None and name not in _ON_REQUEST and "(" not in name:
@@ -150,7 +140,7 @@ class MetricSet:
         except InputError as error:
             raise InputError(f"The metric {name}: {error}") from None
         is_smooth = all(node[0].name != "settling_time" for node in formula.reductions)
-        return Metric(name, formula.outputs, formula, formula.is_one_pass, is_smooth)
+        return Metric(name, formula.outputs, formula, is_smooth)
 
     def check(self, names: Iterable[str]) -> None:
         """Refuse any of these that has no meaning here. No function is called."""
@@ -221,7 +211,3 @@ def _may_repeat(command: Any) -> bool:
     """Whether it may step more than once. If not, the loop is spared looking."""
     is_one_step = isinstance(command, signals.Steps) and len(command.times) == 1
     return not (is_one_step or isinstance(command, signals.Constant | signals.Sinusoid | None))
-
-
-#: Whole, since each of its operations would otherwise be compiled alone.
-_compiled = jax.jit(Reduction.of_trajectories, static_argnums=0)

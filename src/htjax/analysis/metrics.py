@@ -4,12 +4,15 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from htjax import checks
+from htjax.analysis import reductions
+from htjax.analysis.reductions import Window
 from htjax.analysis.responses import error_settling_time
 from htjax.errors import InputError, unknown
 from htjax.linalg import namespace
-from htjax.ode import Over, Reduction
+from htjax.ode import Over, of_saved
 from htjax.shapes import AnyArray
 from htjax.simulation.run import Run, whole
 
@@ -24,21 +27,20 @@ class BuiltIn(NamedTuple):
     has_derivative: bool = True
 
 
-def _last(over: Over, x: AnyArray) -> Any:
-    return x
+def _last(over: Over, x: Array) -> Array:
+    return reductions.final(over, Window(), x)
 
 
-def _peak(over: Over, x: AnyArray) -> AnyArray:
-    return over.largest(x)
+def _peak(over: Over, x: Array) -> Array:
+    return reductions.peak(over, Window(), x)
 
 
-def _tail(over: Over, x: AnyArray) -> AnyArray:
-    in_tail = over.t >= over.end - TAIL * (1 + 1e-6) * (over.end - over.start)
-    return over.largest(over.xp.where(in_tail, x, 0))
+def _tail(over: Over, x: Array) -> Array:
+    return reductions.peak(over, Window(over.end - TAIL * (over.end - over.start)), x)
 
 
-def _total_variation(over: Over, x: AnyArray) -> AnyArray:
-    return over.total(abs(x - over.previous(x)))
+def _total_variation(over: Over, x: Array) -> Array:
+    return reductions.variation(over, Window(), x)
 
 
 METRICS = {
@@ -58,6 +60,8 @@ def metrics(run: Run, names: str | Sequence[str] | None = None) -> dict[str, Any
     They are `regret`, `parameter_error`, `peak_error`, `tail_error`, `settling_time`,
     `control_activity` and `parameter_activity`. A failed draw's metrics are infinite. Where the
     command steps again and again, save `command` too: `settling_time` then counts from each step.
+
+    A run holds only its save times, so this sees nothing between them. A study does.
     """
     checks.instance("run", run, Run, "a result of simulate")
     chosen = available(run.outputs) if names is None else checks.names(names)
@@ -66,12 +70,9 @@ def metrics(run: Run, names: str | Sequence[str] | None = None) -> dict[str, Any
     for name in chosen:
         output, function, _ = METRICS[name]
         read = [output] + ["command"] * (name == "settling_time" and "command" in run.outputs)
-        arrays = {key: whole(run, key) for key in read}
-        draws = {
-            k: x.reshape(run.status.size, *x.shape[run.status.ndim :]) for k, x in arrays.items()
-        }
-        with np.errstate(invalid="ignore"):
-            values = Reduction(function, tuple(read)).of_trajectories(run.ts, draws)
+        arrays = (whole(run, key) for key in read)
+        draws = (x.reshape(run.status.size, *x.shape[run.status.ndim :]) for x in arrays)
+        values = of_saved(function, run.ts, *draws)
         results[name] = unless_failed(values.reshape(run.status.shape), run.status)
     return results
 

@@ -1,124 +1,143 @@
 """How an output y answers the steps of its command r. Each metric is that of the worst step.
 
-A step is a change of r between two save times, and is dated at the later one. A run that starts
-with a command other than zero starts with a step, from y, as does one whose r `is_fixed`: a number
-and no signal. An answer lasts until the next step.
+A step is a jump of r. A run that starts with a command other than zero starts with a step, from y,
+as does one whose r `is_fixed`: a number and no signal. An answer lasts until the next step.
 """
 
-import functools
 from typing import Any
 
-import numpy as np
-from jax.typing import ArrayLike
+import jax.numpy as jnp
+from jaxtyping import Array
 
 from htjax.analysis.reductions import Window
-from htjax.ode import Over
-from htjax.shapes import AnyArray
+from htjax.ode import Over, nodes
 
 #: The share of a step within which an answer has settled, and those between which it rises.
 BAND, _RISE = 0.02, (0.1, 0.9)
 
 
+class _Command:
+    """How a command changes, which may be a vector.
+
+    A jump that the solver was not told of lies inside a very short interval. It shows, like any
+    other, as a change from the start of one interval to the start of the next.
+
+    Attributes:
+        is_steady: Whether it is constant in this interval.
+        jump: Its jump at the interval's start, and `jumps` whether there is one.
+        is_moving: Whether it is not made of steps. To a digital controller, that is a command that
+            changes at two samples in a row.
+    """
+
+    def __init__(self, over: Over, r: Array) -> None:
+        over.resolve(r)
+        first, last, inner = r[0], nodes(r)[-1], nodes(r)[1:-1]
+        self.is_steady = (nodes(r) == first[None]).all()
+        is_gradual = ((inner != first[None]) & (inner != last[None])).any()
+        self.jump = jnp.where(over.previous(is_gradual) > 0, 0, first - over.previous(first))
+        self.jumps = (self.jump != 0).any()
+        time = over.held(self.jumps, jnp.where(self.jumps, over.begin, -jnp.inf))
+        is_soon = over.begin - over.previous(time) < 1.5 * over.period
+        self.is_moving = is_gradual | (self.jumps & is_soon)
+
+
 class _Steps:
-    """The steps that begin in a window, as they are seen from one save time."""
+    """The steps that begin in a window, as they are seen from one interval.
 
-    def __init__(self, over: Over, window: Window, y: Any, r: Any, is_fixed: bool) -> None:
-        self.over, self.window, self.xp = over, window, over.xp
-        self.is_first, jump = over.t <= over.start, r - over.previous(r)
-        self.begins = self.is_first | (jump != 0)
-        self.time = over.held(self.begins, over.t)
-        starts = self.is_first & ((r != 0) | is_fixed)
-        size = over.held(self.begins, self.xp.where(starts, r - y, jump))
-        # One at the window's last time has no answer to judge.
-        self.counts = (size != 0) & (self.time > window.after) & (self.time < window.last)
-        self.counts = self.counts & (over.t < window.before)
-        #: How far y is beyond r, as a share of the step.
-        self.excess = (y - r) / self.xp.where(size == 0, 1, size)
-        self._is_moving = (jump != 0) & (over.previous(jump) != 0)
+    Attributes:
+        begins: Whether one begins with the interval. `time` is that of the last.
+        counts: Whether the interval belongs to an answer that is judged.
+        excess: How far y is beyond r, as a share of the step.
+    """
 
-    def largest(self, x: Any, when: Any = True) -> Any:
+    def __init__(self, over: Over, window: Window, y: Array, r: Array, is_fixed: bool) -> None:
+        self._over, command, (start, end) = over, _Command(over, r), window.ends(over)
+        self.begins = over.is_first | command.jumps
+        self.time = over.held(self.begins, over.begin)
+        starts = over.is_first & ((r[0] != 0) | is_fixed)
+        size = over.held(self.begins, jnp.where(starts, r[0] - y[0], command.jump))
+        # One at the window's very end has no answer to judge.
+        is_judged = (size != 0) & (self.time >= start - over.slack) & (self.time < end - over.slack)
+        self.counts = is_judged & (is_inside := window.holds(over)) & command.is_steady
+        self.excess = (y - r[0]) * (1 / jnp.where(size == 0, 1, size))
+        self._is_lost = is_inside & (command.is_moving | jnp.isnan(self.excess[0]))
+
+    def largest(self, x: Array) -> Array:
         """That of x in the answers. It is NaN with no step, or if r is not made of steps."""
-        xp, only = self.xp, functools.partial(self.window.only, self.over)
-        is_lost = self._is_moving | xp.isnan(self.excess)
-        found = xp.where(self.counts, xp.where(when, x, 0), -np.inf)
-        found = self.over.largest(xp.where(only(self.flag(is_lost), 0) > 0, np.nan, found))
-        return xp.where(found == -np.inf, np.nan, found)
+        found = jnp.where(self._is_lost, jnp.nan, jnp.where(self.counts, x, -jnp.inf))
+        found = self._over.highest(found)
+        return jnp.where(found == -jnp.inf, jnp.nan, found)
 
-    def unless_left(self, is_unfinished: AnyArray, value: AnyArray) -> AnyArray:
+    def unless_left(self, is_unfinished: Array, value: Array) -> Array:
         """The value, or infinity if an answer ends unfinished."""
-        over, left = self.over, self.flag(self.counts & is_unfinished)
-        is_cut = self.begins & ~self.is_first
-        at_the_end = self.xp.where(over.t > self.window.last, left, 0)
-        ever = over.largest(self.xp.where(is_cut, over.previous(left), at_the_end))
-        return value + self.xp.where(ever > 0, np.inf, 0)
 
-    def passing(self, level: ArrayLike, when: AnyArray) -> AnyArray:
-        """The time at which the excess passed this level, if it has just done so."""
-        over, is_between = self.over, when & ~self.begins
-        change = self.xp.where(is_between, self.excess - over.previous(self.excess), 1)
-        back = self.xp.where(is_between, (self.excess - level) / change, 0)
-        return over.t - back * (over.t - over.previous(over.t))
+        def count(before: Array) -> Array:
+            """It is 1 while the last answer is unfinished, and 2 once one has ended so."""
+            is_lost = before > jnp.where(self.begins, 0, 1)
+            return jnp.where(is_lost, 2, jnp.where(self.counts, is_unfinished, before))
 
-    def flag(self, truth: AnyArray) -> AnyArray:
-        """It as a number, which the loop can carry."""
-        return truth.astype(self.excess.dtype)
+        return value + jnp.where(self._over.fold(0, count) > 0, jnp.inf, 0)
 
 
-def overshoot(over: Over, window: Window, y: AnyArray, r: AnyArray, is_fixed: bool) -> AnyArray:
+def overshoot(over: Over, window: Window, y: Array, r: Array, is_fixed: bool) -> Array:
     """How far y passes r, in per cent of the step."""
     steps = _Steps(over, window, y, r, is_fixed)
-    return 100 * steps.largest(steps.excess, steps.excess > 0)
+    found = over.largest(steps.excess, steps.counts)
+    return 100 * (jnp.where(found <= 0, 0, found) + steps.largest(jnp.zeros_like(found)))
 
 
-def rise_time(over: Over, window: Window, y: AnyArray, r: AnyArray, is_fixed: bool) -> AnyArray:
+def rise_time(over: Over, window: Window, y: Array, r: Array, is_fixed: bool) -> Array:
     """The time from 10% of the step to 90%. It is infinite if y does not get there."""
     steps = _Steps(over, window, y, r, is_fixed)
 
-    def reaching(share: float) -> tuple[AnyArray, AnyArray, AnyArray]:
-        is_there = steps.excess >= share - 1
-        has = over.held(steps.begins | is_there, steps.flag(is_there))
-        is_new = is_there & (steps.begins | (over.previous(has) == 0))
-        return has, is_new, steps.passing(share - 1, is_new)
+    def reaching(share: float) -> Array:
+        def update(time: Array) -> Array:
+            is_awaited = steps.begins | (time == jnp.inf)
+            found = over.above(steps.excess, share - 1, steps.counts & is_awaited).first
+            return jnp.where(is_awaited, found, time)
 
-    (_, leaves, left), (has_arrived, arrives, arrived) = map(reaching, _RISE)
-    longest = steps.largest(arrived - over.held(leaves, left), arrives)
-    return steps.unless_left(has_arrived == 0, longest)
+        return over.fold(jnp.inf, update)
+
+    left, arrived = map(reaching, _RISE)
+    is_on_its_way = arrived == jnp.inf
+    return steps.unless_left(
+        is_on_its_way, steps.largest(jnp.where(is_on_its_way, 0, arrived - left))
+    )
 
 
 def settling_time(
-    over: Over, window: Window, y: AnyArray, r: AnyArray, is_fixed: bool, band: float
-) -> AnyArray:
+    over: Over, window: Window, y: Array, r: Array, is_fixed: bool, band: float
+) -> Array:
     """The time until y stays within `band` of the step from r. It is infinite if it does not."""
     steps = _Steps(over, window, y, r, is_fixed)
-    earlier, is_outside = over.previous(steps.excess), abs(steps.excess) > band
-    enters = ~is_outside & (abs(earlier) > band)
-    entered = steps.passing(over.xp.where(earlier > 0, band, -band), enters)
-    return steps.unless_left(is_outside, steps.largest(entered - steps.time, enters))
+    is_outside, last = _outside(over, [steps.excess, -steps.excess], band, steps.counts)
+    return steps.unless_left(is_outside, steps.largest(jnp.maximum(last - steps.time, 0)))
 
 
-def error_settling_time(over: Over, error: AnyArray, command: AnyArray | None = None) -> AnyArray:
+def error_settling_time(over: Over, error: Array, command: Array | None = None) -> Array:
     """The time until the error stays within 2% of its peak so far.
 
     It counts from the start, or where the command steps more than once, from each step.
     """
-    xp, band = over.xp, BAND * over.highest(error)
-    is_outside, was_outside = error > band, over.previous(error) > band
-    entered = over.largest(xp.where(was_outside, over.t - over.start, 0))
-    from_start = xp.where(is_outside, np.inf, entered)
+    band = BAND * over.largest(error) + jnp.finfo(error.dtype).tiny
+    is_outside, last = _outside(over, [error], band, True)
+    entered = over.highest(jnp.maximum(last - over.start, 0))
+    from_start = jnp.where(is_outside, jnp.inf, entered)
     if command is None:
         return from_start
-    change = xp.where(over.t > over.start, 0, _entries(over, command))
-    change = change + _entries(over, command - over.previous(command))
-    steps = (change != 0) & (over.t < over.end)
-    is_later = steps & (over.t > over.start)
-    is_moving = over.largest(xp.where(is_later & (over.previous(change) != 0), 1.0, 0))
-    is_repeated = (over.total(xp.where(steps, 1.0, 0)) > 1) & (is_moving == 0)
-    since = xp.where(was_outside, over.t - over.held(steps, over.t), 0)
-    longest = over.largest(xp.where(is_later & was_outside, np.inf, since))
-    is_left = xp.where(change != 0, was_outside, is_outside)
-    return xp.where(is_repeated, xp.where(is_left, np.inf, longest), from_start)
+    r, is_over = _Command(over, command), over.begin >= over.end - over.slack
+    steps = ~is_over & ((command[0] != 0).any() if over.is_first else r.jumps)
+    is_repeated = (over.total(steps) > 1) & (over.highest(r.is_moving) == 0)
+    counts = r.is_steady & ~(is_over & r.jumps)
+    is_left = over.held(counts, is_outside)
+    is_cut = steps & (not over.is_first) & (over.previous(is_left) > 0)
+    since = jnp.where(counts, last - over.held(steps, over.begin), 0)
+    longest = over.highest(jnp.where(is_cut, jnp.inf, jnp.maximum(since, 0)))
+    return jnp.where(is_repeated, jnp.where(is_left > 0, jnp.inf, longest), from_start)
 
 
-def _entries(over: Over, x: Any) -> Any:
-    """The sum of the sizes of a vector's entries, at each time."""
-    return abs(x).sum(tuple(range(over.t.ndim, x.ndim)))
+def _outside(over: Over, signals: list[Array], band: Any, when: Any) -> tuple[Array, Array]:
+    """Whether one of the signals ends the interval above the band, and when one last was."""
+    is_outside = jnp.stack([nodes(x)[-1] >= band for x in signals]).any()
+    times = [over.above(x, band, when & ~is_outside).last for x in signals]
+    return is_outside, jnp.where(is_outside, over.finish, jnp.stack(times).max())

@@ -41,7 +41,11 @@ class Risk(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Replays:
-    """The worst draws' runs and drawn numbers by their indices, and any doubts that they raised."""
+    """The worst draws' runs and drawn numbers by their indices.
+
+    Attributes:
+        notes: In a stored result whose metrics were taken at the save times, any doubts about them.
+    """
 
     runs: dict[int, Run] = dataclasses.field(default_factory=dict)
     numbers: dict[int, dict[str, Any]] = dataclasses.field(default_factory=dict)

@@ -5,8 +5,9 @@ A caller describes one draw as a `System`, says in a `Job` what varies and what 
 packages use only the modules `status` and `tolerances`.
 """
 
+from htjax.ode.intervals import Over, nodes
 from htjax.ode.primitive import integrate
-from htjax.ode.reductions import LASTING_GROWTH, TOTAL_GROWTH, Over, Reduction, Saving
+from htjax.ode.reductions import LASTING_GROWTH, TOTAL_GROWTH, Reduction, Saving, of_saved
 from htjax.ode.routes import UNKNOWN, Route
 from htjax.ode.solver.job import Job
 from htjax.ode.solver.sampling import sample_time
@@ -26,6 +27,8 @@ __all__ = [
     "Saving",
     "System",
     "integrate",
+    "nodes",
+    "of_saved",
     "resolve_solver",
     "sample_time",
     "stepper",

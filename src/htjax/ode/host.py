@@ -75,7 +75,10 @@ def _check_tangents(job: Job, ts: Any, options: Any, operands: Sequence[Any], en
     """Refuse a derivative that fails where the run itself does not."""
     assert job.system.original is not None
     count, failed = len(job.system.original.operands), np.flatnonzero(endings > 0)
-    plain = dataclasses.replace(job, system=job.system.original, batched=job.batched[:count])
+    saving = dataclasses.replace(job.saving, directions=job.saving.directions[:-1])
+    plain = dataclasses.replace(
+        job, system=job.system.original, batched=job.batched[:count], saving=saving
+    )
     found, _ = integrate(plain, ts, options, plain.take(operands[:count], failed))
     unexplained = endings[failed][np.broadcast_to(_endings(found) <= Ending.OK, failed.shape)]
     if unexplained.size and (unexplained == Ending.OUT_OF_STEPS).all():

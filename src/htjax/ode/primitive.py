@@ -199,19 +199,27 @@ def _jacobians(
     edges = np.cumsum([kind.size for kind in kinds])
     parts = np.split(np.eye(edges[-1], dtype=job.system.time.dtype), edges[:-1], axis=1)
     seeds = [part.reshape(-1, *kind.shape) for part, kind in zip(parts, kinds, strict=True)]
-    n = len(job.system.output_shapes)
+    n, m = len(job.kept_shapes), job.saving.values
 
-    def run(directions: int, *flat: Any) -> list[Array]:
-        system = with_tangents(job.system, perturbed, directions)
-        larger = dataclasses.replace(job, system=system, batched=job.batched + (False,) * len(flat))
-        return integrate(larger, ts, options, [*operands, *flat])[0]
+    def run(directions: int, *flat: Any) -> tuple[list[list[Array]], Array]:
+        """The results, and then their tangents in each direction; and the status."""
+        larger = dataclasses.replace(
+            job,
+            system=with_tangents(job.system, perturbed, directions),
+            batched=job.batched + (False,) * len(flat),
+            saving=job.saving.with_tangents(directions),
+        )
+        *found, status = integrate(larger, ts, options, [*operands, *flat])[0]
+        values = found[n * (1 + directions) :]
+        return [found[n * d :][:n] + values[m * d :][:m] for d in range(1 + directions)], status
 
     if edges[-1] <= _MOST_DIRECTIONS_TOGETHER:
-        *results, status = run(int(edges[-1]), *(x[d] for d in range(edges[-1]) for x in seeds))
-        return results[:n], [jnp.stack(results[n + i :: n]) for i in range(n)], status
-    *results, statuses = jax.vmap(functools.partial(run, 1))(*seeds)
+        flat = (x[d] for d in range(edges[-1]) for x in seeds)
+        (results, *tangents), status = run(int(edges[-1]), *flat)
+        return results, list(map(jnp.stack, zip(*tangents, strict=True))), status
+    (results, jacobians), statuses = jax.vmap(functools.partial(run, 1))(*seeds)
     worst = statuses.max(0)
-    return [x[0] for x in results[:n]], results[n:], jnp.where(worst > 0, worst, statuses.min(0))
+    return [x[0] for x in results], jacobians, jnp.where(worst > 0, worst, statuses.min(0))
 
 
 for _name, _platform in {None: "other", "cpu": "cpu", "cuda": "gpu"}.items():

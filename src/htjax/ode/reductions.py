@@ -1,209 +1,139 @@
-"""Reduce a run's outputs to single numbers, inside the time loop or from whole trajectories.
-
-A reduction is written once, as arithmetic on its outputs at one save time and on an `Over`. Its
-value is what it gives at the last time.
-"""
+"""Reduce a run's outputs to single numbers, such as a peak, inside the solver's loop."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable, Sequence
-from types import ModuleType
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from htjax.linalg import namespace
-from htjax.shapes import AnyArray
+from htjax.ode.intervals import Interval, Over, Verdict
+from htjax.ode.tolerances import rounding
 
-#: For each call that the reductions make on an `Over`, its answer and what else the next one needs.
-Accumulators: TypeAlias = list[tuple[Array, ...]]
-
-
-class Over(Protocol):
-    """The save times, from `start` to `end`, as they are seen from the time `t`.
-
-    In the loop `largest` and `total` reach only as far as `t`, and elsewhere to the end. A
-    reduction has to come to the same either way. Both also take in every entry of a vector.
-    """
-
-    xp: Any
-    t: Any
-    start: Any
-    end: Any
-
-    def largest(self, x: Any) -> Any:
-        """The largest value."""
-
-    def total(self, x: Any) -> Any:
-        """The sum."""
-
-    def previous(self, x: Any) -> Any:
-        """The value one save time earlier. At the first, it is `x` itself."""
-
-    def highest(self, x: Any) -> Any:
-        """The largest value of a single number up to `t`, in the loop and elsewhere."""
-
-    def held(self, when: Any, x: Any) -> Any:
-        """A single number as it was at the last time `when`, or else at the first time."""
-
-    def last(self, x: Any) -> Any:
-        """The value at the end. In the loop it is that at `t`."""
+_T = TypeVar("_T")
 
 
 class Reduction(NamedTuple):
-    """`function(over, *outputs)`. The outputs are given by name, or in a job by position."""
+    """`function(over, *outputs)`. The outputs are given by name, or in a job by position.
+
+    Attributes:
+        passes: How often the run has to be gone through, for `Over.from_last_pass`.
+    """
 
     function: Callable[..., Any]
     outputs: tuple[Any, ...]
-
-    def of_trajectories(self, ts: AnyArray, outputs: Any) -> AnyArray:
-        """Each draw's value, from outputs of the shape (draws, times, ...)."""
-        arrays = [outputs[key] for key in self.outputs]
-        return self.function(_Trajectories(namespace(arrays[0]), ts[None], ts[0], ts[-1]), *arrays)[
-            :, -1
-        ]
+    passes: int = 1
 
 
-def _lasting_growth(over: Any) -> Array:
+def _lasting_growth(over: Over) -> Any:
     return over.growth[0]
 
 
-def _total_growth(over: Any) -> Array:
+def _total_growth(over: Over) -> Any:
     return over.growth[1]
 
 
-#: The two `Growth.factors`. They come from the solver's steps, and so only from its loop.
+#: The two `Growth.factors`.
 LASTING_GROWTH, TOTAL_GROWTH = Reduction(_lasting_growth, ()), Reduction(_total_growth, ())
+
+
+class Reduced(NamedTuple):
+    """What the reductions make of an interval. Their `values` mean nothing before the last."""
+
+    accumulators: PyTree
+    values: list[Array]
+    verdict: Verdict
 
 
 @dataclasses.dataclass(frozen=True)
 class Saving:
-    """What leaves the loop: the first `count` outputs, by default all, and the reductions."""
+    """What leaves the loop: the first `count` outputs, by default all, and the reductions.
+
+    Attributes:
+        directions: For each time that the system was given tangents, in how many directions. Each
+            adds a tangent of all the outputs, and of all that is saved, after the originals.
+    """
 
     count: int | None = None
     reductions: tuple[Reduction, ...] = ()
+    directions: tuple[int, ...] = ()
 
     @property
     def has_growth(self) -> bool:
         """Whether the solver has to follow the states' growth."""
         return LASTING_GROWTH in self.reductions or TOTAL_GROWTH in self.reductions
 
-    def accumulate(
-        self, accumulators: Accumulators, times: Sequence[Array], outputs: list[Array]
-    ) -> Accumulators:
-        """The accumulators, at first `[]`, after a save time. `times` has t, start and end."""
-        self._values(over := _Running(accumulators, *times), outputs)
-        return over.accumulators
+    @property
+    def passes(self) -> int:
+        """How often the solver has to go through the run."""
+        return max((x.passes for x in self.reductions), default=1)
 
-    def results(
-        self,
-        accumulators: Accumulators,
-        times: Sequence[Array],
-        outputs: list[Array],
-        growth: Sequence[Array] = (),
-    ) -> list[Array]:
-        """The reductions, from the accumulators and the outputs at the last save time."""
-        over = _Finished(accumulators, *times)
-        over.growth = growth
-        return self._values(over, outputs)
+    @property
+    def values(self) -> int:
+        """How many numbers the reductions give."""
+        return self._copies * len(self.reductions)
 
-    def _values(self, over: Over, outputs: list[Array]) -> list[Array]:
-        found = [x.function(over, *(outputs[i] for i in x.outputs)) for x in self.reductions]
-        return [jnp.asarray(x, over.t.dtype) for x in found]
+    def with_tangents(self, directions: int) -> Self:
+        """The same for the system with this many more directions."""
+        return dataclasses.replace(self, directions=(*self.directions, directions))
 
+    def kept(self, outputs: Sequence[_T]) -> list[_T]:
+        """Of something for each output, that for the outputs that are recorded."""
+        size = len(outputs) // self._copies
+        return [x for i in range(self._copies) for x in outputs[i * size :][:size][: self.count]]
 
-@dataclasses.dataclass
-class _Trajectories:
-    xp: Any
-    t: AnyArray
-    start: AnyArray
-    end: AnyArray
+    def reduce(
+        self, before: PyTree, interval: Interval, outputs: list[Array], *, is_first: bool = False
+    ) -> Reduced:
+        """Take in the outputs, as signals over an interval. At first nothing comes `before`."""
+        if not self.directions:
+            over = Over(interval, before, is_first)
+            found = [x.function(over, *(outputs[i] for i in x.outputs)) for x in self.reductions]
+            values = [jnp.asarray(x, over.begin.dtype).reshape(()) for x in found]
+            return Reduced(over.accumulators, values, over.verdict())
+        original = dataclasses.replace(self, directions=self.directions[:-1])
 
-    def largest(self, x: AnyArray) -> Any:
-        return x.reshape(len(x), -1).max(1, keepdims=True)
+        def reduce(before: PyTree, outputs: list[Array]) -> tuple[Any, Verdict]:
+            *found, verdict = original.reduce(before, interval, outputs, is_first=is_first)
+            return found, verdict
 
-    def total(self, x: AnyArray) -> AnyArray:
-        return x.reshape(len(x), -1).sum(1, keepdims=True)
+        copies = 1 + self.directions[-1]
+        size, before = len(outputs) // copies, before or [None] * copies
+        lengths = [max(map(len, outputs[i::size])) for i in range(size)] * copies
+        pairs = zip(outputs, lengths, strict=True)
+        outputs = [jnp.broadcast_to(x, (n, *x.shape[1:])) for x, n in pairs]
+        point, *tangents = ((before[i], outputs[i * size :][:size]) for i in range(copies))
+        each = [jax.jvp(reduce, point, x, has_aux=True) for x in tangents]
+        accumulators, values = zip(each[0][0], *(x[1] for x in each), strict=True)
+        return Reduced(list(accumulators), [x for part in values for x in part], each[0][2])
 
-    def previous(self, x: AnyArray) -> AnyArray:
-        return self.xp.concatenate([x[:, :1], x[:, :-1]], 1)
-
-    def highest(self, x: Any) -> Any:
-        return np.maximum.accumulate(x, 1) if self.xp is np else jax.lax.cummax(x, 1)
-
-    def held(self, when: AnyArray, x: AnyArray) -> AnyArray:
-        when, x = self.xp.broadcast_arrays(when, x)
-        places = self.highest(self.xp.where(when, self.xp.arange(x.shape[1])[None], 0))
-        return self.xp.take_along_axis(x, places, 1)
-
-    def last(self, x: AnyArray) -> Any:
-        return x[:, -1:]
+    @property
+    def _copies(self) -> int:
+        return math.prod(1 + n for n in self.directions)
 
 
-class _Running:
-    """In the loop. Each call has its own accumulator, by their order. A repeat shares it."""
+@functools.partial(jax.jit, static_argnums=0)
+def of_saved(function: Callable[..., Any], ts: Array, *outputs: Array) -> Array:
+    """Each draw's value of a reduction that sees only saved outputs, as (draws, times, ...).
 
-    xp: ModuleType = jnp
-    growth: Sequence[Array | int] = 1, 1
+    Each of them is taken to stay as it is until the next save time.
+    """
+    saving = Saving(0, (Reduction(function, tuple(range(len(outputs)))),))
+    gaps = jnp.diff(ts, prepend=ts[:1], append=ts[-1:])
+    slack = jnp.maximum(rounding(ts[0], ts[-1]), 1e-6 * gaps[1:-1].min(initial=ts[-1] - ts[0]))
 
-    def __init__(self, accumulators: Accumulators, t: Array, start: Array, end: Array) -> None:
-        self.t, self.start, self.end = t, start, end
-        self._recalled = iter(accumulators)
-        self._asked: dict[tuple[Any, ...], tuple[Any, Array]] = {}
-        self.accumulators: Accumulators = []
+    def reduce(before: PyTree, row: Any) -> tuple[PyTree, Array]:
+        t, last_gap, next_gap, *values = row
+        interval = Interval(t[None], t, next_gap, ts[0], ts[-1], slack, last_gap, 0 * t)
+        found = saving.reduce(before, interval, [x[None] for x in values], is_first=before is None)
+        return found.accumulators, found.values[0]
 
-    def largest(self, x: Array) -> Array:
-        return self._once(_largest, x)
+    def of_one(*outputs: Array) -> Array:
+        rows = ts, gaps[:-1], gaps[1:], *outputs
+        start = reduce(None, [x[0] for x in rows])
+        return jax.lax.scan(lambda x, row: (reduce(x[0], row), None), start, rows)[0][1]
 
-    def total(self, x: Array) -> Array:
-        return self._once(_total, x)
-
-    def previous(self, x: Array) -> Array:
-        return self._once(_previous, x)
-
-    highest = largest
-
-    def held(self, when: Array, x: Array) -> Array:
-        return self._once(_held, when, x)
-
-    def last(self, x: Array) -> Array:
-        return x
-
-    def _once(self, update: Callable[..., tuple[Array, ...]], *given: Array) -> Array:
-        if (key := (update, *map(id, given))) not in self._asked:
-            self.accumulators.append(self._updated(update, given, next(self._recalled, ())))
-            # While an array lives, its id is its own. So is the answer's, even if that is given.
-            self._asked[key] = given, jnp.copy(self.accumulators[-1][0])
-        return self._asked[key][1]
-
-    def _updated(
-        self, update: Any, given: tuple[Array, ...], before: tuple[Array, ...]
-    ) -> tuple[Array, ...]:
-        return update(*given, *before)
-
-
-class _Finished(_Running):
-    """Each call gets the answer that it got at the last time."""
-
-    def _updated(
-        self, update: Any, given: tuple[Array, ...], before: tuple[Array, ...]
-    ) -> tuple[Array, ...]:
-        return before
-
-
-def _held(when: Array, x: Array, before: Array | None = None) -> tuple[Array]:
-    return (x if before is None else jnp.where(when, x, before),)
-
-
-def _largest(x: Array, before: Array | None = None) -> tuple[Array]:
-    return (x.max() if before is None else jnp.maximum(before, x.max()),)
-
-
-def _total(x: Array, before: Array | None = None) -> tuple[Array]:
-    return (x.sum() if before is None else before + x.sum(),)
-
-
-def _previous(x: Array, _: object = None, last: Array | None = None) -> tuple[Array, Array]:
-    return x if last is None else last, x
+    return jax.vmap(of_one)(*outputs)

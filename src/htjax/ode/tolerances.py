@@ -9,6 +9,7 @@ from jaxtyping import Array
 from htjax import checks
 from htjax.config import working_dtype
 from htjax.errors import InputError
+from htjax.ir import larger
 
 #: Near zero, a state's error is held to this share of `rtol` times its scale.
 SHARE_OF_SCALE = 0.01
@@ -51,6 +52,11 @@ def with_stiffness_detection(options: np.ndarray, times: int, states: int) -> np
 def without_stiffness_detection(options: Any) -> Any:
     """The vector of options for a run in which every draw keeps its solver."""
     return options * ~_IS_STIFF_STEPS
+
+
+def rounding(t0: Array, t: Array) -> Array:
+    """How close two times have to be to count as one, in a run from t0 that has come to t."""
+    return ROUNDINGS * np.finfo(t.dtype).eps * larger(abs(t0), abs(t))
 
 
 def later_steps(options: Options, span: Array, xp: Any = np) -> Any:

@@ -101,7 +101,7 @@ def solve(
     save: str | Sequence[str] | None,
     measures: Mapping[str, Reduction] | None = None,
 ) -> tuple[Run, dict[str, Array]]:
-    """The run, and each draw's measures. Those have no derivative, and no meaning if it fails."""
+    """The run, and each draw's measures. Those have no meaning if it fails."""
     structure, measures = batch.structure, measures or {}
     ts = timing.save_times(ts, inspection.earliest_time(structure), type(batch.tuner).__name__)
     options = tolerances.options(solving.rtol, solving.atol, solving.max_steps)

@@ -14,6 +14,8 @@ from htjax import codegen, runtime, sources, versions
 from htjax.codegen import TOO_LARGE, BuildError, Target, UnsupportedError, llvm
 from htjax.ir import Graph, digest
 from htjax.ode.backends import generating
+from htjax.ode.intervals import Interval
+from htjax.ode.quartic import NODES
 from htjax.ode.solver.field import field_of
 from htjax.ode.solver.job import Job
 from htjax.ode.solver.steppers import General
@@ -64,21 +66,24 @@ def name_of(job: Job, target: Target) -> str:
     lists = [len(x) for x in graph.outputs if isinstance(x, list)]
     states = system.weights, system.solved, system.perturbed, system.groups, *map(int, system.roles)
     solver = sources.contents([job.stepper.solver]), job.stepper.order
-    rest = job.batched, job.line, job.saving.count, _reductions(job), job.engine, target
+    saving = job.saving.count, job.saving.directions, job.saving.passes, _reductions(job)
+    rest = job.batched, job.line, saving, job.engine, target
     code = versions.SOURCE, jax.__version__, diffrax.__version__
     key = code, equations, lists, states, solver, rest
     return hashlib.sha256(repr(key).encode()).hexdigest()[:32]
 
 
 def _reductions(job: Job) -> bytes:
-    def twice(times: list[Array], first: list[Array], second: list[Array]) -> object:
-        found = job.saving.accumulate([], times[:3], first)
-        found = job.saving.accumulate(found, times[3:6], second)
-        return found, job.saving.results(found, times[3:6], second, growth=times[6:])
+    def twice(interval: Interval, first: list[Array], later: list[Array]) -> object:
+        found = job.saving.reduce(None, interval._replace(t=interval.t[:1]), first, is_first=True)
+        return found, job.saving.reduce(found.accumulators, interval, later)
 
-    time = job.system.time
-    outputs = [jax.ShapeDtypeStruct(shape, time.dtype) for shape in job.system.output_shapes]
-    return digest(Graph(twice, [time] * 8, outputs, outputs))
+    def signals(times: int, *shapes: tuple[int, ...]) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct((times, *shape), time.dtype) for shape in shapes]
+
+    time, shapes, times = job.system.time, job.system.output_shapes, len(NODES) + 1
+    interval = Interval(*signals(times, ()), *[time] * 7, (time, time))  # type: ignore[arg-type]
+    return digest(Graph(twice, interval, signals(1, *shapes), signals(times, *shapes)))
 
 
 def _started(job: Job, target: Target, name: str) -> Future[bytes]:

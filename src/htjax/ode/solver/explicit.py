@@ -1,6 +1,8 @@
 """One trial step of an explicit Runge-Kutta method, from the Butcher tableau that diffrax has."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -14,7 +16,9 @@ from htjax.ir import Graph, evaluate
 from htjax.ode.solver.backend import Backend
 from htjax.ode.solver.crossings import crosses_kink
 from htjax.ode.solver.field import Slope, State
-from htjax.ode.solver.trial import Rate, Tolerance, Trial, increment
+from htjax.ode.solver.trial import DenseOutput, Rate, Tolerance, Trial, hermite, increment
+
+_MOST_QUARTIC_ORDER = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +43,8 @@ class Explicit:
             stage = jax.lax.optimization_barrier(y + increment(h, weights, slopes))
             found = rate(float(fraction) * h, stage)
             slopes.append(found._replace(rate=jax.lax.optimization_barrier(found.rate)))
-        return Trial(stage, increment(h, self._tableau.b_error, slopes), slopes)
+        trial = Trial(stage, increment(h, self._tableau.b_error, slopes), slopes)
+        return trial._replace(states=self._dense_output(h, y, trial, backend))
 
     @property
     def middle(self) -> tuple[int, float]:
@@ -65,15 +70,7 @@ class Explicit:
 
     def interpolant(self, trial: Trial, h: Array, backend: Backend) -> Callable[[Array], State]:
         """The method's dense output: the state as a function of the time before the step's end."""
-
-        def weights(fraction: Array) -> Array:
-            stages = backend.sparse(jnp.eye(self._tableau.num_stages, dtype=h.dtype))
-            ends = {"y0": 0 * stages[0], "y1": jnp.asarray(self._tableau.b_sol, h.dtype)}
-            curve = self.solver.interpolation_cls(t0=0, t1=1, k=stages, **ends)
-            return curve.evaluate(fraction) - ends["y1"]
-
-        # Run as a graph, its small products do not become calls to a library.
-        graph, inverse = Graph(weights, jax.ShapeDtypeStruct((), h.dtype)), 1 / h
+        graph, inverse = self._weights(h.dtype, backend), 1 / h
 
         def state(ago: Array) -> State:
             (found,) = evaluate(graph, {graph.inputs[0]: 1 - ago * inverse}, [graph.outputs])
@@ -81,3 +78,38 @@ class Explicit:
             return sum((shares[i] * x.rate for i, x in enumerate(trial.slopes)), trial.y)
 
         return state
+
+    def _dense_output(self, h: Array, y: State, trial: Trial, backend: Backend) -> DenseOutput:
+        """The same at several points. Up to order 5 it is a quartic, which is cheaper that way."""
+        if self.order > _MOST_QUARTIC_ORDER:
+            return lambda shares: jnp.stack(
+                list(map(self.interpolant(trial, h, backend), h * (1 - shares)))
+            )
+
+        def states(shares: Array) -> Array:
+            graph = self._weights(h.dtype, backend)
+            (middle,) = evaluate(graph, {graph.inputs[0]: h.dtype.type(0.5)}, [graph.outputs])
+            ends = np.eye(self._tableau.num_stages)[[0, -1]]
+            weights = 16 * middle + (8 * self._tableau.b_sol - 2 * (ends[0] - ends[1])).astype(
+                h.dtype
+            )
+            bump = h * functools.reduce(
+                operator.add, (w * x.rate for w, x in zip(weights, trial.slopes, strict=True))
+            )
+            return jnp.stack([hermite(h, y, trial, bump, x) for x in shares])
+
+        return states
+
+    def _weights(self, dtype: Any, backend: Backend) -> Graph:
+        """From a share of a step, each stage's weight in the way from the step's end to there.
+
+        Run as a graph, its small products do not become calls to a library.
+        """
+
+        def weights(share: Array) -> Array:
+            stages = backend.sparse(jnp.eye(self._tableau.num_stages, dtype=dtype))
+            ends = {"y0": 0 * stages[0], "y1": jnp.asarray(self._tableau.b_sol, dtype)}
+            curve = self.solver.interpolation_cls(t0=0, t1=1, k=stages, **ends)
+            return curve.evaluate(share) - ends["y1"]
+
+        return Graph(weights, jax.ShapeDtypeStruct((), dtype))

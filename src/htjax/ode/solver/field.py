@@ -50,6 +50,7 @@ class VectorField:
         is_read: Whether some rate reads that entry. The others are mere integrals.
         is_tangent: Whether it belongs to the last variational equations.
         sees_every_pulse: Whether each operation that could hide one has a switching function.
+        moves_in_a_step: Whether each output does, and is not held.
         knots: The number of knots in all the tables that the rates read.
         discontinuities: For a system with tangents, the switches that could make them wrong.
     """
@@ -79,6 +80,7 @@ class VectorField:
         nodes = (x for x in graph.needed(self._rates) if in_a_step.intersection(x.inputs))
         latched = set(self._rates).union(*(x.inputs for x in nodes)) - in_a_step - set(every)
         self._held = sorted(moving & (by_rates.intersection(found.held) | latched))
+        self.moves_in_a_step = list(map(self._moves_in_a_step, self._outputs))
         self._rewriting = Rewriting(graph, self._rates, by_rates - moving)
         wanted = [
             *found.rates,
@@ -185,6 +187,12 @@ class VectorField:
             states[number] = y[start : start + kind.size].reshape(kind.shape)
             start += kind.size
         return states
+
+    def _moves_in_a_step(self, number: int) -> bool:
+        read = itertools.chain(
+            [number], *(x.inputs for x in self.graph.needed([number], self._held))
+        )
+        return not {self._t, *self.states}.isdisjoint(read)
 
     def _pack(self, states: Sequence[AnyArray], xp: ModuleType = jnp) -> Any:
         return xp.concatenate(list(map(xp.ravel, states)))

@@ -20,6 +20,7 @@ from htjax.ode.solver.error_control import ErrorControl
 from htjax.ode.solver.explicit import Explicit
 from htjax.ode.solver.field import Slope, State, VectorField, field_of
 from htjax.ode.solver.job import Job
+from htjax.ode.solver.measuring import Measured, Measurer, Step
 from htjax.ode.solver.sampling import SampleState
 from htjax.ode.solver.saving import Saved, Saver
 from htjax.ode.solver.schedule import Schedule
@@ -41,6 +42,7 @@ class _Point(NamedTuple):
     peak_errors: State
     sampled: SampleState
     saved: Saved
+    measured: Measured
 
 
 def applies(job: Job) -> bool:
@@ -60,13 +62,14 @@ class FixedSteps:
     control: ErrorControl
     schedule: Schedule
     saver: Saver
+    measurer: Measurer
 
     def advance(self, now: SolverState) -> SolverState:
         """The state after as many such steps as can follow now, which may be none."""
         sampler, sampled, size = self.schedule.sampler, now.discrete.sampled, now.step_size
         assert sampler
         assert sampled
-        start = _Point(now.clock, now.y, now.peak_errors, sampled, now.saved)
+        start = _Point(now.clock, now.y, now.peak_errors, sampled, now.saved, now.measured)
         until = sampler.time(sampled.taken + _MOST_SAMPLES)
         for limit in self.backend.time(self.backend.count - 1), now.discrete.segment.jump:
             until = jnp.minimum(until, limit)
@@ -97,14 +100,15 @@ class FixedSteps:
             until_update=jnp.where(enters, 0, now.until_update),
             peak_errors=peak_errors,
             saved=end.saved,
+            measured=end.measured,
         )
 
     def _step(self, now: SolverState, point: _Point) -> tuple[Array, _Point]:
         """Whether the step to the next sample or arrival is accepted, and the point after it.
 
-        If it is not, no sample is taken and nothing is saved.
+        If it is not, no sample is taken and nothing is saved or measured.
         """
-        (clock, y, peak_errors, sampled, saved), sampler = point, self.schedule.sampler
+        (clock, y, peak_errors, sampled, saved, measured), sampler = point, self.schedule.sampler
         assert sampler
         discrete = self.schedule.with_held(now.discrete._replace(sampled=sampled), clock)
         h, known = clock.until(sampled.next_time), self.schedule.known(discrete) | discrete.held
@@ -130,4 +134,8 @@ class FixedSteps:
         reach = later.at(jnp.where(is_accepted, later.t + sampler.slack, clock.t))
         saved = self.saver.up_to(saved, reach, outputs_at, jnp.int32(Ending.OK), jnp.asarray(False))
         peak_errors = self.control.peak_errors(peak_errors, now.scales.estimate, ratios)
-        return is_accepted, _Point(later, trial.y, peak_errors, sampled, saved)
+        step = Step(
+            clock, discrete.segment, h, trial.states, known, now.scales.atol, now.step_size.h
+        )
+        measured = self.measurer.after(measured, step, is_accepted)
+        return is_accepted, _Point(later, trial.y, peak_errors, sampled, saved, measured)

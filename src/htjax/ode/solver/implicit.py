@@ -19,7 +19,7 @@ from jaxtyping import Array
 from htjax.ir import only_if
 from htjax.ode.solver.backend import Backend
 from htjax.ode.solver.field import Slope, State
-from htjax.ode.solver.trial import Rate, Tolerance, Trial, increment, with_middle
+from htjax.ode.solver.trial import Rate, Tolerance, Trial, hermite, increment, with_middle
 
 #: The share of the tolerance that Newton's method may leave. Rounding can keep it from the first,
 #: and so its last iterations settle for the second.
@@ -76,7 +76,41 @@ class Implicit:
         end, error = known + reach * found.rate, increment(h, tableau.b_error, slopes)
         damping = 1 / jnp.maximum(1 - reach * jnp.diagonal(jacobian), 1)
         trial = only_if(~is_solved, by_heun, Trial(end, error, [slope, found], damping))
-        return with_middle(rate, h, y, trial)
+        states = functools.partial(_states, rate, h, y, trial, solve, float(tableau.a_diagonal[-1]))
+        return with_middle(rate, h, y, trial)._replace(states=states)
+
+
+def _states(
+    rate: Rate,
+    h: Array,
+    y: State,
+    trial: Trial,
+    solve: Callable[[Array], Array],
+    gamma: float,
+    shares: Array,
+) -> Array:
+    """The dense output. The methods have none of their order, so it is found by collocation.
+
+    The cubic Hermite interpolant is off by about bump × w(θ), where w = θ²(1 - θ)². Its defect is
+    then (w′ - w hJ) bump, and at the θ where w = γ w′ that matrix is the one that was factored.
+    A stiff state can change much faster than the steps show, so a step of Newton's method then
+    brings each point back to where its rate fits the curve.
+    """
+
+    def with_defect(bump: State | float, share: Array) -> tuple[State, State]:
+        curve = functools.partial(hermite, h, y, trial, bump)
+        point, slope = jax.jvp(curve, (share,), (jnp.ones_like(share),))
+        return point, solve(h * rate(share * h, point).rate - slope)
+
+    def state(share: Array) -> State:
+        point, defect = with_defect(bump, share)
+        return point + jnp.where((share > 0) & (share < 1), gamma * defect, 0)
+
+    theta = (1 + 4 * gamma - (1 + 16 * gamma**2) ** 0.5) / 2
+    bump = with_defect(0.0, jnp.full_like(h, theta))[1] / (
+        2 * theta * (1 - theta) * (1 - 2 * theta)
+    )
+    return jax.lax.map(state, shares)
 
 
 def _identity(like: Array, backend: Backend) -> Array:

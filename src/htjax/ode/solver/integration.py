@@ -5,6 +5,7 @@ Work that few steps need stands in `only_if`, which the kernel turns into a bran
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from htjax.ir import choose, larger, only_if, smaller
+from htjax.ode.reductions import Reduced
 from htjax.ode.solver import fixed_steps, step_size
 from htjax.ode.solver.backend import Backend
 from htjax.ode.solver.budget import STEPS_PER_KNOT, Counts
@@ -21,7 +23,8 @@ from htjax.ode.solver.explicit import Explicit
 from htjax.ode.solver.field import Slope, State, Values, field_of
 from htjax.ode.solver.growth import Growth
 from htjax.ode.solver.job import Job
-from htjax.ode.solver.saving import DenseOutput, Saver
+from htjax.ode.solver.measuring import Measurer, Step
+from htjax.ode.solver.saving import Saver
 from htjax.ode.solver.schedule import Discrete, Schedule
 from htjax.ode.solver.state import SolverState
 from htjax.ode.solver.step_size import Proposal, StepSize
@@ -56,12 +59,16 @@ class StepError(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    """The count of runs, whether another is needed and with which bounds, and the last state."""
+    """The count of runs, whether another is needed and with which bounds, and the last state.
+
+    `passes` counts the runs with those bounds, for reductions that need several.
+    """
 
     runs: Array | int
     is_needed: Array
     bounds: State
     end: SolverState
+    passes: Array | int = 0
 
 
 class Integration:
@@ -85,15 +92,18 @@ class Integration:
         self._growth = None
         if job.saving.has_growth:
             self._growth = Growth(field, self._t0, self._end, y0, constants)
-        self._fixed_steps = None
+        period = self.schedule.sampler.period if self.schedule.sampler else 0 * self._span
+        self._measurer = Measurer(field, job.saving, options.rtol, self._t0, self._end, period)
+        self._passes, self._fixed_steps = job.saving.passes, None
         if backend.has_fixed_steps and fixed_steps.applies(job):
-            parts = self._control, self.schedule, self._saver
+            parts = self._control, self.schedule, self._saver, self._measurer
             self._fixed_steps = fixed_steps.FixedSteps(field, job.stepper, backend, *parts)
 
     def run(self) -> tuple[SolverState, list[Array]]:
         """The state at the end; and the value of each reduction, followed by the `Ending`.
 
-        The run is repeated if error control has taken some state for larger than it is.
+        The run is repeated if error control has taken some state for larger than it is, and for
+        each further pass of the reductions.
         """
 
         def attempt(last: _Attempt) -> _Attempt:
@@ -103,6 +113,9 @@ class Integration:
                 ending=jnp.where(is_last, Ending.UNSIZED.value, 0),
                 saved=start.saved._replace(record=last.end.saved.record),
             )
+            if self._passes > 1:
+                passed = first.measured._replace(accumulators=self._reduced(last.end).accumulators)
+                first = first._replace(measured=self._measurer.first(outputs, passed))
             end = jax.lax.while_loop(
                 lambda now: now.saved.done < self._backend.count,
                 functools.partial(self._advance, last.bounds),
@@ -111,22 +124,32 @@ class Integration:
             again, bounds = self._control.review(end.scales, end.peak_errors, end.y, last.bounds)
             # A run that was cut short has not shown its scales. One that diverged is tried twice.
             again &= end.ending <= jnp.where(last.runs, Ending.OK.value, Ending.DIVERGED.value)
-            return _Attempt(last.runs + 1, again, bounds, end)
+            if self._passes == 1:
+                return _Attempt(last.runs + 1, again, bounds, end)
+            passes = jnp.where(again, 0, last.passes + 1)
+            is_needed = again | ((passes < self._passes) & (end.ending == Ending.OK))
+            bounds = jnp.where(again, bounds, last.bounds)
+            return _Attempt(last.runs + again, is_needed, bounds, end, passes)
 
-        start = self._start()
+        start, outputs = self._start()
         none = _Attempt(0, jnp.asarray(True), self._control.first_bounds(), start)
         end = jax.lax.while_loop(lambda x: x.is_needed & (x.runs <= _MOST_RUNS), attempt, none).end
-        known = self.schedule.known(end.discrete)
-        growth = self._growth.factors(end.sizes) if self._growth and end.sizes else ()
-        outputs_at = functools.partial(self._field.outputs, y=end.y, known=known)
-        reduced = self._saver.reductions(end.saved, outputs_at, growth)
-        return end, [*reduced, end.ending.astype(jnp.int32)]
+        return end, [*self._reduced(end).values, end.ending.astype(jnp.int32)]
 
-    def _start(self) -> SolverState:
+    def _reduced(self, end: SolverState) -> Reduced:
+        growth = self._growth.factors(end.sizes) if self._growth and end.sizes else ()
+        outputs = self._field.outputs(self._end, end.y, self.schedule.known(end.discrete))
+        return self._measurer.last(end.measured, outputs, growth)
+
+    def _start(self) -> tuple[SolverState, list[Array]]:
+        """The first state, and the outputs there."""
         zero, discrete = jnp.zeros((), int), self.schedule.first(self._y0)
         point = self._t0, self._y0, self.schedule.known(discrete)
         slope = jax.eval_shape(self._field.slope, *point[:2], point[2] | discrete.held)
-        return SolverState(
+        outputs = self._field.outputs(*point)
+        # Only a switch can chatter or hide a pulse, and the save times then have to show that.
+        is_smooth = self._field.sees_every_pulse and not any(x.size for x in slope.switching)
+        state = SolverState(
             clock=Clock.starting_at(self._t0),
             y=self._y0,
             discrete=discrete,
@@ -140,8 +163,10 @@ class Integration:
             sizes=self._growth.first() if self._growth else None,
             counts=Counts(zero, zero, zero),
             ending=zero,
-            saved=self._saver.first(self._field.outputs(*point)),
+            saved=self._saver.first(outputs, may_skip=is_smooth),
+            measured=self._measurer.first(outputs),
         )
+        return state, outputs
 
     def _advance(self, bounds: State, now: SolverState) -> SolverState:
         """Try one step, and save the outputs at the times that it reaches."""
@@ -187,6 +212,9 @@ class Integration:
             counts=now.counts.after_sample(is_sample) if discrete.sampled else now.counts,
             ending=ending,
             saved=self._saver.up_to(now.saved, clock, outputs_at, ending, has_failed),
+            measured=self._measurer.after(
+                now.measured, self._taken(now, step.h, trial), is_accepted
+            ),
         )
         return self._fixed_steps.advance(after) if self._fixed_steps else after
 
@@ -352,7 +380,7 @@ class Integration:
 
     def _dense_output(
         self, before: SolverState, discrete: Discrete, clock: Clock, h: Array, trial: Trial
-    ) -> DenseOutput:
+    ) -> Callable[[Array], list[Array]]:
         """The outputs in the step that has ended at the clock's time."""
         state = (
             self._dense.interpolant(trial, h, self._backend) if self._dense else lambda _: trial.y
@@ -363,6 +391,12 @@ class Integration:
             return self._field.outputs(t, state(ago), known)
 
         return outputs_at
+
+    def _taken(self, before: SolverState, h: Array, trial: Trial) -> Step:
+        size, known = before.step_size, self.schedule.known(before.discrete) | before.discrete.held
+        smooth = jnp.where(size.locates_kinks, size.h, jnp.inf)
+        where = before.clock, before.discrete.segment
+        return Step(*where, h, trial.states, known, before.scales.atol, smooth)
 
     def _elapsed(self, now: SolverState) -> Array:
         return -now.clock.until(self._t0)

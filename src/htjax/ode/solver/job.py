@@ -47,7 +47,7 @@ class Job:
     @property
     def kept_shapes(self) -> list[tuple[int, ...]]:
         """The shape of each output that is recorded, for one draw at one time."""
-        return self.system.output_shapes[: self.saving.count]
+        return self.saving.kept(self.system.output_shapes)
 
     def alone(self) -> "Job":
         """The job of one of its draws."""
@@ -92,7 +92,7 @@ class Job:
         """The shape and dtype of each recorded output, of each reduction and of the ending."""
         dtype = self.system.time.dtype
         outputs = [((*draws, times, *shape), dtype) for shape in self.kept_shapes]
-        reductions = [(draws, dtype)] * len(self.saving.reductions)
+        reductions = [(draws, dtype)] * self.saving.values
         return [*outputs, *reductions, (draws, np.dtype("int32"))]
 
     def bytes_per_draw(self, times: int) -> int:

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from htjax.ir import larger, only_if, smaller
+from htjax.ir import only_if, smaller
 from htjax.ode.solver.backend import Backend
 from htjax.ode.solver.clock import Clock
 from htjax.ode.solver.field import State, Values, VectorField
-from htjax.ode.tolerances import MOST_SAMPLES, ROUNDINGS
+from htjax.ode.tolerances import MOST_SAMPLES, rounding
 
 
 class SampleState(NamedTuple):
@@ -38,6 +38,7 @@ class Sampling:
     """The samples and arrivals of one draw, whose delay line has this `capacity`.
 
     Attributes:
+        period: The time from one sample to the next.
         slack: Times this close count as one, as k · period and a save time should.
     """
 
@@ -45,13 +46,13 @@ class Sampling:
         self, field: VectorField, backend: Backend, constants: Values, capacity: int
     ) -> None:
         self._field, self._backend, self._constants = field, backend, constants
-        self._period, *self._delay = field.timing(constants)
+        self.period, *self._delay = field.timing(constants)
         self._t0, self._end = backend.time(0), backend.time(backend.count - 1)
-        self._capacity, self.slack = capacity, _rounding(self._t0, self._end)
+        self._capacity, self.slack = capacity, rounding(self._t0, self._end)
 
     def first(self, y0: State) -> SampleState:
         """The state after the first sample. Traced times that are unsound fail the run here."""
-        span, period = self._end - self._t0, self._period
+        span, period = self._end - self._t0, self.period
         is_sound = (period > 2 * self.slack) & (span <= MOST_SAMPLES * period)
         for delay in self._delay:
             is_sound &= (delay >= 0) & (smaller(delay, span) <= (self._capacity - 1) * period)
@@ -87,7 +88,7 @@ class Sampling:
         return self._settled(sampled, clock, is_due)
 
     def _sampled(self, last: SampleState, y: State) -> SampleState:
-        t = sample_time(self._t0, self._period, last.taken)
+        t = sample_time(self._t0, self.period, last.taken)
         found = self._field.sample(t, y, self._constants | last.registers)
         if sent := [found.pop(number).ravel() for number in self._field.delayed]:
             row = jnp.concatenate(sent)
@@ -120,7 +121,7 @@ class Sampling:
 
     def time(self, count: Array) -> Array:
         """The time of the sample that follows so many others."""
-        return self._t0 + count * self._period
+        return self._t0 + count * self.period
 
     def _slot(self, count: Array) -> Array:
         """The count's last bits. Vector units are slow to convert a float."""
@@ -136,8 +137,4 @@ def sample_time(t0: Array, period: Array, count: Array) -> Array:
     however the two round.
     """
     t = t0 + count * period
-    return t + _rounding(t0, t)
-
-
-def _rounding(t0: Array, t: Array) -> Array:
-    return ROUNDINGS * jnp.finfo(t.dtype).eps * larger(jnp.abs(t0), jnp.abs(t))
+    return t + rounding(t0, t)

@@ -9,6 +9,7 @@ from htjax.ode.solver.clock import Clock
 from htjax.ode.solver.error_control import Scales
 from htjax.ode.solver.field import Slope, State
 from htjax.ode.solver.growth import Sizes
+from htjax.ode.solver.measuring import Measured
 from htjax.ode.solver.saving import Saved
 from htjax.ode.solver.schedule import Discrete
 from htjax.ode.solver.step_size import StepSize
@@ -42,3 +43,4 @@ class SolverState(NamedTuple):
     counts: Counts
     ending: Array
     saved: Saved
+    measured: Measured

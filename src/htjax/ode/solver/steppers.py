@@ -7,6 +7,7 @@ from typing import Any, ClassVar, TypeAlias
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -38,7 +39,20 @@ class General:
     def step(
         self, rate: Rate, h: Array, y: State, slope: Slope, tolerance: Tolerance, backend: Backend
     ) -> Trial:
-        """Step from the time 0 of `rate` to `h`. The solver evaluates the first rate itself."""
+        """Step from the time 0 of `rate` to `h`. Its dense output is by shorter steps."""
+
+        def state(share: Array) -> State:
+            found, _ = self._step(rate, jnp.where(share > 0, share, 1) * h, y, tolerance)
+            return jnp.where(share > 0, found, y)
+
+        end, error = self._step(rate, h, y, tolerance)
+        trial = Trial(
+            end, error, [slope, rate(h, end)], states=functools.partial(jax.lax.map, state)
+        )
+        return with_middle(rate, h, y, trial)
+
+    def _step(self, rate: Rate, h: Array, y: State, tolerance: Tolerance) -> tuple[State, State]:
+        """The state at the end and its error. The solver evaluates the first rate itself."""
 
         def f(t: Array, y: State, _: None = None) -> State:
             return rate(t, y).rate
@@ -56,7 +70,7 @@ class General:
         *found, _, _, result = outcome
         is_solved = (result == diffrax.RESULTS.successful) & jnp.isfinite(found[1]).all()
         end, error = (jnp.where(is_solved, *pair) for pair in zip(found, fallback, strict=True))
-        return with_middle(rate, h, y, Trial(end, error, [slope, rate(h, end)]))
+        return end, error
 
     @property
     def is_implicit(self) -> bool:

@@ -1,7 +1,7 @@
 """A trial step: what every kind of Runge-Kutta method is given, and what it gives back."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from jaxtyping import Array
 
@@ -13,6 +13,8 @@ from htjax.ode.solver.switching import Switching
 Rate: TypeAlias = Callable[[Array, State], Slope]
 #: From a guess at the state at the step's end, the error that each entry is allowed.
 Tolerance: TypeAlias = Callable[[State], State]
+#: From some shares of a step, a row with the state at each.
+DenseOutput: TypeAlias = Callable[[Array], Array]
 
 
 class Trial(NamedTuple):
@@ -22,12 +24,14 @@ class Trial(NamedTuple):
         slopes: The first is at the step's start, and the last at its end. The stepper's `middle`
             has the place of one between them, and its share of the step.
         damping: For an implicit step, the share of an error in each rate that reaches the state.
+        states: The dense output for the reductions. It costs nothing unless it is called.
     """
 
     y: State
     error: State
     slopes: list[Slope]
     damping: State | None = None
+    states: Any = None
 
     @property
     def ends(self) -> tuple[Switching, Switching]:
@@ -44,6 +48,17 @@ def increment(h: Array | float, weights: Sequence[float], slopes: list[Slope]) -
     (lead, first), *others = ((float(w), x.rate) for w, x in zip(weights, slopes, strict=True) if w)
     # With the first weight taken out, each term is one fused multiply-add.
     return lead * h * sum((w / lead * rate for w, rate in others), first)
+
+
+def hermite(h: Array, y: State, trial: Trial, bump: State | float, share: Array) -> State:
+    """The state at the share θ of a step: the cubic Hermite interpolant, plus bump × θ²(1 - θ)².
+
+    In this form it is exact at the end, and for a state that does not move.
+    """
+    change, rest = trial.y - y, 1 - share
+    late = change - h * trial.slopes[-1].rate
+    early = h * trial.slopes[0].rate - change
+    return trial.y + rest * (share * (late + rest * (early - late + share * bump)) - change)
 
 
 def with_middle(rate: Rate, h: Array, y: State, trial: Trial) -> Trial:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -15,7 +16,6 @@ from htjax.analysis.metric_set import Metric
 from htjax.errors import InputError
 from htjax.ode import LASTING_GROWTH, TOTAL_GROWTH, Over, Reduction
 from htjax.simulation.run import Run
-from htjax.simulation.simulate import outputs_for
 from htjax.studies.problem.definition import Problem, metric_set
 from htjax.studies.problem.designs import blamed
 from htjax.studies.problem.runs import Runs
@@ -79,9 +79,9 @@ class Scorecard:
         return cls(chosen, bounds, watched, problem.runaway)
 
     @classmethod
-    def to_differentiate(cls, objective: Metric) -> Self:
-        """With one metric, which is taken from saved outputs, since those have derivatives."""
-        return cls({OBJECTIVE: dataclasses.replace(objective, is_one_pass=False)})
+    def of_objective(cls, objective: Metric) -> Self:
+        """With one metric, and no watch for a runaway."""
+        return cls({OBJECTIVE: objective})
 
     def with_objective(self, objective: Metric) -> Self:
         """With this metric too, as the `OBJECTIVE`."""
@@ -90,7 +90,7 @@ class Scorecard:
     @functools.cached_property
     def measures(self) -> dict[str, Reduction]:
         """What the solver's loop takes."""
-        found = {f"metric/{k}": x.reduction for k, x in self.metrics.items() if x.is_one_pass}
+        found = {key: y for x in self.metrics.values() for key, y in x.measures.items()}
         if self.runaway == np.inf:
             return found
         found |= {"lasting": LASTING_GROWTH, "total": TOTAL_GROWTH}
@@ -98,14 +98,8 @@ class Scorecard:
 
     @functools.cached_property
     def saved(self) -> tuple[str, ...]:
-        """The outputs that the other metrics need whole."""
-        whole = [x for x in self.metrics.values() if not x.is_one_pass]
-        return tuple(dict.fromkeys(name for x in whole for name in x.outputs))
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        """All that the runs compute."""
-        return outputs_for(self.saved, self.measures)
+        """The outputs that the user's functions need."""
+        return tuple(dict.fromkeys(name for x in self.metrics.values() for name in x.saved))
 
     @property
     def identity(self) -> str:
@@ -121,10 +115,7 @@ class Scorecard:
         if not run.status.ndim:
             run, measured = jax.tree.map(lambda x: x[None], (run, measured))
             run = dataclasses.replace(run, ts=run.ts[0])
-        found = {
-            k: measured[f"metric/{k}"] if x.is_one_pass else _taken(x, run)
-            for k, x in self.metrics.items()
-        }
+        found = {k: _taken(x, run, measured) for k, x in self.metrics.items()}
         bounds = {"lasting": RUNAWAY, "total": RUNAWAY**2, "size": self.runaway}
         sizes = {key: measured[key] for key in bounds if key in measured}
         values, sizes, status = jax.device_get((list(found.values()), sizes, run.status))
@@ -136,13 +127,13 @@ class Scorecard:
         return Scores(named, growth, status)
 
 
-def _taken(metric: Metric, run: Run) -> Any:
+def _taken(metric: Metric, run: Run, measured: Mapping[str, Array]) -> Any:
     try:
-        return metric(run)
+        return metric(run, measured)
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         if isinstance(error, InputError):
             raise
-        shapes = {name: run.outputs[name].shape for name in metric.outputs}
+        shapes = {name: run.outputs[name].shape for name in metric.saved}
         raise InputError(
             f"The metric {metric.name} failed with {type(error).__name__}: {error}. Its run has "
             f"the outputs {shapes}, with the draws first and then the times."
@@ -150,4 +141,4 @@ def _taken(metric: Metric, run: Run) -> Any:
 
 
 def _size(over: Over, x: Array) -> Array:
-    return over.largest(abs(x))
+    return jnp.maximum(over.largest(x), over.largest(-x))

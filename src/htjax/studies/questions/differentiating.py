@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from htjax import checks
 from htjax.analysis.limits import NAN_ADVICE
 from htjax.analysis.statistics import Statistics
 from htjax.analysis.tally import Tally
@@ -55,6 +56,10 @@ class Differentiating(Scoring[DerivativeSums]):
     def copies(self) -> int:
         return 2 * (1 + len(self.numbers))
 
+    @property
+    def saved(self) -> tuple[str, ...]:
+        return checks.names([*self.card.saved, self.output])
+
     @functools.cached_property
     def following(self) -> list[Number]:
         """The gains that follow the others, as μ can."""
@@ -85,9 +90,9 @@ class Differentiating(Scoring[DerivativeSums]):
 
     def __call__(self, block: range, *_: object) -> Outcome[DerivativeSums]:
         def evaluate(shifts: Array) -> tuple[Any, Any]:
-            run = self.shifted(block, shifts).saved(self.objective.outputs)
+            run, measured = self.measured(self.shifted(block, shifts))
             followed = run.outputs[self.output].reshape(len(block), len(run.ts), -1)[..., 0]
-            results = self.objective(run), followed
+            results = self.objective(run, measured), followed
             return results, (results, run.endings)
 
         found = jax.jacfwd(evaluate, has_aux=True)(jnp.zeros(len(self.numbers)))

@@ -1,8 +1,8 @@
-"""Run a study's worst draws again, to show them and to check that no limit was met by chance."""
+"""Run a study's worst draws again, to show them."""
 
 import dataclasses
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,12 @@ from htjax.analysis import showing
 from htjax.analysis.summary import Replays, Summary
 from htjax.config import working_dtype
 from htjax.simulation.run import Run
-from htjax.studies.problem.definition import Problem, metric_set, runs
+from htjax.studies.problem.definition import Problem, metric_set
 from htjax.studies.problem.examples import drawn, example
 from htjax.studies.problem.scoring import Scorecard
 
 #: So many draws are kept for each limit, of those that ran away, and of those that failed.
 SHOWN = 3
-_FINER, _MOST_FINE_TIMES = 8, 10**6
 
 
 def descriptions(problem: Problem, design: str, card: Scorecard) -> dict[str, Any]:
@@ -53,39 +52,10 @@ def shown_run(problem: Problem, design: str, index: int, settings: Mapping[str, 
     return example(problem, design, index, read)
 
 
-def replayed(problem: Problem, card: Scorecard, summary: Summary) -> Summary:
+def replayed(problem: Problem, summary: Summary) -> Summary:
     """The summary with its worst draws' numbers, and with the runs of those of its limits."""
     numbers = {i: drawn(problem, summary.name, i) for i in worst_draws(summary)}
     shown = dict.fromkeys(i for x in summary.limits.values() for i in x.worst_draws[:SHOWN])
     runs = {i: shown_run(problem, summary.name, i, summary.settings) for i in shown}
-    replays = Replays(runs, numbers, tuple(_doubts(problem, card, summary)))
+    replays = Replays(runs, numbers)
     return dataclasses.replace(summary, _replays=replays)
-
-
-def _doubts(problem: Problem, card: Scorecard, summary: Summary) -> Iterator[str]:
-    """For each limit that is met, a warning if its worst draws break it between the save times."""
-    met = {
-        name: verdict
-        for name, verdict in summary.limits.items()
-        if verdict.is_met and not card.metrics[name].is_own_code
-    }
-    if not met or not 1 < len(problem.ts) <= _MOST_FINE_TIMES / _FINER:
-        return
-    places = np.arange((len(problem.ts) - 1) * _FINER + 1) / _FINER
-    ts = np.interp(places, np.arange(len(problem.ts)), problem.ts)
-    if (np.diff(ts.astype(summary.settings["dtype"])) <= 0).any():
-        return
-    finer = problem.replace(ts=ts, limits={name: problem.limits[name] for name in met})
-    card = Scorecard.of(finer, summary.name)
-    for name, verdict in met.items():
-        for draw, value in list(zip(verdict.worst_draws, verdict.worst_values, strict=True))[
-            :SHOWN
-        ]:
-            (found,) = card.score(runs(finer, summary.name, draw, is_rare=True)).values[name]
-            if verdict.limit.excess(found) > 0:
-                yield (
-                    f"The save times are too far apart for {name}. With the tuner {summary.name}, "
-                    f"draw {draw} has {value:.6g} at them, and {found:.6g} at {_FINER} times as "
-                    f"many, which breaks the limit {verdict.limit}. Save more often."
-                )
-                break

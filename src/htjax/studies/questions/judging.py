@@ -44,7 +44,7 @@ class Judging(Scoring[Evidence]):
         tuned = numbers.with_values(
             design, {numbers.one(design, k): x for k, x in gains[0].items()}
         )
-        measures = certificates.measures(tuned.model, tuned.tuner, len(self.problem.ts))
+        measures = certificates.measures(tuned.model, tuned.tuner)
         for runs in given, dataclasses.replace(given, design=tuned):
             run, measured = runs.measured(measures | self.card.measures, self.card.saved)
             scores = self.card.read(run, measured)

@@ -11,7 +11,7 @@ from htjax.analysis import metrics as catalogue
 from htjax.analysis.comparison import Comparison
 from htjax.analysis.metric_set import MetricLike
 from htjax.analysis.summary import Summary
-from htjax.errors import InputError, warn
+from htjax.errors import InputError
 from htjax.models.base import AbstractModel
 from htjax.priors import AbstractPrior
 from htjax.shapes import Numbers
@@ -158,17 +158,11 @@ def _run(work: Tallying, kind: str, execution: Execution) -> Any:
             work.check_progress(name)
         tallies = driver.fold(work, label=problem.name)
         summaries = {name: Summary(name, problem.ts, record, x) for name, x in tallies.items()}
-        summaries = {
-            k: inspecting.replayed(problem, work.cards[k], x) for k, x in summaries.items()
-        }
+        summaries = {k: inspecting.replayed(problem, x) for k, x in summaries.items()}
         if kind == "summary":
             return next(iter(summaries.values()))
         examples = {name: example(problem, name) for name in problem.tuners}
         return Comparison(summaries, record, examples)
 
     with execution.begin(problem, record, agrees) as driver:
-        result = driver.result(compute)
-    for summary in result.values() if isinstance(result, Comparison) else [result]:
-        for note in summary._replays.notes:
-            warn(note)
-    return result
+        return driver.result(compute)

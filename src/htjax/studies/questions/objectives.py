@@ -5,12 +5,15 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+from jaxtyping import Array
+
 from htjax import checks
 from htjax.analysis import metrics
 from htjax.analysis.metric_set import Metric, MetricLike, WeightedSum
 from htjax.errors import InputError
 from htjax.simulation.inspection import describe
-from htjax.simulation.simulate import default_outputs
+from htjax.simulation.run import Run
+from htjax.simulation.simulate import default_outputs, outputs_for
 from htjax.studies.execution import feasibility, settings
 from htjax.studies.execution.work import State, Work, batch_size
 from htjax.studies.problem.definition import Problem, metric_set, runs, sampler
@@ -47,6 +50,15 @@ class Scoring(Work[State]):
         return runs(self.problem, self.name, draws)
 
     @property
+    def saved(self) -> tuple[str, ...]:
+        """The outputs that the runs keep."""
+        return self.card.saved
+
+    def measured(self, runs: Runs) -> tuple[Run, dict[str, Array]]:
+        """Their run with those outputs, and their measures."""
+        return runs.measured(self.card.measures, self.saved)
+
+    @property
     def copies(self) -> int:
         """How many times a batch's saved outputs are held."""
         return 2
@@ -54,8 +66,8 @@ class Scoring(Work[State]):
     @property
     def bytes_per_draw(self) -> int:
         """Of all those copies."""
-        system = describe(self.design.model, self.design.tuner, self.card.outputs)
-        return self.copies * system.bytes_per_draw(len(self.problem.ts), len(self.card.saved))
+        system = describe(self.design.model, self.design.tuner, self.outputs(self.name))
+        return self.copies * system.bytes_per_draw(len(self.problem.ts), len(self.saved))
 
     @functools.cached_property
     def span(self) -> int:
@@ -64,7 +76,7 @@ class Scoring(Work[State]):
         return span
 
     def outputs(self, design: str) -> Sequence[str]:
-        return self.card.outputs if design == self.name else ()
+        return outputs_for(self.saved, self.card.measures) if design == self.name else ()
 
     def own_code(self) -> str:
         return self.card.identity
@@ -92,7 +104,7 @@ def objective(
         function = known.function(name := getattr(metric, "__name__", "the objective"), metric)
         if save is None:
             save = [*default_outputs(known.vocabulary.shapes), *function.reads()]
-        found = Metric(name, checks.names(save), function, is_one_pass=False)
+        found = Metric(name, checks.names(save), function)
     else:
         found = known[metric]
     if not checks.not_negative("price", price):

@@ -4,6 +4,7 @@ A fingerprint cannot say so across versions: the same equations may be traced di
 same trace may be integrated differently.
 """
 
+import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -14,7 +15,6 @@ from htjax.analysis.metric_set import Metric
 from htjax.analysis.responses import error_settling_time
 from htjax.analysis.tally import Tally
 from htjax.ode import tolerances
-from htjax.simulation.run import Run
 from htjax.studies.problem.definition import Problem, runs
 from htjax.studies.questions.tallying import Tallying
 
@@ -60,11 +60,13 @@ def of_witness(
     """
     finite = [(draw, value) for draw, value in witness if np.isfinite(value)]
     for draw, value in finite[:_DRAWS]:
-        run = runs(problem, design, draw).saved(save or measure.outputs)
-        outputs, status = jax.tree.map(lambda x: np.asarray(x)[None], (run.outputs, run.status))
-        run = Run(run.ts, outputs, status)
+        run, measured = jax.tree.map(
+            lambda x: np.asarray(x)[None],
+            runs(problem, design, draw).measured(measure.measures, save or measure.outputs),
+        )
+        run = dataclasses.replace(run, ts=run.ts[0])
         size = np.abs(run.outputs[output]).max() if output else 0
-        if run.ok[0] and is_close(problem, measure(run)[0], value, size):
+        if run.ok[0] and is_close(problem, measure(run, measured)[0], value, size):
             return True
     return False if finite else None
 

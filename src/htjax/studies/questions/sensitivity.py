@@ -138,7 +138,7 @@ def sensitivity(
     output = [*followed, *measure.outputs][0]
     measure = WeightedSum.of(measure.name, (1.0, measure))
     measure = dataclasses.replace(measure, outputs=checks.names([*measure.outputs, output]))
-    card = Scorecard.to_differentiate(measure)
+    card = Scorecard.of_objective(measure)
     work = Differentiating(problem, name, card, _numbers(problem, name, gains), output)
     with execution.begin(
         problem,

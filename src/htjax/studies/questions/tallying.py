@@ -83,7 +83,7 @@ class Tallying(Work[Tallies]):
         """What the solver's loop reduces the runs of the design with this name to."""
         x, found = self.problem.design(design), self.cards[design].measures
         if self.wanted.certify:
-            return found | certificates.measures(x.model, x.tuner, len(self.problem.ts))
+            return found | certificates.measures(x.model, x.tuner)
         return found
 
     def outputs(self, design: str) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from htjax.analysis import tails
 from htjax.ode import status
@@ -40,16 +40,17 @@ class Training(Scoring[Slopes]):
         return 2 * (1 + len(self.space.numbers))
 
     def __call__(self, block: range, *point: Any) -> Outcome[Slopes]:
-        def outputs(point: Array) -> tuple[Any, Run]:
-            run = self._run(point, block)
-            return run.outputs, run
+        def results(point: Array) -> tuple[Any, tuple[Run, dict[str, Array]]]:
+            run, measured = self._run(point, block)
+            return (run.outputs, measured), (run, measured)
 
-        tangents, run = jax.jacfwd(outputs, has_aux=True)(jnp.asarray(point[0], float))
+        def objective(outputs: dict[str, Array], measured: dict[str, Array]) -> Array:
+            return self.objective(dataclasses.replace(run, outputs=outputs), measured)
+
+        tangents, (run, measured) = jax.jacfwd(results, has_aux=True)(jnp.asarray(point[0], float))
         # The metric goes in reverse, since a user's may have no other derivative.
-        values, pull = jax.vjp(
-            lambda x: self.objective(dataclasses.replace(run, outputs=x)), run.outputs
-        )
-        slopes = _chained(*pull(jnp.ones_like(values)), tangents)
+        values, pull = jax.vjp(objective, run.outputs, measured)
+        slopes = _chained(pull(jnp.ones_like(values)), tangents)
         return Outcome(Slopes(*jax.device_get((values, slopes, run.endings))))
 
     def merge(self, earlier: Slopes, later: Slopes) -> Slopes:
@@ -75,15 +76,14 @@ class Training(Scoring[Slopes]):
     def loss(self, point: Any) -> Any:
         """The objective at a point that is traced, for which all the draws are held at once."""
         feasibility.check_held(self.problem, self.problem.draws, 2 * self.bytes_per_draw)
-        run = self._run(point, range(self.problem.draws))
-        return tails.terms(self.objective(run), self.share).mean()
+        values = self.objective(*self._run(point, range(self.problem.draws)))
+        return tails.terms(values, self.share).mean()
 
-    def _run(self, point: Array, block: range) -> Run:
-        runs = self.runs(block)
-        return set_in(runs, self.space.values(point)).saved(self.objective.outputs)
+    def _run(self, point: Array, block: range) -> tuple[Run, dict[str, Array]]:
+        return self.measured(set_in(self.runs(block), self.space.values(point)))
 
 
 @jax.jit
-def _chained(cotangents: dict[str, Array], tangents: dict[str, Array]) -> Any:
-    products = (cotangents[name][..., None] * x for name, x in tangents.items())
+def _chained(cotangents: PyTree, tangents: PyTree) -> Any:
+    products = jax.tree.leaves(jax.tree.map(lambda a, b: a[..., None] * b, cotangents, tangents))
     return sum(x.reshape(len(x), -1, x.shape[-1]).sum(1) for x in products)

@@ -187,7 +187,7 @@ def tune(
     else:
         if optimizer is not None:
             descent.check_optimizer(optimizer)
-        work = Training(trained, name, Scorecard.to_differentiate(measure), space, share)
+        work = Training(trained, name, Scorecard.of_objective(measure), space, share)
         record = work.record("tuning", **options)
     used = work.wider().problem.draws if isinstance(work, Trying) else draws
     judging = Judging(fresh, name, card, used, share)

@@ -119,7 +119,7 @@ def worst_case(
         sign = -1 if np.isinf(Limit.of(metric, problem.limits[metric]).high) else 1
         measure = WeightedSum.of(measure.name, (sign, measure))
     problem = problem.replace(draws=draws)
-    work = _Ranking(problem, name, Scorecard.to_differentiate(measure))
+    work = _Ranking(problem, name, Scorecard.of_objective(measure))
     if not drawn(problem, name, 0):
         raise InputError("No number varies in this problem, so there is nothing to search.")
     with execution.begin(
@@ -164,8 +164,8 @@ class _Ranking(Scoring[_Worst]):
     def score(self, points: list[Any], indices: Any) -> tuple[Any, Any]:
         """At these points for each prior, the sum, and then the values and the status."""
         draws = self.sampler.at(points, indices)
-        run = self.runs(draws).saved(self.objective.outputs)
-        values = self.objective(run)
+        run, measured = self.measured(self.runs(draws))
+        values = self.objective(run, measured)
         return values.sum(), (values, run.status)
 
     def ranked(self, values: Array, status: Array) -> np.ndarray:
