@@ -99,7 +99,9 @@ WORKS = {
     ),
     "`monte_carlo`": Work(_monte_carlo, DRAWS),
     "The digital helicopter": Work(_digital, 8192),
-    "`compare` with no bands": Work(lambda _: ht.compare(_problem(), save=(), progress=False), DRAWS),
+    "`compare` with no bands": Work(
+        lambda _: ht.compare(_problem(), save=(), progress=False), DRAWS
+    ),
     "`compare` on the helicopter": Work(lambda _: ht.compare(_helicopter(), progress=False), DRAWS),
     "Noise": Work(_noisy, _NOISY_DRAWS, _noisy_by_scipy),
     "Stiff": Work(

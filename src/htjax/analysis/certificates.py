@@ -189,14 +189,18 @@ def excesses(
 
 
 def _excess(over: Over, value: Array, bound: Array) -> Array:
-    return over.largest(value - bound)
+    return over.largest(over.to_scale(value - bound, _size(over, bound)))
 
 
 def _size(over: Over, bound: Array) -> Array:
     """It only scales a tolerance, so the start of each interval will do."""
-    return over.largest(abs(bound[:1]))
+    return over.shared(_largest_start, bound)
+
+
+def _largest_start(over: Over, x: Array) -> Array:
+    return over.highest(abs(x[0]))
 
 
 def _rise(over: Over, value: Array) -> Array:
     """The most that it rises above its lowest at the start of an earlier interval."""
-    return over.largest(value + over.highest(-value[0]))
+    return over.largest(over.to_scale(value + over.highest(-value[0]), _size(over, value)))

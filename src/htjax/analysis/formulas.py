@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from htjax.analysis import reductions, responses
 from htjax.analysis.reductions import Window
@@ -89,44 +90,38 @@ class Formula:
     @property
     def passes(self) -> int:
         """How often it needs the run: once more for each reduction inside another."""
-        return 1 + max(
-            (Formula(y).passes for x in self.reductions for y in x[1:] if Formula(y).reductions),
-            default=0,
-        )
+        operands = (Formula(y) for x in self.reductions for y in x[1:])
+        return 1 + max((x.passes for x in operands if x.reductions), default=0)
 
     def __call__(self, over: Over, *outputs: Any) -> Any:
-        signals = dict(zip(self.outputs, outputs, strict=True))
+        return _signal(over, self.tree, dict(zip(self.outputs, outputs, strict=True)), False)
 
-        @functools.cache
-        def reduced(tree: Any) -> Any:
-            (name, window, options), *operands = tree
-            inside = (signal(x, is_inside=True) for x in operands)
-            return REDUCTIONS[name].function(over, window, *inside, *options)
 
-        @functools.cache
-        def signal(tree: Any, is_inside: bool) -> Any:
-            """Its value over time. It may be inside a reduction."""
-            value = functools.partial(signal, is_inside=is_inside)
-            match tree:
-                case Quantity(output, shape, place):
-                    return signals[output][:, *np.unravel_index(place or 0, shape)]
-                case (OverTime(), *_):
-                    return (over.from_last_pass(reduced(tree)) if is_inside else reduced(tree))[
-                        None
-                    ]
-                case ("sqrt", ("power", x, 2.0)) | ("abs", x):
-                    return over.maximum(value(x), -value(x))
-                case ("sqrt", x):
-                    return root(value(x), jnp)
-                case ("maximum", a, b):
-                    return over.maximum(value(a), value(b))
-                case ("minimum", a, b):
-                    return -over.maximum(-value(a), -value(b))
-                case float():
-                    return jnp.full(1, tree, over.t.dtype)
-            return over.t if tree == "t" else arithmetic(tree, value, jnp)
+def _signal(over: Over, tree: Any, outputs: dict[str, Array], is_inside: bool) -> Array:
+    """The value of a part of a formula over time. It may lie inside a reduction."""
+    value = functools.partial(_signal, over, outputs=outputs, is_inside=is_inside)
+    match tree:
+        case Quantity(output, shape, place):
+            return over.shared(_entry, outputs[output], np.unravel_index(place or 0, shape))
+        case (OverTime(name, window, options), *operands):
+            signals = (value(x, is_inside=True) for x in operands)
+            found = over.shared(REDUCTIONS[name].function, window, *signals, *options)
+            return (over.from_last_pass(found) if is_inside else found)[None]
+        case ("sqrt", ("power", x, 2.0)) | ("abs", x):
+            return over.maximum(found := value(x), -found)
+        case ("sqrt", x):
+            return root(value(x), jnp)
+        case ("maximum", a, b):
+            return over.maximum(value(a), value(b))
+        case ("minimum", a, b):
+            return -over.maximum(-value(a), -value(b))
+        case float():
+            return jnp.full(1, tree, over.t.dtype)
+    return over.t if tree == "t" else arithmetic(tree, value, jnp)
 
-        return signal(self.tree, is_inside=False)
+
+def _entry(_: Over, signal: Array, index: tuple[int, ...]) -> Array:
+    return signal[:, *index]
 
 
 def is_reduction(tree: Tree) -> bool:

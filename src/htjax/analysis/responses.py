@@ -51,7 +51,7 @@ class _Steps:
     """
 
     def __init__(self, over: Over, window: Window, y: Array, r: Array, is_fixed: bool) -> None:
-        self._over, command, (start, end) = over, _Command(over, r), window.ends(over)
+        self._over, command, (start, end) = over, over.shared(_Command, r), window.ends(over)
         self.begins = over.is_first | command.jumps
         self.time = over.held(self.begins, over.begin)
         starts = over.is_first & ((r[0] != 0) | is_fixed)
@@ -81,14 +81,14 @@ class _Steps:
 
 def overshoot(over: Over, window: Window, y: Array, r: Array, is_fixed: bool) -> Array:
     """How far y passes r, in per cent of the step."""
-    steps = _Steps(over, window, y, r, is_fixed)
+    steps = over.shared(_Steps, window, y, r, is_fixed)
     found = over.largest(steps.excess, steps.counts)
     return 100 * (jnp.where(found <= 0, 0, found) + steps.largest(jnp.zeros_like(found)))
 
 
 def rise_time(over: Over, window: Window, y: Array, r: Array, is_fixed: bool) -> Array:
     """The time from 10% of the step to 90%. It is infinite if y does not get there."""
-    steps = _Steps(over, window, y, r, is_fixed)
+    steps = over.shared(_Steps, window, y, r, is_fixed)
 
     def reaching(share: float) -> Array:
         def update(time: Array) -> Array:
@@ -109,7 +109,7 @@ def settling_time(
     over: Over, window: Window, y: Array, r: Array, is_fixed: bool, band: float
 ) -> Array:
     """The time until y stays within `band` of the step from r. It is infinite if it does not."""
-    steps = _Steps(over, window, y, r, is_fixed)
+    steps = over.shared(_Steps, window, y, r, is_fixed)
     is_outside, last = _outside(over, [steps.excess, -steps.excess], band, steps.counts)
     return steps.unless_left(is_outside, steps.largest(jnp.maximum(last - steps.time, 0)))
 
@@ -125,7 +125,7 @@ def error_settling_time(over: Over, error: Array, command: Array | None = None) 
     from_start = jnp.where(is_outside, jnp.inf, entered)
     if command is None:
         return from_start
-    r, is_over = _Command(over, command), over.begin >= over.end - over.slack
+    r, is_over = over.shared(_Command, command), over.begin >= over.end - over.slack
     steps = ~is_over & ((command[0] != 0).any() if over.is_first else r.jumps)
     is_repeated = (over.total(steps) > 1) & (over.highest(r.is_moving) == 0)
     counts = r.is_steady & ~(is_over & r.jumps)

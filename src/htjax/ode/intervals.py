@@ -9,7 +9,7 @@ If not, the solver forgets the answers and shows a shorter one.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxtyping import Array
 from htjax.ir import larger, only_if, smaller
 from htjax.ode.quartic import NODES, Quartic
 
+_T = TypeVar("_T")
 #: `Quartic.error` may be this many times a signal's tolerance. It is an estimate of one order less
 #: than the quartic, and of four less than its integral.
 _ALLOWANCE, _ALLOWANCE_OF_INTEGRALS = 20, 600
@@ -102,7 +103,15 @@ class Over:
         one = jnp.ones_like(self.begin)
         self._is_rough, self._cut, self._stop = jnp.asarray(False), one, jnp.inf * one
         self._kinks: list[Array] = []
-        self._peaks: dict[tuple[int, int], tuple[Any, Array]] = {}
+        self._shared: dict[Any, tuple[Any, Any]] = {}
+
+    def shared(self, function: Callable[..., _T], *arguments: Any) -> _T:
+        """`function(self, *arguments)`, which is called once for all the reductions that ask."""
+        # While an array lives, its id is its own.
+        key = function, *(id(x) if isinstance(x, jax.Array) else x for x in arguments)
+        if key not in self._shared:
+            self._shared[key] = arguments, function(self, *arguments)
+        return self._shared[key][1]
 
     def fold(self, first: Any, update: Callable[[Array], Array]) -> Array:
         """`update` of what this call gave in the last interval, or in the first of `first`."""
@@ -150,6 +159,12 @@ class Over:
         if len(x) > 1:
             self._is_rough |= (Quartic.through(x).error(self._rtol) > self._allowed(x)).any()
 
+    def to_scale(self, x: Array, size: Array) -> Array:
+        """The same signal, which need only be followed to `rtol` times this size."""
+        if len(x) == 1:
+            return x
+        return jnp.concatenate([nodes(x), (x[2] + abs(x[-1] - x[2]) + self._rtol * size)[None]])
+
     def maximum(self, a: Array, b: Array) -> Array:
         """The larger of two signals. An interval that is too long is cut where they cross."""
         a, b = jnp.broadcast_arrays(a, b)
@@ -164,14 +179,20 @@ class Over:
         An interval is cut at a peak, so that this is a value that the signal does take. The quartic
         could rise above a saturation.
         """
+        return self.shared(Over._largest, x, when)
 
+    def _largest(self, x: Array, when: Array | bool) -> Array:
         def examine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             best, is_rough, cut = state
-            best, (u, top) = jnp.maximum(best, nodes(x).max()), curve.extremum()
-            least = larger(_PEAK_MISSED * self._tolerance(x), 4 * jnp.finfo(x.dtype).eps * abs(top))
-            is_poor = self._is_poor(x) & (curve.c0 + curve.reach > best)
-            share = jnp.where(~is_poor & (top - best > least), (u + 1) / 2, 1).min()
-            return best, is_rough | is_poor.any(), smaller(cut, share)
+            best, is_high = jnp.maximum(best, nodes(x).max()), curve.c0 + curve.reach > best
+            is_poor, has_peak = is_high & self._is_poor(x), curve.turns & (curve.c2 < 0)
+
+            def at_the_peak(cut: Array) -> Array:
+                (u, top), least = curve.extremum(), _PEAK_MISSED * self._tolerance(x)
+                is_missed = top - best > larger(least, 4 * jnp.finfo(x.dtype).eps * abs(top))
+                return smaller(cut, jnp.where(is_missed & ~is_poor, (u + 1) / 2, 1).min())
+
+            return best, is_rough | is_poor.any(), only_if(has_peak.any(), at_the_peak, cut)
 
         def update(best: Array) -> Array:
             if len(x) == 1:
@@ -181,12 +202,8 @@ class Over:
             best, self._is_rough, self._cut = only_if(is_near, examine, state)
             return best
 
-        if (
-            key := (id(x), id(when))
-        ) not in self._peaks:  # While an array lives, its id is its own.
-            curve = Quartic.through(_spread(x))
-            self._peaks[key] = (x, when), self.fold(-jnp.inf, update)
-        return self._peaks[key][1]
+        curve = Quartic.through(_spread(x))
+        return self.fold(-jnp.inf, update)
 
     def integral(self, x: Array, when: Array | bool = True) -> Array:
         """That of a signal over this interval, if `when` holds."""

@@ -62,7 +62,8 @@ class _Memory:
     def peek(self, ring: Array, index: Array) -> Array:
         return _PEEK.bind(ring, index, dtype=self.dtype)
 
-    def sparse(self, matrix: Array) -> Array:
+    @staticmethod
+    def sparse(matrix: Array) -> Array:
         return _SPARSE.bind(matrix)
 
     def factor(self, matrix: Array) -> Callable[[Array], Array]:

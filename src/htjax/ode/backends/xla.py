@@ -59,7 +59,8 @@ class _Arrays:
     def peek(self, ring: Array, index: Array) -> Array:
         return jax.lax.dynamic_index_in_dim(ring, index, keepdims=False)
 
-    def sparse(self, matrix: Array) -> Array:
+    @staticmethod
+    def sparse(matrix: Array) -> Array:
         return matrix
 
     def factor(self, matrix: Array) -> Callable[[Array], Array]:

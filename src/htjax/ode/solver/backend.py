@@ -38,7 +38,8 @@ class Backend(Protocol):
     def peek(self, ring: Array, index: Array) -> Array:
         """A row of the ring buffer. One that was never written may hold anything."""
 
-    def sparse(self, matrix: Array) -> Array:
+    @staticmethod
+    def sparse(matrix: Array) -> Array:
         """The same matrix. Products with its known zeros may be left out, even those with NaN."""
 
     def factor(self, matrix: Array) -> Callable[[Array], Array]:

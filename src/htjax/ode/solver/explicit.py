@@ -16,7 +16,7 @@ from htjax.ir import Graph, evaluate
 from htjax.ode.solver.backend import Backend
 from htjax.ode.solver.crossings import crosses_kink
 from htjax.ode.solver.field import Slope, State
-from htjax.ode.solver.trial import DenseOutput, Rate, Tolerance, Trial, hermite, increment
+from htjax.ode.solver.trial import Rate, Tolerance, Trial, hermite, increment
 
 _MOST_QUARTIC_ORDER = 5
 
@@ -44,7 +44,7 @@ class Explicit:
             found = rate(float(fraction) * h, stage)
             slopes.append(found._replace(rate=jax.lax.optimization_barrier(found.rate)))
         trial = Trial(stage, increment(h, self._tableau.b_error, slopes), slopes)
-        return trial._replace(states=self._dense_output(h, y, trial, backend))
+        return trial._replace(states=functools.partial(self._states, h, y, trial, backend))
 
     @property
     def middle(self) -> tuple[int, float]:
@@ -68,48 +68,36 @@ class Explicit:
         is_at_kink = crosses_kink(*(x.switching for x in trial.slopes[-2:]))
         return jnp.where(is_at_kink, 0, found)
 
-    def interpolant(self, trial: Trial, h: Array, backend: Backend) -> Callable[[Array], State]:
-        """The method's dense output: the state as a function of the time before the step's end."""
-        graph, inverse = self._weights(h.dtype, backend), 1 / h
+    def _states(self, h: Array, y: State, trial: Trial, backend: Backend, shares: Array) -> Array:
+        """The method's dense output. Up to order 5 it is a quartic, and is cheaper as one."""
+        graph = _weights(self.solver, h.dtype, backend.sparse)
 
-        def state(ago: Array) -> State:
-            (found,) = evaluate(graph, {graph.inputs[0]: 1 - ago * inverse}, [graph.outputs])
-            shares = jax.lax.optimization_barrier(jnp.where(ago > 0, h, 0) * found)
-            return sum((shares[i] * x.rate for i, x in enumerate(trial.slopes)), trial.y)
+        def weights(share: Any) -> Array:
+            return evaluate(graph, {graph.inputs[0]: share}, [graph.outputs])[0]
 
-        return state
+        def total(weights: Array) -> State:
+            pairs = zip(jax.lax.optimization_barrier(weights), trial.slopes, strict=True)
+            return h * functools.reduce(operator.add, (w * x.rate for w, x in pairs))
 
-    def _dense_output(self, h: Array, y: State, trial: Trial, backend: Backend) -> DenseOutput:
-        """The same at several points. Up to order 5 it is a quartic, which is cheaper that way."""
         if self.order > _MOST_QUARTIC_ORDER:
-            return lambda shares: jnp.stack(
-                list(map(self.interpolant(trial, h, backend), h * (1 - shares)))
-            )
+            return jnp.stack([trial.y + total(jnp.where(x < 1, weights(x), 0)) for x in shares])
+        # The bump is 16 times the distance from the cubic to the dense output, in the middle.
+        first, *_, last = np.eye(self._tableau.num_stages)
+        of_cubic = (-self._tableau.b_sol / 2 + (first - last) / 8).astype(h.dtype)
+        curve = hermite(h, y, trial, total(16 * (weights(h.dtype.type(0.5)) - of_cubic)))
+        return jnp.stack(list(map(curve, shares)))
 
-        def states(shares: Array) -> Array:
-            graph = self._weights(h.dtype, backend)
-            (middle,) = evaluate(graph, {graph.inputs[0]: h.dtype.type(0.5)}, [graph.outputs])
-            ends = np.eye(self._tableau.num_stages)[[0, -1]]
-            weights = 16 * middle + (8 * self._tableau.b_sol - 2 * (ends[0] - ends[1])).astype(
-                h.dtype
-            )
-            bump = h * functools.reduce(
-                operator.add, (w * x.rate for w, x in zip(weights, trial.slopes, strict=True))
-            )
-            return jnp.stack([hermite(h, y, trial, bump, x) for x in shares])
 
-        return states
+@functools.lru_cache(maxsize=16)
+def _weights(solver: Any, dtype: np.dtype, sparse: Callable[[Array], Array]) -> Graph:
+    """From a share of a step, each stage's weight in the way from the step's end to there.
 
-    def _weights(self, dtype: Any, backend: Backend) -> Graph:
-        """From a share of a step, each stage's weight in the way from the step's end to there.
+    Run as a graph, its small products do not become calls to a library.
+    """
 
-        Run as a graph, its small products do not become calls to a library.
-        """
+    def weights(share: Array) -> Array:
+        stages = sparse(jnp.eye(solver.tableau.num_stages, dtype=dtype))
+        ends = {"y0": 0 * stages[0], "y1": jnp.asarray(solver.tableau.b_sol, dtype)}
+        return solver.interpolation_cls(t0=0, t1=1, k=stages, **ends).evaluate(share) - ends["y1"]
 
-        def weights(share: Array) -> Array:
-            stages = backend.sparse(jnp.eye(self._tableau.num_stages, dtype=dtype))
-            ends = {"y0": 0 * stages[0], "y1": jnp.asarray(self._tableau.b_sol, dtype)}
-            curve = self.solver.interpolation_cls(t0=0, t1=1, k=stages, **ends)
-            return curve.evaluate(share) - ends["y1"]
-
-        return Graph(weights, jax.ShapeDtypeStruct((), dtype))
+    return Graph(weights, jax.ShapeDtypeStruct((), dtype))

@@ -134,8 +134,6 @@ class FixedSteps:
         reach = later.at(jnp.where(is_accepted, later.t + sampler.slack, clock.t))
         saved = self.saver.up_to(saved, reach, outputs_at, jnp.int32(Ending.OK), jnp.asarray(False))
         peak_errors = self.control.peak_errors(peak_errors, now.scales.estimate, ratios)
-        step = Step(
-            clock, discrete.segment, h, trial.states, known, now.scales.atol, now.step_size.h
-        )
+        step = Step(clock, discrete.segment, h, y, trial, known, now.scales.atol, now.step_size.h)
         measured = self.measurer.after(measured, step, is_accepted)
         return is_accepted, _Point(later, trial.y, peak_errors, sampled, saved, measured)

@@ -98,7 +98,7 @@ def _states(
     """
 
     def with_defect(bump: State | float, share: Array) -> tuple[State, State]:
-        curve = functools.partial(hermite, h, y, trial, bump)
+        curve = hermite(h, y, trial, bump)
         point, slope = jax.jvp(curve, (share,), (jnp.ones_like(share),))
         return point, solve(h * rate(share * h, point).rate - slope)
 

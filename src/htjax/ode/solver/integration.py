@@ -87,8 +87,8 @@ class Integration:
         self._shortest = self._precision.tiny**0.5
         self._instant = self._precision.eps**1.5 * self._span
         self._explicit = job.stepper if isinstance(job.stepper, Explicit) else None
-        #: The stepper, if its steps may pass over save times and interpolate the outputs there.
-        self._dense = self._explicit if field.sees_every_pulse else None
+        #: Whether the steps may pass over save times, and interpolate the outputs there.
+        self._may_pass = bool(self._explicit) and field.sees_every_pulse
         self._growth = None
         if job.saving.has_growth:
             self._growth = Growth(field, self._t0, self._end, y0, constants)
@@ -197,6 +197,7 @@ class Integration:
         if (sizes := now.sizes) and self._growth:
             known = self.schedule.known(discrete)
             sizes = self._growth.passed(sizes, clock.t, now.scales.peak, y, known)
+        measured = self._measurer.after(now.measured, self._taken(now, step.h, trial), is_accepted)
         after = SolverState(
             clock=clock,
             y=y,
@@ -212,9 +213,7 @@ class Integration:
             counts=now.counts.after_sample(is_sample) if discrete.sampled else now.counts,
             ending=ending,
             saved=self._saver.up_to(now.saved, clock, outputs_at, ending, has_failed),
-            measured=self._measurer.after(
-                now.measured, self._taken(now, step.h, trial), is_accepted
-            ),
+            measured=measured,
         )
         return self._fixed_steps.advance(after) if self._fixed_steps else after
 
@@ -232,7 +231,7 @@ class Integration:
 
     def _propose(self, now: SolverState) -> Proposal:
         # While the run chatters, not every pulse is looked for, so the save times have to show it.
-        may_pass = bool(self._dense) and now.step_size.locates_kinks
+        may_pass = self._may_pass and now.step_size.locates_kinks
         stop = smaller(now.discrete.next_time, jnp.where(may_pass, self._end, now.saved.time))
         return step_size.propose(now.step_size, now.clock, stop)
 
@@ -382,13 +381,13 @@ class Integration:
         self, before: SolverState, discrete: Discrete, clock: Clock, h: Array, trial: Trial
     ) -> Callable[[Array], list[Array]]:
         """The outputs in the step that has ended at the clock's time."""
-        state = (
-            self._dense.interpolant(trial, h, self._backend) if self._dense else lambda _: trial.y
-        )
+        inverse = 1 / h
 
         def outputs_at(t: Array) -> list[Array]:
             known = self.schedule.known_at(ago := -clock.until(t), before.discrete, discrete)
-            return self._field.outputs(t, state(ago), known)
+            share = jnp.where(ago > 0, 1 - ago * inverse, 1)
+            y = trial.states(share[None])[0] if self._may_pass else trial.y
+            return self._field.outputs(t, y, known)
 
         return outputs_at
 
@@ -396,7 +395,7 @@ class Integration:
         size, known = before.step_size, self.schedule.known(before.discrete) | before.discrete.held
         smooth = jnp.where(size.locates_kinks, size.h, jnp.inf)
         where = before.clock, before.discrete.segment
-        return Step(*where, h, trial.states, known, before.scales.atol, smooth)
+        return Step(*where, h, before.y, trial, known, before.scales.atol, smooth)
 
     def _elapsed(self, now: SolverState) -> Array:
         return -now.clock.until(self._t0)

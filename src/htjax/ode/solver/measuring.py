@@ -4,6 +4,7 @@ Most steps are one interval. The reductions never change a step, so asking for a
 not change the run.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from htjax.ir import choose, larger, smaller
+from htjax.ir import choose, larger, only_if, smaller
 from htjax.ode.intervals import Interval
 from htjax.ode.quartic import NODES
 from htjax.ode.reductions import Reduced, Saving
 from htjax.ode.solver.clock import Clock, Segment, resolution
 from htjax.ode.solver.field import State, Values, VectorField
-from htjax.ode.solver.trial import DenseOutput
+from htjax.ode.solver.trial import Trial
 from htjax.ode.tolerances import rounding
 
 #: A run has at least so many intervals, however long its steps are.
@@ -37,7 +38,7 @@ class Measured(NamedTuple):
 
 
 class Step(NamedTuple):
-    """A step of length h from the clock's time.
+    """A step of length h from the clock's time and the state y.
 
     Attributes:
         known: The constants, the registers and the held values.
@@ -49,7 +50,8 @@ class Step(NamedTuple):
     clock: Clock
     segment: Segment
     h: Array
-    states: DenseOutput
+    y: State
+    trial: Trial
     known: Values
     atol: State
     smooth: Array
@@ -91,6 +93,21 @@ class Measurer:
         """After a step, if it is accepted."""
         if not jax.tree.leaves(measured.accumulators):
             return measured
+        # Most steps are one interval, which is far cheaper outside the loop.
+        whole = self._reduced(measured, step, None)
+        is_rough, cut, stop = whole.verdict
+        is_short = _FEWEST * step.h <= self._run.end - self._run.start
+        is_before_stop = step.clock.until(measured.stop) >= step.h - self._run.slack
+        is_one = is_accepted & ~is_rough & (cut == 1) & is_short & is_before_stop
+        first = jnp.where(is_rough & (cut == 1), 0.5, cut)
+
+        def otherwise(_: object) -> Measured:
+            return only_if(is_accepted, functools.partial(self._divided, step, first), measured)
+
+        return only_if(~is_one, otherwise, Measured(whole.accumulators, stop))
+
+    def _divided(self, step: Step, first: Array, measured: Measured) -> Measured:
+        """After a step in several intervals, of which the first takes at most this share."""
         one, inverse = jnp.ones_like(step.h), 1 / step.h
         longest = smaller(one, (self._run.end - self._run.start) / _FEWEST * inverse)
         shortest = _SHORTEST * self._rtol * larger(one, step.smooth * inverse)
@@ -99,7 +116,7 @@ class Measurer:
             length = larger(now.shortest, smaller(now.longest, now.cut))
             end = smaller(now.done + length, step.clock.until(now.measured.stop) * inverse)
             end = jnp.where((1 - end) * step.h > self._run.slack, end, 1)
-            found = self._reduced(now.measured, step, now.done, end)
+            found = self._reduced(now.measured, step, (now.done, end))
             is_rough, cut, stop = found.verdict
             length = smaller(length, end - now.done)
             is_done = (length <= now.shortest) | (~is_rough & (cut == 1))
@@ -116,14 +133,22 @@ class Measurer:
                 measured=choose(is_done, Measured(found.accumulators, stop), now.measured),
             )
 
-        start = _Walk(jnp.where(is_accepted, 0, one), longest, one, shortest, measured)
+        start = _Walk(0 * one, longest, first, shortest, measured)
         return jax.lax.while_loop(lambda now: now.done < 1, advance, start).measured
 
-    def _reduced(self, measured: Measured, step: Step, begin: Array, end: Array) -> Reduced:
-        """With the interval between these shares of the step."""
-        shares = jnp.stack([begin, *(begin + x * (end - begin) for x in NODES[1:-1].tolist()), end])
+    def _reduced(self, measured: Measured, step: Step, part: tuple[Array, Array] | None) -> Reduced:
+        """With the interval between two shares of the step, or with all of it."""
+        begin, end = part or (0.0, 1.0)
+        shares = [begin, *(begin + x * (end - begin) for x in NODES[1:-1].tolist()), end]
         times = [step.clock.reading(step.segment, x * step.h) for x in shares]
-        states = list(step.states(shares))
+        if part:
+            states = list(step.trial.states(jnp.stack(shares)))
+        else:
+            states = [
+                step.y,
+                *step.trial.states(jnp.array(shares[1:-1], step.h.dtype)),
+                step.trial.y,
+            ]
         times.append(smaller(times[2] + 2 * resolution(times[2]), step.segment.latest))
         states.append(states[2] + _unlike(states[2]) * (step.atol + self._rtol * abs(states[2])))
         rows = [self._field.outputs(*x, step.known) for x in zip(times, states, strict=True)]
@@ -133,7 +158,7 @@ class Measurer:
         signals = [jnp.stack(x if moves else x[:1]) for x, moves in pairs]
         interval = self._run._replace(
             t=jnp.stack(times),
-            begin=step.clock.after(begin * step.h).t,
+            begin=step.clock.after(begin * step.h).t if part else step.clock.t,
             duration=(end - begin) * step.h,
         )
         return self._saving.reduce(measured.accumulators, interval, signals)

@@ -13,8 +13,6 @@ from htjax.ode.solver.switching import Switching
 Rate: TypeAlias = Callable[[Array, State], Slope]
 #: From a guess at the state at the step's end, the error that each entry is allowed.
 Tolerance: TypeAlias = Callable[[State], State]
-#: From some shares of a step, a row with the state at each.
-DenseOutput: TypeAlias = Callable[[Array], Array]
 
 
 class Trial(NamedTuple):
@@ -24,7 +22,7 @@ class Trial(NamedTuple):
         slopes: The first is at the step's start, and the last at its end. The stepper's `middle`
             has the place of one between them, and its share of the step.
         damping: For an implicit step, the share of an error in each rate that reaches the state.
-        states: The dense output for the reductions. It costs nothing unless it is called.
+        states: The dense output: from some shares of the step, a row with the state at each.
     """
 
     y: State
@@ -50,15 +48,20 @@ def increment(h: Array | float, weights: Sequence[float], slopes: list[Slope]) -
     return lead * h * sum((w / lead * rate for w, rate in others), first)
 
 
-def hermite(h: Array, y: State, trial: Trial, bump: State | float, share: Array) -> State:
-    """The state at the share θ of a step: the cubic Hermite interpolant, plus bump × θ²(1 - θ)².
+def hermite(h: Array, y: State, trial: Trial, bump: State | float) -> Callable[[Array], State]:
+    """From a share θ of a step, the cubic Hermite interpolant plus bump × θ²(1 - θ)².
 
     In this form it is exact at the end, and for a state that does not move.
     """
-    change, rest = trial.y - y, 1 - share
+    change = trial.y - y
     late = change - h * trial.slopes[-1].rate
-    early = h * trial.slopes[0].rate - change
-    return trial.y + rest * (share * (late + rest * (early - late + share * bump)) - change)
+    skew = h * trial.slopes[0].rate - change - late
+
+    def state(share: Array) -> State:
+        rest = 1 - share
+        return trial.y + rest * (share * (late + rest * (skew + share * bump)) - change)
+
+    return state
 
 
 def with_middle(rate: Rate, h: Array, y: State, trial: Trial) -> Trial:
