@@ -33,3 +33,15 @@ def test_settling_activity_and_failure_on_a_run_written_by_hand():
         ht.metrics(run, ["regret"])
     with pytest.raises(ht.InputError, match="Did you mean 'peak_error'"):
         ht.metrics(run, ["peak"])
+
+
+def test_the_errors_settling_time_counts_from_each_step_of_a_repeated_command():
+    ts, error = np.arange(9.0), [0, 1, 0, 0, 0, 0.5, 0.5, 0, 0]
+    for command, wanted in [
+        ([1, 1, 1, 1, -1, -1, -1, -1, 1], 3),
+        ([1, 1, 1, 1, 1, 1, -1, -1, -1], np.inf),
+        ([0, 0, 0, 0, 1, 1, 1, 1, 1], 7),
+        (np.cos(ts), 7),
+    ]:
+        outputs = {"error_norm": np.array(error), "command": np.array(command, float)}
+        assert ht.metrics(ht.Run(ts, outputs, np.array(0)))["settling_time"] == wanted

@@ -152,13 +152,12 @@ def test_the_bound_on_growth_can_be_set_and_counts_without_limits():
     assert ht.compare(lag()).passed
 
 
-def test_a_limit_that_is_met_only_between_the_peaks_is_doubted():
+def test_a_limit_that_is_broken_only_between_the_save_times_is_broken():
     loop = wire(ht.signals.Sinusoid(np.pi, np.pi))
-    options = {"draws": 2, "metrics": {"top": "peak(x)"}, "limits": {"top": 1}}
+    options = {"draws": 2, "metrics": {"top": "peak(x)"}, "limits": {"top": 1.999}}
     problem = ht.Problem(loop, GRADIENT, None, [0, 2, 4], **options)
-    with pytest.warns(UserWarning, match="too far apart for top.* 2 at 8 times"):
-        assert ht.compare(problem).passed
-    assert not ht.compare(problem.replace(ts=TS)).passed
+    assert not ht.compare(problem).passed
+    assert ht.compare(problem, limits={"top": 2.001}).passed
 
 
 def test_time_in_saturation_is_that_of_any_input_at_its_own_limit():
@@ -166,10 +165,8 @@ def test_time_in_saturation_is_that_of_any_input_at_its_own_limit():
     plant = ht.Plant(lambda t, x, u, p: u.sum(), 0)
     effects = ht.Effects(actuator_limit=[3**0.5, 0.5**0.5])
     loop = ht.Loop(plant, wire(0).controller, command=command, effects=effects)
-    found = ht.monte_carlo(
-        loop, GRADIENT, None, np.linspace(0, 4, 401), draws=2, metrics="time_in_saturation"
-    )
-    assert found.mean("time_in_saturation") == pytest.approx(4 / 3 + 2, 1e-3)
+    found = ht.monte_carlo(loop, GRADIENT, None, [0, 4], draws=2, metrics="time_in_saturation")
+    assert found.mean("time_in_saturation") == pytest.approx(4 / 3 + 2, 1e-6)
 
 
 def test_the_call_adds_metrics_and_limits_and_another_definition_is_another_study(tmp_path):

@@ -19,13 +19,10 @@ from htjax.ir import larger, only_if, smaller
 from htjax.ode.quartic import NODES, Quartic
 
 _T = TypeVar("_T")
-#: `Quartic.error` may be this many times a signal's tolerance. It is an estimate of one order less
-#: than the quartic, and of four less than its integral.
-_ALLOWANCE, _ALLOWANCE_OF_INTEGRALS = 20, 600
+#: `Quartic.error` may be this many times a signal's tolerance, as it is of one order less.
+_ALLOWANCE = 20
 #: An interval is cut at a peak that its nodes miss by this share of the signal's tolerance.
 _PEAK_MISSED = 0.05
-#: A kink within this share of an interval's end is no place to cut it.
-_NEAR_AN_END = 1e-3
 
 
 class Interval(NamedTuple):
@@ -103,6 +100,7 @@ class Over:
         one = jnp.ones_like(self.begin)
         self._is_rough, self._cut, self._stop = jnp.asarray(False), one, jnp.inf * one
         self._kinks: list[Array] = []
+        self._integrates: Any = False
         self._shared: dict[Any, tuple[Any, Any]] = {}
 
     def shared(self, function: Callable[..., _T], *arguments: Any) -> _T:
@@ -154,10 +152,10 @@ class Over:
         is_ahead = time > self.finish + self.slack
         self._stop = smaller(self._stop, jnp.where(is_ahead, time, jnp.inf))
 
-    def resolve(self, x: Array) -> None:
+    def resolve(self, x: Array, when: Array | bool = True) -> None:
         """Have the intervals follow this signal, and so close in on each of its jumps."""
         if len(x) > 1:
-            self._is_rough |= (Quartic.through(x).error(self._rtol) > self._allowed(x)).any()
+            self._is_rough |= when & (Quartic.through(x).error(self._rtol) > self._allowed(x)).any()
 
     def to_scale(self, x: Array, size: Array) -> Array:
         """The same signal, which need only be followed to `rtol` times this size."""
@@ -166,7 +164,7 @@ class Over:
         return jnp.concatenate([nodes(x), (x[2] + abs(x[-1] - x[2]) + self._rtol * size)[None]])
 
     def maximum(self, a: Array, b: Array) -> Array:
-        """The larger of two signals. An interval that is too long is cut where they cross."""
+        """The larger of two signals. Where it matters, an interval is cut where they cross."""
         a, b = jnp.broadcast_arrays(a, b)
         if len(a) == 1:
             return jnp.maximum(a, b)
@@ -209,10 +207,9 @@ class Over:
         """That of a signal over this interval, if `when` holds."""
         if len(x) == 1:
             return jnp.where(when & (self.duration > 0), self.duration * x[0], 0)
-        curve = Quartic.through(x)
-        allowed = _ALLOWANCE_OF_INTEGRALS * self._tolerance(x)
-        self._is_rough |= when & (curve.error(self._rtol) > allowed)
-        return jnp.where(when, self.duration * curve.mean, 0)
+        self.resolve(x, when)
+        self._integrates |= when
+        return jnp.where(when, self.duration * Quartic.through(x).mean, 0)
 
     def variation(self, x: Array, when: Array | bool = True) -> Array:
         """How far a signal's entries travel inside this interval, if `when` holds."""
@@ -251,17 +248,24 @@ class Over:
         return found
 
     def verdict(self) -> Verdict:
-        """On the interval, once every reduction has seen it."""
+        """On the interval, once every reduction has seen it.
 
-        def at_a_kink(cut: Array) -> Array:
+        Across a kink, even a slight one, the integrand of an integral's derivative jumps.
+        """
+        cut = self._cut
+        if self._kinks:
             x = jnp.stack(self._kinks, 1)
             curve, ones = Quartic.through(x), jnp.ones_like(x[0])
-            share = (curve.zero((-ones, ones), (curve.first, curve.last)) + 1) / 2
-            is_sure = ((curve.first < 0) != (curve.last < 0)) & ~self._is_poor(x)
-            is_inside = abs(share - 0.5) < 0.5 - _NEAR_AN_END
-            return smaller(cut, jnp.where(is_sure & is_inside, share, 1).min())
+            crosses = (curve.first < 0) != (curve.last < 0)
 
-        cut = only_if(self._is_rough, at_a_kink, self._cut) if self._kinks else self._cut
+            def at_a_kink(cut: Array) -> Array:
+                share = (curve.zero((-ones, ones), (curve.first, curve.last)) + 1) / 2
+                is_clear = smaller(abs(curve.first), abs(curve.last)) > self._tolerance(x)
+                return smaller(
+                    cut, jnp.where(crosses & is_clear & ~self._is_poor(x), share, 1).min()
+                )
+
+            cut = only_if(crosses.any() & (self._is_rough | self._integrates), at_a_kink, cut)
         return jax.lax.stop_gradient(Verdict(self._is_rough, cut, self._stop))
 
     def _tolerance(self, x: Array) -> Array:

@@ -107,8 +107,8 @@ class Saving:
         outputs = [jnp.broadcast_to(x, (n, *x.shape[1:])) for x, n in pairs]
         point, *tangents = ((before[i], outputs[i * size :][:size]) for i in range(copies))
         each = [jax.jvp(reduce, point, x, has_aux=True) for x in tangents]
-        accumulators, values = zip(each[0][0], *(x[1] for x in each), strict=True)
-        return Reduced(list(accumulators), [x for part in values for x in part], each[0][2])
+        parts = [each[0][0], *(tangent for _, tangent, _ in each)]
+        return Reduced([x for x, _ in parts], [y for _, x in parts for y in x], each[0][2])
 
     @property
     def _copies(self) -> int:

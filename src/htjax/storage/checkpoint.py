@@ -132,10 +132,10 @@ class Checkpoint:
                     return state
             return None
         state = results.read(path)
-        ownership.check(path, state, self._settings, replay)
+        is_usable = ownership.is_usable(path, state, self._settings, replay)
         if (rows := self._rows_of(state["settings"])).exists():
             rows.replace(self._rows)
-        return state
+        return state if is_usable else None
 
     def _is_table_whole(self) -> bool:
         if not self._table.is_file():

@@ -38,16 +38,27 @@ def check_settings(path: Path, stored: Mapping[str, Any], settings: Mapping[str,
         raise _different(path, "its equations: a function has changed, or a value that one reads")
 
 
-def check(path: Path, state: dict[str, Any], settings: Mapping[str, Any], replay: Replay) -> None:
-    """The same. What other versions stored is also held to the numbers that these give."""
+def is_usable(
+    path: Path, state: dict[str, Any], settings: Mapping[str, Any], replay: Replay
+) -> bool:
+    """The same, and what other versions stored is also held to the numbers that these give.
+
+    Unfinished work that is not confirmed is of no use, since it would be mixed with new numbers.
+    """
     stored = state["settings"]
     check_settings(path, stored, settings)
     other = versions.differences(stored["versions"], settings["versions"])
     if not other or (agrees := replay(state)):
-        return
+        return True
     is_same_trace = stored["fingerprint"] == settings["fingerprint"]
     if agrees is False and not (is_same_trace or _has_known_hash(stored, settings)):
         raise _different(path, "its equations: its draws now give other numbers")
+    if state["kind"] == "progress":
+        warn(
+            f"{path} was begun by other code ({other}), and its numbers could not all be "
+            "confirmed. The study starts again, on the same draws."
+        )
+        return False
     if agrees is False:
         raise InputError(
             f"{path} was computed by other code ({other}), and its draws now give other numbers. "
@@ -59,6 +70,7 @@ def check(path: Path, state: dict[str, Any], settings: Mapping[str, Any], replay
         f"{path} was computed by other code ({other}), and its numbers could not all be confirmed. "
         "They are used as they are. To compute them again, give --force (force=True in Python)."
     )
+    return True
 
 
 def _has_known_hash(stored: Mapping[str, Any], settings: Mapping[str, Any]) -> bool:

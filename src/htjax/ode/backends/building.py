@@ -5,6 +5,7 @@ import functools
 import hashlib
 import threading
 from concurrent.futures import Future
+from typing import Any
 
 import diffrax
 import jax
@@ -82,7 +83,8 @@ def _reductions(job: Job) -> bytes:
         return [jax.ShapeDtypeStruct((times, *shape), time.dtype) for shape in shapes]
 
     time, shapes, times = job.system.time, job.system.output_shapes, len(NODES) + 1
-    interval = Interval(*signals(times, ()), *[time] * 7, (time, time))  # type: ignore[arg-type]
+    fields: dict[str, Any] = dict.fromkeys(Interval._fields, time)
+    interval = Interval(**fields | {"t": signals(times, ())[0], "growth": (time, time)})
     return digest(Graph(twice, interval, signals(1, *shapes), signals(times, *shapes)))
 
 

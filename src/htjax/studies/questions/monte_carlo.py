@@ -150,8 +150,9 @@ def _run(work: Tallying, kind: str, execution: Execution) -> Any:
     checks.fits(what, work.bytes_held, "Save fewer times or outputs.")
 
     def agrees(state: dict[str, Any]) -> bool | None:
-        tallies = work.from_tree(state["state" if state["kind"] == "progress" else "tallies"])
-        return replay.of_draws(work, tallies)
+        is_finished = state["kind"] != "progress"
+        tallies = work.from_tree(state["tallies" if is_finished else "state"])
+        return replay.of_draws(work, tallies, is_finished)
 
     def compute() -> Summary | Comparison:
         for name in () if driver.is_resumed else problem.tuners:

@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 from htjax.analysis.metric_set import Metric
-from htjax.analysis.responses import error_settling_time
 from htjax.analysis.tally import Tally
 from htjax.ode import tolerances
 from htjax.studies.problem.definition import Problem, runs
@@ -21,27 +20,26 @@ from htjax.studies.questions.tallying import Tallying
 _DRAWS = 3
 
 
-def of_draws(work: Tallying, tallies: Mapping[str, Tally]) -> bool | None:
+def of_draws(
+    work: Tallying, tallies: Mapping[str, Tally], is_finished: bool = False
+) -> bool | None:
     """Whether the worst draws have the stored metrics, or `None` if that is not clear.
 
-    It is not if only the `steady` metrics agree: a release may have corrected another one.
+    It is not if only the `steady` metrics agree: a release may have corrected another one. But a
+    finished study's verdict does not stand unless the metrics with a limit agree too.
     """
 
     def agrees(name: str, key: str) -> bool | None:
         stored, metric = tallies[name].statistics[f"metric/{key}"], work.cards[name].metrics[key]
-        if _was_corrected(metric, tallies[name]):
-            return False
         witness = zip(stored.worst_draws.tolist(), stored.worst_values, strict=True)
-        output = "" if key in work.problem.metrics else metric.outputs[0]
+        output = "" if key in work.problem.metrics or not metric.is_smooth else metric.outputs[0]
         return of_witness(work.problem, name, metric, witness, output, work.outputs(name))
 
     verdicts = {
-        (name, key): agrees(name, key)
-        for name, card in work.cards.items()
-        for key, metric in card.metrics.items()
-        if metric.is_smooth or key in steady(work) or _was_corrected(metric, tallies[name])
+        (name, x): agrees(name, x) for name, card in work.cards.items() for x in card.metrics
     }
-    if any(x is False and metric in steady(work) for (_, metric), x in verdicts.items()):
+    decisive = [*steady(work), *(work.problem.limits if is_finished else ())]
+    if any(x is False and metric in decisive for (_, metric), x in verdicts.items()):
         return False
     return (True in verdicts.values() and False not in verdicts.values()) or None
 
@@ -75,13 +73,7 @@ def steady(work: Tallying) -> list[str]:
     """The study's metrics that a small error cannot move far, or else all of them."""
     names = work.wanted.metrics
     own = [name for name, x in work.problem.metrics.items() if name in names and callable(x)]
-    return [name for name in names if name in ("regret", "peak_error", *own)] or list(names)
-
-
-def _was_corrected(metric: Metric, stored: Tally) -> bool:
-    """Whether it is a settling time that format 1, which kept no size, counted from the start."""
-    is_by_step = metric.function is error_settling_time and "command" in metric.outputs
-    return is_by_step and {"size", "growth"}.isdisjoint(stored.statistics)
+    return [name for name in names if name in ("regret", *own)] or list(names)
 
 
 def is_close(problem: Problem, found: Any, stored: float, size: Any = 0) -> bool:
