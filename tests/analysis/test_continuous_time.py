@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import htjax as ht
 from htjax import config
 from htjax.analysis.metric_set import MetricSet
+from htjax.ode import Reduction
 from htjax.simulation.simulate import Solving, solve
 from htjax.simulation.varying import Batch
 from tests.loops import Fixed, wire
@@ -150,9 +151,32 @@ def test_a_peak_never_passes_a_saturation(effects):
     assert_array_equal(*found.values(), limits)
 
 
+def test_a_relay_travels_exactly_its_jumps():
+    class Relay(Fixed):
+        def act(self, t, state, theta, y, r):
+            return super().act(t, state, theta, y, r)._replace(control=jnp.sign(1 - y[0]))
+
+    model = ht.Loop(spring().plant, Relay(np.zeros(2)))
+    vary, ts = {"w": np.linspace(2, 3, 50), "zeta": np.zeros(50)}, np.linspace(0, END, 60_001)
+    control = ht.simulate(model, OFF, None, ts, vary=vary, save="control").control
+    (found,) = taken(model, ["control_activity"], vary).values()
+    assert_array_equal(found, abs(np.diff(control)).sum(1))
+    assert found.min() > 10
+
+
 def test_rounding_noise_is_not_followed_for_ever():
     (found,) = taken(spring(), ["variation(x1 + 1 - 1 - x1)"], SPRINGS).values()
     assert (found < 1e-10).all()
+
+
+def test_no_draw_takes_many_more_intervals_than_its_neighbours():
+    rng = np.random.default_rng(0)
+    vary = {"w": rng.uniform(2, 5, 5000), "zeta": rng.uniform(0.1, 0.2, 5000)}
+    known = MetricSet(spring(), OFF, np.array([0, END]), {})
+    measures = known["integral(abs(x1 - 1)) + mean(min(x1, 0.9)) + peak(max(x1, x2))"].measures
+    measures["intervals"] = Reduction(lambda over: over.total(1), ())
+    _, found = solve(Batch(spring(), OFF, vary), [0, END], Solving(), (), measures)
+    assert found["intervals"].max() < 2 * np.median(found["intervals"])
 
 
 def commanded(t):

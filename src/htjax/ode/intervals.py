@@ -217,7 +217,9 @@ class Over:
             return jnp.zeros_like(self.begin)
         curve, is_poor = Quartic.through(x), self._is_poor(x)
         self._is_rough |= when & is_poor.any()
-        straight, turns = abs(curve.last - curve.first), curve.turns & ~is_poor
+        # Across a jump, the quartic overshoots where the signal does not.
+        turns = curve.turns & ~is_poor & (curve.wiggle == 0)
+        straight = abs(curve.last - curve.first)
 
         def by_extrema(_: object) -> Array:
             _, top = curve.extremum()
@@ -255,11 +257,12 @@ class Over:
         cut = self._cut
         if self._kinks:
             x = jnp.stack(self._kinks, 1)
-            curve, ones = Quartic.through(x), jnp.ones_like(x[0])
+            curve = Quartic.through(x)
             crosses = (curve.first < 0) != (curve.last < 0)
 
             def at_a_kink(cut: Array) -> Array:
-                share = (curve.zero((-ones, ones), (curve.first, curve.last)) + 1) / 2
+                starts, ends = curve.not_negative()
+                share = (jnp.where(curve.first < 0, starts.min(0), ends.max(0)) + 1) / 2
                 is_clear = smaller(abs(curve.first), abs(curve.last)) > self._tolerance(x)
                 return smaller(
                     cut, jnp.where(crosses & is_clear & ~self._is_poor(x), share, 1).min()

@@ -91,7 +91,7 @@ class Quartic(NamedTuple):
             u = _within(u - x.slope(u) / (2 * x.c2 + u * (6 * x.c3 + u * (12 * x.c4))), -1.0, 1.0)
         return jnp.where(x.turns, u, -1), jnp.where(x.turns, self.at(u), self.first)
 
-    def zero(self, places: tuple[Array, Array], values: tuple[Array, Array]) -> Array:
+    def _zero(self, places: tuple[Array, Array], values: tuple[Array, Array]) -> Array:
         """Its zero between two places, if it is monotone there and the values differ in sign."""
         x, (left, right), (before, after) = jax.lax.stop_gradient((self, places, values))
         has_zero = (before < 0) != (after < 0)
@@ -109,14 +109,15 @@ class Quartic(NamedTuple):
         return u - (self.at(u) - x.at(u)) / slope
 
     def not_negative(self) -> tuple[Array, Array]:
-        """For a single signal, the starts and the ends of the two stretches in which it is.
+        """The starts and the ends of the two stretches in which it is, on a new first axis.
 
         One lies before its extremum, and one after. One that is empty goes from ∞ to -∞.
         """
         u, value = self.extremum()
         places = jnp.stack([-jnp.ones_like(u), u]), jnp.stack([u, jnp.ones_like(u)])
         values = jnp.stack([self.first, value]), jnp.stack([value, self.last])
-        zero, is_there = self.zero(places, values), (values[0] >= 0) | (values[1] >= 0)
+        zero = Quartic(*(x[None] for x in self))._zero(places, values)
+        is_there = (values[0] >= 0) | (values[1] >= 0)
         starts, ends = (jnp.where(x >= 0, u, zero) for u, x in zip(places, values, strict=True))
         return jnp.where(is_there, starts, jnp.inf), jnp.where(is_there, ends, -jnp.inf)
 

@@ -23,6 +23,8 @@ from htjax.ode.solver.steppers import General
 
 #: By engine. The first compiles in seconds, and the second can take minutes.
 _MOST_TERMS = {"auto": 32_000, "kernel": 250_000}
+#: The reductions evaluate the outputs about as often as a step does the rates.
+_ROOM_FOR_REDUCTIONS = 2
 _LEAST_TERMS_PER_STATE = 150
 #: In the cache, this and the reason stand for the code of a job that the generator has refused.
 _REFUSED = b"refused: "
@@ -52,6 +54,7 @@ def begin(job: Job, target: Target) -> Future[bytes]:
 def source(job: Job, target: Target) -> str:
     """The text of the job's kernel, for this target's compiler."""
     has_lanes, most_terms = isinstance(target, llvm.Processor), _MOST_TERMS[job.engine]
+    most_terms *= _ROOM_FOR_REDUCTIONS if job.saving.reductions else 1
     try:
         kernel = generating.kernel(job, has_lanes=has_lanes, most_terms=most_terms)
         return codegen.source_of(kernel, target)

@@ -28,6 +28,8 @@ _SHORTEST = 16
 #: Rounding noise is rough at any length. So the shortest interval grows by the first factor each
 #: time that it is too long, and shrinks back by the second.
 _AFTER_NOISE, _AFTER_NONE = 4, 1.2
+#: A larger system gains too little for a second copy of its outputs.
+_MOST_STATES = 24
 
 
 class Measured(NamedTuple):
@@ -74,6 +76,8 @@ class Measurer:
         self, field: VectorField, saving: Saving, rtol: Array, t0: Array, end: Array, period: Array
     ) -> None:
         self._field, self._saving, self._rtol = field, saving, rtol
+        # Each is traced once, for all its uses.
+        self._outputs, self._reduce = jax.jit(field.outputs), jax.jit(saving.reduce)
         self._run = Interval(
             t0[None], t0, jnp.zeros_like(t0), t0, end, rounding(t0, end), period, rtol
         )
@@ -93,6 +97,9 @@ class Measurer:
         """After a step, if it is accepted."""
         if not jax.tree.leaves(measured.accumulators):
             return measured
+        if self._field.system.flowing_size > _MOST_STATES:
+            divided = functools.partial(self._divided, step, jnp.ones_like(step.h))
+            return only_if(is_accepted, divided, measured)
         # Most steps are one interval, which is far cheaper outside the loop.
         whole = self._reduced(measured, step, None)
         is_rough, cut, stop = whole.verdict
@@ -119,17 +126,17 @@ class Measurer:
             found = self._reduced(now.measured, step, (now.done, end))
             is_rough, cut, stop = found.verdict
             length = smaller(length, end - now.done)
-            is_done = (length <= now.shortest) | (~is_rough & (cut == 1))
+            is_good = ~is_rough & (cut == 1)
+            is_done = is_good | (length <= now.shortest)
             shorter = jnp.where(is_rough & (cut == 1), length / 2, now.longest)
+            least = larger(
+                now.shortest * jnp.where(is_good, 1 / _AFTER_NONE, _AFTER_NOISE), shortest
+            )
             return _Walk(
                 done=jnp.where(is_done, end, now.done),
                 longest=jnp.where(is_done, smaller(2 * now.longest, longest), shorter),
                 cut=jnp.where(is_done, 1, cut * length),
-                shortest=jnp.where(
-                    is_done & is_rough,
-                    _AFTER_NOISE * now.shortest,
-                    jnp.where(is_done, larger(now.shortest / _AFTER_NONE, shortest), now.shortest),
-                ),
+                shortest=jnp.where(is_done, least, now.shortest),
                 measured=choose(is_done, Measured(found.accumulators, stop), now.measured),
             )
 
@@ -151,7 +158,7 @@ class Measurer:
             ]
         times.append(smaller(times[2] + 2 * resolution(times[2]), step.segment.latest))
         states.append(states[2] + _unlike(states[2]) * (step.atol + self._rtol * abs(states[2])))
-        rows = [self._field.outputs(*x, step.known) for x in zip(times, states, strict=True)]
+        rows = [self._outputs(*x, step.known) for x in zip(times, states, strict=True)]
         # With the outputs moved too, a difference of two that are equal has a tolerance.
         rows[-1] = [x + x * (self._rtol * _unlike(x, i)) for i, x in enumerate(rows[-1])]
         pairs = zip(zip(*rows, strict=True), self._field.moves_in_a_step, strict=True)
@@ -161,7 +168,7 @@ class Measurer:
             begin=step.clock.after(begin * step.h).t if part else step.clock.t,
             duration=(end - begin) * step.h,
         )
-        return self._saving.reduce(measured.accumulators, interval, signals)
+        return self._reduce(measured.accumulators, interval, signals)
 
 
 def _unlike(x: Array, skipped: int = 0) -> np.ndarray:
