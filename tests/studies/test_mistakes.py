@@ -52,7 +52,9 @@ def test_a_mistake_names_its_remedy(call, message):
 def test_a_metric_plots_as_its_distribution():
     result = ht.compare(PROBLEM)
     values, levels = result.plot("peak_error").lines[0].get_data()
-    peaks = np.asarray(PROBLEM.simulate("gradient").error_norm).max(1)
+    peaks = np.max(
+        PROBLEM.replace(ts=np.linspace(0, 50, 25_001)).simulate("gradient").error_norm, 1
+    )
     assert values == pytest.approx(np.quantile(peaks, levels), rel=1e-5)
     with pytest.raises(KeyError, match="Did you mean 'high-order'"):
         result["high_order"]

@@ -42,10 +42,10 @@ def check_closed_forms():
     found, (k, tau) = ht.compare(problem)["gradient"], problem.sample().vary.values()
     for name, wanted, error in [
         ("last", end(problem), 1e-6),
-        ("tau", tau, 5e-3),
+        ("tau", tau, 1e-6),
         ("early", end(problem, 1), 1e-6),
-        ("rise", tau * np.log(9), 5e-3),
-        ("settling", tau * np.log(20), 5e-3),
+        ("rise", tau * np.log(9), 1e-6),
+        ("settling", tau * np.log(20), 1e-6),
         ("slope", k / tau, 1e-6),
         ("way", end(problem) - end(problem, 1), 1e-5),
         ("root", np.where(end(problem) > 1.5, np.inf, 1.5**0.5), 1e-6),
@@ -61,9 +61,10 @@ def test_formulas_work_for_each_tuners_own_gain():
     metrics = {"m": "gamma * rms(theta2 - theta_star[1], 3) + final(norm(theta))"}
     problem = ht.Problem(EXCITING, tuners, prior, ts, draws=400, metrics=metrics)
     for name, summary in ht.compare(problem).items():
-        run = problem.simulate(name, save=["theta", "theta_star"])
-        squares = np.asarray(run.theta - run.theta_star)[:, 6:, 1] ** 2
-        wanted = tuners[name].gamma * np.sqrt(np.trapezoid(squares, ts[6:]) / 6)
+        fine = np.linspace(0, 9, 3001)
+        run = problem.replace(ts=fine).simulate(name, save=["theta", "theta_star"])
+        squares = np.asarray(run.theta - run.theta_star)[:, 1000:, 1] ** 2
+        wanted = tuners[name].gamma * np.sqrt(np.trapezoid(squares, fine[1000:]) / 6)
         wanted += np.linalg.norm(run.theta[:, -1], axis=1)
         assert_allclose(summary.metrics["m"].samples, wanted, 1e-5)
 

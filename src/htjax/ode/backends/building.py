@@ -82,13 +82,15 @@ def _reductions(job: Job) -> bytes:
         found = job.saving.reduce(None, interval._replace(t=interval.t[:1]), first, is_first=True)
         return found, job.saving.reduce(found.accumulators, interval, later)
 
-    def signals(times: int, *shapes: tuple[int, ...]) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct((times, *shape), time.dtype) for shape in shapes]
+    def signal(moves: bool, shape: tuple[int, ...] = ()) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((len(NODES) + 1 if moves else 1, *shape), time.dtype)
 
-    time, shapes, times = job.system.time, job.system.output_shapes, len(NODES) + 1
+    time, shapes = job.system.time, job.system.output_shapes
     fields: dict[str, Any] = dict.fromkeys(Interval._fields, time)
-    interval = Interval(**fields | {"t": signals(times, ())[0], "growth": (time, time)})
-    return digest(Graph(twice, interval, signals(1, *shapes), signals(times, *shapes)))
+    interval = Interval(**fields | {"t": signal(True), "growth": (time, time)})
+    first = [signal(False, x) for x in shapes]
+    later = list(map(signal, field_of(job.system).moves_in_a_step, shapes))
+    return digest(Graph(twice, interval, first, later))
 
 
 def _started(job: Job, target: Target, name: str) -> Future[bytes]:
