@@ -93,9 +93,38 @@ def test_leaving_a_dead_zone_from_rest_has_a_derivative_unless_the_law_jumps_the
             jax.grad(last)(theta_star, Waiting())
 
 
-def test_a_switch_that_a_loop_hides_gets_a_warning():
-    def relay(t, x):
-        return jax.lax.fori_loop(0, 2, lambda _, y: y + jnp.where(x[0] > 0.3, 1.0, 0.2), 0.0)
+@pytest.mark.parametrize(
+    "hidden",
+    [
+        lambda f, x: jax.lax.fori_loop(0, 2, lambda _, y: y + f(x) / 2, 0.0),
+        lambda f, x: jax.lax.cond(x > -5, f, lambda x: x, x),
+        lambda f, x: jax.lax.map(lambda y: jax.lax.cond(y < 9, f, jnp.sin, y), jnp.array([x, 10]))[
+            0
+        ],
+    ],
+    ids=["a loop", "a branch", "a branch in a loop"],
+)
+def test_a_switch_inside_a_branch_or_a_loop_is_watched_like_any_other(hidden):
+    def slope(f):
+        return jax.grad(lambda gamma: regret(gamma, [0.5], features=lambda t, x: f(x[0])))(1.0)
 
-    with pytest.warns(UserWarning, match="switch inside lax.cond or a loop"):
-        jax.eval_shape(jax.grad(lambda gamma: regret(gamma, [0.5], features=relay)), 1.0)
+    def kink(x):
+        return jnp.where(x > 0.3, 0.3, x)
+
+    assert slope(lambda x: hidden(kink, x)) == pytest.approx(float(slope(kink)), rel=1e-6)
+    with pytest.raises(ht.InputError, match="a rate jumps with the state"):
+        slope(lambda x: hidden(lambda y: jnp.where(y > 0.3, 1.0, 0.2), x))
+
+
+def test_a_switch_inside_an_unbounded_loop_is_refused_unless_a_rule_covers_it():
+    def folded(x):
+        return jax.lax.while_loop(lambda y: abs(y) > 9, lambda y: jnp.where(y > 0, y - 1, y + 1), x)
+
+    def slope(f):
+        return jax.grad(lambda gamma: regret(gamma, [0.5], features=lambda t, x: f(x[0])))(1.0)
+
+    with pytest.raises(ht.InputError, match="switch inside a while_loop"):
+        slope(folded)
+    ruled = jax.custom_jvp(folded)
+    ruled.defjvp(lambda x, dx: (ruled(*x), dx[0]))
+    assert slope(ruled) == pytest.approx(float(slope(lambda x: x)), rel=1e-6)

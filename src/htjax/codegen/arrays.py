@@ -36,7 +36,8 @@ def boxed(x: Any) -> Any:
 
 def each(function: Callable[..., Term], *arrays: Any) -> Any:
     """The function of each entry."""
-    return boxed(np.frompyfunc(function, len(arrays), 1)(*arrays))
+    with np.errstate(all="ignore"):  # It may fold known numbers into a NaN.
+        return boxed(np.frompyfunc(function, len(arrays), 1)(*arrays))
 
 
 def _broadcast(x: Terms, shape: tuple[int, ...], broadcast_dimensions: Any, **_: object) -> Terms:

@@ -6,6 +6,7 @@ from htjax.ir.evaluation import apply, evaluate, product
 from htjax.ir.graph import LINEAR, STEPS, Graph, Node, degree_of, graph_of, operations
 from htjax.ir.hashing import digest
 from htjax.ir.rounding import rounding_errors
+from htjax.ir.unrolling import is_bounded, unrolled
 
 __all__ = [
     "LINEAR",
@@ -18,6 +19,7 @@ __all__ = [
     "digest",
     "evaluate",
     "graph_of",
+    "is_bounded",
     "is_float",
     "is_search",
     "larger",
@@ -27,4 +29,5 @@ __all__ = [
     "replay",
     "rounding_errors",
     "smaller",
+    "unrolled",
 ]

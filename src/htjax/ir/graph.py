@@ -1,8 +1,9 @@
 """A traced function as a flat list of operations, which can be analysed and run again."""
 
+import copy
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -101,6 +102,19 @@ class Graph:
             if reached.intersection(node.inputs):
                 reached.update(node.outputs)
         return reached
+
+    def replaced(self, functions: Mapping[tuple[int, ...], Callable[..., Any]]) -> Self:
+        """The graph with the node that has each of these outputs computed by its function."""
+        new = copy.copy(self)
+        new.types, new.constants, new.nodes, new._seen = [*self.types], {**self.constants}, [], {}
+        for node in self.nodes:
+            if function := functions.get(node.outputs):
+                traced = jax.make_jaxpr(function)([self.types[x] for x in node.inputs])
+                pairs = zip(new._add(traced, node.inputs), node.outputs, strict=True)
+                new.nodes += [Node(jax.lax.copy_p, {}, (a,), (b,)) for a, b in pairs]
+            else:
+                new.nodes.append(node)
+        return new
 
     def _read(self, closed: Any) -> None:
         self.types: list[Any] = []

@@ -21,7 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from htjax import checks
-from htjax.errors import InputError, warn
+from htjax.errors import InputError
 from htjax.ode import host, routes, tolerances
 from htjax.ode.backends import xla
 from htjax.ode.routes import Route
@@ -152,12 +152,6 @@ def _differentiate(
             "period of Square, a sample_period or a digital controller's delay. Differentiate in "
             "the other numbers only, or pass these through jax.lax.stop_gradient."
         )
-    if hides_switches(job.system):
-        warn(
-            "The model or tuner has a switch inside lax.cond or a loop, where it is not watched. "
-            "If a rate jumps there, this derivative is wrong. Write it with jnp.where and Python "
-            "loops, or check it against finite differences."
-        )
     perturbed = tuple(i for i, flag in enumerate(moves[2:]) if flag)
     outputs, jacobians, status = _jacobians(job, ts, options, operands, perturbed)
 
@@ -209,6 +203,13 @@ def _jacobians(
             batched=job.batched + (False,) * len(flat),
             saving=job.saving.with_tangents(directions),
         )
+        if hides_switches(larger.system):
+            raise InputError(
+                "simulate cannot be differentiated here: the model or tuner has a switch inside a "
+                "while_loop, a loop of over 1,000 turns, or a branch that calls Python. If a rate "
+                "jumped there, the derivative would be wrong. Give the loop a fixed length or a "
+                "custom_jvp, or take finite differences."
+            )
         *found, status = integrate(larger, ts, options, [*operands, *flat])[0]
         values = found[n * (1 + directions) :]
         return [found[n * d :][:n] + values[m * d :][:m] for d in range(1 + directions)], status

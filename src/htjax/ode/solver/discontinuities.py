@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array
 
-from htjax.ir import STEPS, Node, evaluate, is_float, operations
+from htjax.ir import STEPS, Node, evaluate, is_bounded, is_float, operations, unrolled
 from htjax.ode.system import Role, System
 
 _ORDERINGS = {"gt", "lt", "ge", "le"}
@@ -33,12 +33,13 @@ class Discontinuities:
     """
 
     def __init__(self, system: System) -> None:
-        self._graph = graph = system.graph
+        hidden = {x.outputs for x in _with_inner_switches(system)}
+        self._graph = graph = unrolled(system.graph, lambda x: x.outputs in hidden)
         t, states, _ = graph.inputs
         self._rates = system.with_role(Role.FLOWING, graph.outputs.rates)
         self._solved = system.roles[: system.solved].count(Role.FLOWING)
         states = system.with_role(Role.FLOWING, states)
-        moving = graph.reach([t, *states]) & system.influenced_by(system.perturbed)
+        moving = graph.reach([t, *states]) & graph.reach(system.influenced_by(system.perturbed))
         watched = {x for x in moving if is_float(graph.types[x])}
 
         def among(rates: Sequence[int]) -> list[tuple[int, Node]]:
@@ -116,17 +117,33 @@ class Discontinuities:
 
 @functools.lru_cache(maxsize=256)
 def hides_switches(system: System) -> bool:
-    """Whether a loop or a branch that follows the state compares floats, where it is not seen."""
+    """Whether a system's tangents pass a switch in a loop or a branch that cannot be written out.
+
+    They do not pass through one that lies under a `custom_jvp`.
+    """
+    assert system.original
+    if all(map(is_bounded, _with_inner_switches(system.original))):
+        return False
+    tangents = system.graph.reach(system.graph.inputs.states[system.solved :])
+    hidden = (x for x in _with_inner_switches(system) if not is_bounded(x))
+    return any(tangents.intersection(x.inputs) for x in hidden)
+
+
+def _with_inner_switches(system: System) -> list[Node]:
+    """The loops and branches that follow the state, and compare or round floats."""
+
+    def has_switch(node: Node) -> bool:
+        # A loop's own test only ends an iteration that has converged.
+        bodies = jaxprs_in_params({k: x for k, x in node.params.items() if k != "cond_jaxpr"})
+        inner = (x for jaxpr in bodies for x in operations(jaxpr.eqns))
+        return any(
+            x.primitive.name in _ORDERINGS | STEPS and is_float(x.invars[0].aval) for x in inner
+        )
+
     graph = system.graph
     moving = graph.reach(graph.inputs.states)
-    rates = system.with_role(Role.FLOWING, graph.outputs.rates)
-    nodes = [x for x in graph.needed(rates) if moving.intersection(x.inputs)]
-    # A loop's own test only ends an iteration that has converged.
-    bodies = [{k: x for k, x in node.params.items() if k != "cond_jaxpr"} for node in nodes]
-    inner = (
-        x for body in bodies for jaxpr in jaxprs_in_params(body) for x in operations(jaxpr.eqns)
-    )
-    return any(x.primitive.name in _ORDERINGS | STEPS and is_float(x.invars[0].aval) for x in inner)
+    nodes = graph.needed(system.with_role(Role.FLOWING, graph.outputs.rates))
+    return [x for x in nodes if moving.intersection(x.inputs) and has_switch(x)]
 
 
 def _is_steady(rate: Array, other: Array) -> Array:

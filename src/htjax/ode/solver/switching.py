@@ -24,10 +24,10 @@ from htjax.ir import (
     degree_of,
     evaluate,
     graph_of,
+    is_bounded,
     is_float,
     is_search,
     larger,
-    operations,
     smaller,
 )
 
@@ -38,8 +38,6 @@ _SIGMOIDS = {
 }
 _HARMLESS = {"eq", "ne", "is_finite", "stop_gradient"}
 _HIGHEST_DEGREE = 50
-#: A longer loop counts as unbounded. Each of its turns would add its switching functions.
-_MOST_TURNS = 1000
 #: The places of the two knots below a position and of the two above, from the first above.
 _AROUND = np.arange(-2, 2)[:, None]
 
@@ -166,10 +164,10 @@ class SwitchingFunctions:
                 self.knots += self._graph.types[first].size
                 self._positions.setdefault(self._source(first), set()).add(self._source(last))
                 self._add_of("cells", _table, *node.inputs, *node.outputs)
-            case "cond" if _is_bounded(node):
+            case "cond" if is_bounded(node):
                 for branch in params["branches"]:
                     self._add_branch(graph_of(branch), node.inputs[1:])
-            case "scan" if _is_bounded(node):
+            case "scan" if is_bounded(node):
                 self._add_loop(node)
             case name:
                 self.is_complete &= name in (*_HARMLESS, "sin", "cos")
@@ -240,16 +238,6 @@ class SwitchingFunctions:
 
         self.reads.update(node.inputs)
         self._nested.append(of_turns)
-
-
-def _is_bounded(node: Node) -> bool:
-    """Whether a loop or a branch is short, and can be run again with no effect."""
-    return not node.has_effects and all(
-        x.primitive.name != "while"
-        and "callback" not in x.primitive.name
-        and x.params.get("length", 0) <= _MOST_TURNS
-        for x in operations([node])
-    )
 
 
 def _combined(name: str, parts: list[tuple[Any, _Function]]) -> tuple[Any, _Function]:
