@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from htjax.ir import larger, only_if, smaller
@@ -106,7 +107,7 @@ class Over:
     def shared(self, function: Callable[..., _T], *arguments: Any) -> _T:
         """`function(self, *arguments)`, which is called once for all the reductions that ask."""
         # While an array lives, its id is its own.
-        key = function, *(id(x) if isinstance(x, jax.Array) else x for x in arguments)
+        key = function, *(id(x) if isinstance(x, jax.Array | np.ndarray) else x for x in arguments)
         if key not in self._shared:
             self._shared[key] = arguments, function(self, *arguments)
         return self._shared[key][1]
