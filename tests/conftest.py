@@ -13,6 +13,7 @@ import pytest
 import htjax as ht
 from benchmarks.gpu import stand_in
 from htjax import config
+from htjax.studies.questions import replay
 
 if "optimization_level=0" in os.environ["XLA_FLAGS"] and jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
@@ -87,6 +88,17 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def regret_confirms(monkeypatch):
+    """Let the regret alone confirm a stored study, whose other metrics are of the save times."""
+    of_witness = replay.of_witness
+
+    def of_regret(problem, design, measure, *rest):
+        return of_witness(problem, design, measure, *rest) if measure.name == "regret" else None
+
+    monkeypatch.setattr(replay, "of_witness", of_regret)
 
 
 @pytest.fixture

@@ -29,6 +29,7 @@ def test_a_result_of_format_one_opens_whole():
     assert result.examples["high-order"].regret[-1] == pytest.approx(5.536119, rel=1e-5)
 
 
+@pytest.mark.usefixtures("regret_confirms")
 def test_the_fingerprint_of_a_built_in_problem_is_the_one_that_format_one_stored(tmp_path):
     shutil.copy(FIXTURES / "result-v1.nc", tmp_path / "result.nc")
     problem = ht.scenario("f16").replace(draws=16, ts=TS[::5])
@@ -38,6 +39,7 @@ def test_the_fingerprint_of_a_built_in_problem_is_the_one_that_format_one_stored
     )
 
 
+@pytest.mark.usefixtures("regret_confirms")
 def test_a_checkpoint_of_format_one_goes_on_where_it_stopped(small_blocks, monkeypatch, tmp_path):
     # This study, stopped after two of its four blocks.
     shutil.copy(FIXTURES / "progress-v1.nc", tmp_path / "progress.nc")
@@ -49,6 +51,22 @@ def test_a_checkpoint_of_format_one_goes_on_where_it_stopped(small_blocks, monke
     regret = np.asarray(PROBLEM.simulate().regret)
     assert_allclose(summary.mean("regret"), regret.mean(0), rtol=1e-5)
     assert_allclose(summary.quantile("regret", 0.3), np.quantile(regret, 0.3, axis=0), rtol=0.01)
+
+
+def test_metrics_of_the_save_times_are_not_mixed_with_those_of_the_solution(small_blocks, tmp_path):
+    shutil.copy(FIXTURES / "progress-v1.nc", tmp_path / "progress.nc")
+    with pytest.warns(UserWarning, match="starts again, on the same draws"):
+        found = ht.compare(PROBLEM, out=tmp_path)["gradient"]
+    for name, wanted in ht.compare(PROBLEM)["gradient"].metrics.items():
+        assert found.metrics[name].mean() == wanted.mean()
+
+
+def test_a_verdict_of_the_save_times_is_not_given_again(tmp_path):
+    shutil.copy(FIXTURES / "result-v1.nc", tmp_path / "result.nc")
+    problem = ht.scenario("f16").replace(draws=16, ts=TS[::5])
+    with pytest.raises(ht.InputError, match="its draws now give other numbers"):
+        ht.compare(problem, certify=True, limits={"peak_error": 1}, out=tmp_path)
+    assert (tmp_path / "result.nc").read_bytes() == (FIXTURES / "result-v1.nc").read_bytes()
 
 
 def test_a_sweep_of_format_one_opens_whole():

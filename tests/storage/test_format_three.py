@@ -33,6 +33,7 @@ def test_a_result_of_format_three_opens_whole(tmp_path):
     assert "Designs in pairs" in result.report(tmp_path / "page.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.usefixtures("regret_confirms")
 def test_a_checkpoint_of_format_three_goes_on_where_it_stopped(small_blocks, monkeypatch, tmp_path):
     # This study, stopped after two of its four blocks.
     shutil.copy(FIXTURES / "progress-v3.nc", tmp_path / "progress.nc")

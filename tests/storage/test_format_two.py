@@ -26,6 +26,7 @@ def test_a_result_of_format_two_opens_whole(tmp_path):
     assert "[limits]" in summary.report(tmp_path).read_text(encoding="utf-8")
 
 
+@pytest.mark.usefixtures("regret_confirms")
 def test_a_checkpoint_of_format_two_goes_on_where_it_stopped(small_blocks, monkeypatch, tmp_path):
     # This study, stopped after two of its four blocks.
     shutil.copy(FIXTURES / "progress-v2.nc", tmp_path / "progress.nc")
@@ -57,10 +58,10 @@ def test_the_workings_of_drivers_and_of_a_margin_are_reopened(tmp_path):
         assert (tmp_path / f"{kind}.nc").read_bytes() == (FIXTURES / f"{kind}-v2.nc").read_bytes()
 
 
-def test_a_settling_time_that_format_one_counted_from_the_start_is_doubted(monkeypatch, tmp_path):
+def test_a_corrected_metric_with_no_limit_is_doubted(monkeypatch, tmp_path):
     problem = own_problem().replace(draws=4)
     result = ht.compare(problem)
-    del result["gradient"].tally.statistics["growth"]  # As format 1 has it.
+    result["gradient"].tally.statistics["metric/peak_error"].worst_values[:] *= 0.99
     result.save(tmp_path / "result.nc")
     monkeypatch.setattr(versions, "SOURCE", "edited")
     with pytest.warns(UserWarning, match="could not all be confirmed"):

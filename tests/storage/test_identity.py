@@ -123,6 +123,7 @@ def other_features(t, x):
         (sweep, "sweep-progress-v1.nc", "sweep-progress.nc", 3),
     ],
 )
+@pytest.mark.usefixtures("regret_confirms")
 def test_the_first_releases_checkpoint_of_a_users_function_goes_on_only_with_that_function(
     small_blocks, monkeypatch, tmp_path, study, fixture, name, left
 ):

@@ -64,6 +64,7 @@ def test_a_sweep_does_too(on, tmp_path, most, left):
     assert_allclose(found["regret"], ht.load(FIXTURES / "sweep-v1.nc")["regret"], rtol=1e-5)
 
 
+@pytest.mark.usefixtures("regret_confirms")
 def test_a_checkpoint_of_format_one_moves_too_but_not_to_another_study(on, tmp_path):
     shutil.copy(FIXTURES / "progress-v1.nc", tmp_path / "progress.nc")
     ran = on("gpu", 1024)

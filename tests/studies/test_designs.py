@@ -38,7 +38,8 @@ PROBLEM = ht.Problem(
 
 
 def by_hand(problem, name):
-    x = np.asarray(problem.simulate(name, save="state").state[..., 0])
+    fine = problem.replace(ts=np.linspace(TS[0], TS[-1], 10_001))
+    x = np.asarray(fine.simulate(name, save="state").state[..., 0])
     return {"miss": abs(x[:, -1] - 1), "top": x.max(1)}
 
 
