@@ -11,7 +11,6 @@ from jaxtyping import Array
 from htjax.models.effects import Effects
 from htjax.shapes import Scalar
 
-PADE_ORDER = 6
 #: Under a continuous controller, a rate limit with no lag closes the last of a gap this quickly.
 CATCHING_UP = 1e-3
 
@@ -24,12 +23,19 @@ class Order(NamedTuple):
     time: Scalar | None = None
 
 
+class Past(NamedTuple):
+    """What a continuous controller sent one delay ago, and its slope. The solver supplies both."""
+
+    control: Array
+    slope: Array
+
+
 class Wire(NamedTuple):
     """The state of the wire.
 
     Attributes:
         position: The actuator's, if it has a lag or follows a continuous controller slowly.
-        transit: The states of the Padé approximant, or else the last `Order` that has arrived.
+        transit: The `Past`, the states of the Padé approximant, or the last `Order` that has arrived.
     """
 
     position: Array | None
@@ -44,8 +50,10 @@ def at_rest(effects: Effects, shape: tuple[int, ...]) -> Wire | None:
         return Wire(
             position, Order(zeros, zeros, jnp.zeros(())) if _ramps(effects) else Order(zeros)
         )
-    if effects.delay is not None:
-        return Wire(position, jnp.zeros((effects.pade_order or PADE_ORDER, *shape)))
+    if effects.pade_order:
+        return Wire(position, jnp.zeros((effects.pade_order, *shape)))
+    if has_history(effects):
+        return Wire(position, Past(zeros, zeros))
     return None if position is None else Wire(position, None)
 
 
@@ -71,6 +79,11 @@ def effective(effects: Effects, position: Array) -> Array:
 def follows(effects: Effects) -> bool:
     """Whether the actuator moves exactly with a continuous controller, as far as its rate can."""
     return _ramps(effects) and effects.sample_period is None
+
+
+def has_history(effects: Effects) -> bool:
+    """Whether a continuous controller has a true delay."""
+    return effects.delay is not None and effects.sample_period is None and not effects.pade_order
 
 
 def demand(effects: Effects, t: Scalar, u: Array, wire: Wire) -> Array:
@@ -116,8 +129,11 @@ def _demand(effects: Effects, t: Scalar, u: Array, transit: Any) -> tuple[Array,
     if isinstance(transit, Order):
         u = transit.control if transit.time is None else ramp(effects, t, transit)[0]
         return u, jax.tree.map(jnp.zeros_like, transit)
-    rate = None
-    if transit is not None:
+    rate: Any = None
+    if isinstance(transit, Past):
+        u = jnp.where(effects.delay == 0, u, transit.control)
+        rate = Past(transit.slope, jnp.zeros_like(transit.slope))
+    elif transit is not None:
         assert effects.delay is not None
         u, rate = _pade(effects.delay, u, transit)
     return clipped(u, effects.actuator_limit), rate

@@ -45,9 +45,9 @@ class Effects(Part):
             measurement and the command, computes u, and steps its own and the tuner's state by
             Euler's method, or a `LinearController` by Tustin's. Each u is held until the next one
             arrives.
-        delay: The time that u takes to reach the actuator. It is exact for a digital controller,
-            and a Padé approximant for a continuous one.
-        pade_order: The order of that approximant, 6 by default.
+        delay: The time that u takes to reach the actuator. Before it has, the input is zero.
+        pade_order: For a continuous controller, puts the Padé approximant of this order in the
+            place of the delay.
     """
 
     noise: AbstractSignal | None

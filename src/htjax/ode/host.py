@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -15,7 +16,7 @@ from htjax.ode.backends import xla
 from htjax.ode.recovery import Recovery
 from htjax.ode.routes import Route
 from htjax.ode.solver.job import Job, Operands
-from htjax.ode.status import NO_DERIVATIVE, Ending
+from htjax.ode.status import NO_DERIVATIVE, RUN_AGAIN, Ending
 from htjax.shapes import AnyArray
 
 
@@ -46,6 +47,7 @@ def mended_traced(
         ts, options, operands, results = jax.tree.map(np.asarray, arguments)
         with jax.default_device(runtime.host_device()), jax.enable_x64(ts.dtype == np.float64):
             recovery = Recovery(_run, job, ts, options, operands, results)
+            recovery.finish_full()
             recovery.finish_stiff(otherwise=Ending.OUT_OF_STEPS)
             return list(map(np.asarray, recovery.finished()))
 
@@ -53,7 +55,7 @@ def mended_traced(
         kinds = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in results]
         return jax.pure_callback(mend, kinds, ts, options, list(operands), results)
 
-    is_unfinished = (results[-1] == Ending.STIFF) | (results[-1] == Ending.OUT_OF_STEPS)
+    is_unfinished = jnp.isin(results[-1], np.array(RUN_AGAIN, np.int32))
     return jax.lax.cond(is_unfinished.any(), call_back, lambda x: x, list(results))
 
 
@@ -68,6 +70,9 @@ def _run(
         lambda: xla.integrate(*arguments),
     )
     route.announce(job)
+    if job.system.graph.outputs.history:
+        (recovery := Recovery(_run, job, ts, options, operands, list(results))).finish_full()
+        return recovery.results, route
     return results, route
 
 

@@ -39,6 +39,11 @@ class Quartic(NamedTuple):
         c3 = 7 / 4 * (odd - 1 / _INNER * inner_odd)
         return cls(x[0], x[4], x[2], odd - c3, even - c4, c3, c4)
 
+    @classmethod
+    def of(cls, c0: Array, c1: Array, c2: Array, c3: Array, c4: Array) -> Self:
+        """The one with these coefficients."""
+        return cls(c0 + c2 + c4 - (c1 + c3), c0 + c2 + c4 + (c1 + c3), c0, c1, c2, c3, c4)
+
     def minus(self, level: Array) -> Self:
         """The signal minus a constant."""
         return self._replace(first=self.first - level, last=self.last - level, c0=self.c0 - level)

@@ -16,7 +16,7 @@ from htjax.ode.solver.field import field_of
 from htjax.ode.solver.job import Job
 from htjax.ode.solver.steppers import stepper
 from htjax.ode.status import FOR_STIFFNESS, Ending
-from htjax.ode.tolerances import Options
+from htjax.ode.tolerances import HISTORY_LINES, Options
 from htjax.shapes import AnyArray
 
 
@@ -40,6 +40,14 @@ class Recovery:
     def endings(self) -> Any:
         """Each draw's `Ending`, also for a single one."""
         return np.atleast_1d(self.results[-1])
+
+    def finish_full(self) -> None:
+        """Run the draws whose history was full again, with a longer one."""
+        index = np.flatnonzero(self.endings == Ending.FULL)
+        if index.size and (longer := [x for x in HISTORY_LINES if x > self.job.line]):
+            job = dataclasses.replace(self.job, line=longer[0])
+            found, _ = self.run(job, self.ts, self.options, job.take(self.operands, index))
+            self._patch(index, [x if any(job.batched) else x[None] for x in found])
 
     def finish_stiff(self, otherwise: Ending) -> None:
         """Run the stiff draws again implicitly. Those that this does not finish end `otherwise`."""
@@ -72,6 +80,8 @@ class Recovery:
         if not (spent := np.flatnonzero(self.endings == Ending.OUT_OF_STEPS)).size:
             return
         job, options = self.job.alone(), tolerances.without_stiffness_detection(self.options)
+        if field_of(job.system).past_size:
+            job = dataclasses.replace(job, line=HISTORY_LINES[-1])
 
         def alone(part: np.ndarray) -> list[np.ndarray]:
             with jax.default_device(runtime.host_device()):

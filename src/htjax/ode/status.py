@@ -35,8 +35,12 @@ class Ending(enum.IntEnum):
     LONG = 6
     UNSIZED = 7
     NO_DERIVATIVE = 8
+    #: More steps lie within its delay than its history has room for.
+    FULL = 9
 
 
+#: A draw that ends in one of these ways gets another run.
+RUN_AGAIN = Ending.OUT_OF_STEPS, Ending.STIFF, Ending.FULL
 FOR_STIFFNESS = "Kvaerno5"
 NO_DERIVATIVE = (
     "the run has no derivative that the variational equations can give. Either a rate jumps with "
@@ -65,6 +69,10 @@ _ADVICE = {
     ),
     Ending.UNSIZED: "could not hold their smallest states to the tolerance (give atol)",
     Ending.NO_DERIVATIVE: f"stopped because {NO_DERIVATIVE}",
+    Ending.FULL: (
+        "took more steps within their delay than its history can hold (loosen rtol, or give a "
+        "sample_period or a pade_order)"
+    ),
 }
 
 

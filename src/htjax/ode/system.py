@@ -29,9 +29,12 @@ class Inputs(NamedTuple):
 
 
 class Role(enum.IntEnum):
-    """How a state changes: at its rate, at each sample, or a delay after each sample."""
+    """How a state changes: at its rate, at each sample, or a delay after each sample.
 
-    FLOWING, SAMPLED, DELAYED = range(3)
+    `PAST` states come in pairs: a signal of `Equations.history` one delay ago, and its slope then.
+    """
+
+    FLOWING, SAMPLED, DELAYED, PAST = range(4)
 
 
 class Equations(NamedTuple):
@@ -43,6 +46,8 @@ class Equations(NamedTuple):
         smooth: Values that follow time alone, and hide no pulse.
         timing: The period of the samples, if there are any, and then their delay, if they have one.
         corners: Times that the registers decide, at which what is `held` may change too.
+        history: A delay and the signal that it acts on at every time, or nothing. Before the run,
+            the signal is zero. If the delay is, the equations have to read the signal itself.
     """
 
     initial: list[Any]
@@ -53,6 +58,7 @@ class Equations(NamedTuple):
     smooth: list[Any]
     timing: list[Any]
     corners: list[Any]
+    history: list[Any]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,7 +67,7 @@ class System:
 
     Attributes:
         weights: How much each state's squared error counts in the choice of a step.
-        roles: Each state's. Those that do not flow are called registers.
+        roles: Each state's. Those that change at samples are called registers.
         plant_size: How many of the first numbers that flow are the plant's. It serves only to
             tell an unstable plant from a slow one, in the message on a failed draw.
         groups: The places of states that belong together, and whose growth a `Job` can ask for.
@@ -112,6 +118,7 @@ class System:
         if (
             repeats
             or graph.outputs.timing
+            or graph.outputs.history
             or any(x.primitive.name in ("while", "scan", "jit") for x in nodes)
         ):
             return math.inf
@@ -141,6 +148,12 @@ class System:
         found = self.graph.outputs
         return not self.influenced_by(chosen).isdisjoint([found.next_jump, *found.timing])
 
+    @property
+    def is_delay_perturbed(self) -> bool:
+        """Whether some tangent is a derivative in the delay of its history."""
+        delay = self.graph.outputs.history[:1]
+        return bool(self.original and self.influenced_by(self.perturbed).intersection(delay))
+
     def bytes_per_draw(self, times: int, count: int | None = None) -> int:
         """The size of one draw's first `count` outputs, by default all."""
         return times * sum(map(math.prod, self.output_shapes[:count])) * self.time.dtype.itemsize
@@ -153,6 +166,8 @@ class System:
             reached = self.graph.reach(sources)
             triples = zip(states, found.initial, found.rates, strict=True)
             moved = {state for state, *causes in triples if reached.intersection(causes)}
+            if reached.intersection(found.history):
+                moved.update(self.with_role(Role.PAST, states))
             if moved <= sources:
                 return reached
             sources |= moved

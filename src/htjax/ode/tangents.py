@@ -59,4 +59,9 @@ def with_tangents(system: System, perturbed: tuple[int, ...], directions: int) -
             "simulate cannot differentiate a custom_vjp function that is called inside lax.cond, "
             "a loop or a custom_jvp function. Call it outside, or give it a custom_jvp instead."
         )
+    if system.original and larger.is_delay_perturbed:
+        raise InputError(
+            "simulate has no second derivative with a delay among the numbers. Take finite "
+            "differences of the first, or give pade_order for an approximate delay."
+        )
     return larger

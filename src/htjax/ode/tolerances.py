@@ -18,6 +18,8 @@ _DEFAULT_STEPS, _DEFAULT_STEPS_PER_TIME = 100_000, 2_000
 MOST_LATER_STEPS, MOST_STEPS = 10**8, 2 * 10**9
 #: The most jumps and samples in a run. Each takes at least one step.
 MOST_JUMPS = MOST_SAMPLES = 10**8
+#: The rows of a history's ring buffer at first, and for the draws that fill each shorter one.
+HISTORY_LINES = 2**10, 2**14, 2**18
 #: A sample and another time count as one if they are within this many roundings of each other.
 ROUNDINGS = 4
 

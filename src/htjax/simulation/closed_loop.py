@@ -175,6 +175,17 @@ class Instant:
             found["gram"] = gram(phi)
         return found
 
+    def history(self) -> list[Array]:
+        """A continuous controller's true delay and what goes into it, if there is one."""
+        model: Any = self.loop.model
+        if not (isinstance(model, AbstractWired) and actuator.has_history(model.effects)):
+            return []
+        control, shape = (
+            self.response.outputs[model._control],
+            self.state.model[-1].transit.control.shape,
+        )
+        return [_floats(model.effects.delay), jnp.broadcast_to(_floats(control), shape)]
+
     def rate(self) -> LoopState:
         """The vector field."""
         rate = self._free_rate()

@@ -128,9 +128,14 @@ def timing(model: AbstractModel) -> list[Array]:
     """The sample period, and the delay if there is one. Nothing for a continuous controller."""
     own = model.effects if isinstance(model, AbstractWired) else None
     for x in jax.tree.leaves(model, is_leaf=lambda x: isinstance(x, Effects)):
-        is_wired = isinstance(x, Effects) and (x.sample_period is not None or actuator.follows(x))
-        if is_wired and x is not own:
-            name = "actuator_rate_limit" if x.sample_period is None else "sample_period"
+        if not isinstance(x, Effects) or x is own:
+            continue
+        needs_wires = {
+            "sample_period": x.sample_period is not None,
+            "actuator_rate_limit": actuator.follows(x),
+            "A delay with no pade_order": actuator.has_history(x),
+        }
+        for name in (name for name, does in needs_wires.items() if does):
             raise InputError(
                 f"{name} works in the effects of a Loop, an MRAC or an Identification, but not "
                 f"inside {type(model).__name__}. Write that as a plant and a controller."

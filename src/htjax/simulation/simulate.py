@@ -124,6 +124,7 @@ def solve(
     batched = tuple(x.ndim > one.ndim for x, one in pairs)
     timing.check(structure, operands, ts)
     line = timing.line(structure, operands, ts) if system.graph.outputs.timing else 1
+    line = tolerances.HISTORY_LINES[0] if system.graph.outputs.history else line
     job = dataclasses.replace(job, batched=batched, line=line)
     for message in conditions.unmet(structure, operands):
         warn(message, ProofWarning)

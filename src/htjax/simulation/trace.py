@@ -13,6 +13,7 @@ from jaxtyping import Array
 from htjax import checks
 from htjax.errors import InputError
 from htjax.ir import digest, operations, replay
+from htjax.models.actuator import Past
 from htjax.models.wired import AbstractWired
 from htjax.ode import Equations, Role, System
 from htjax.runtime import JaxSettings
@@ -85,6 +86,16 @@ def _is_wired(loop: ClosedLoop) -> bool:
     return isinstance(loop.model, AbstractWired)
 
 
+def _roles(state: Any) -> list[Role]:
+    """That of each of the arrays in a continuous loop's state."""
+    parts = jax.tree.leaves(state, is_leaf=lambda x: isinstance(x, Past))
+    return [
+        Role.PAST if isinstance(x, Past) else Role.FLOWING
+        for x in parts
+        for _ in jax.tree.leaves(x)
+    ]
+
+
 def _groups(state: Any, is_wired: bool) -> tuple[tuple[int, ...], ...]:
     """The places of the plant's states, of the controller's and of the tuner's, if any."""
     arrays, tree = jax.tree.flatten(state)
@@ -110,7 +121,11 @@ def _trace(structure: Structure, save: tuple[str, ...]) -> tuple[System, list[An
         parts = loop.model._plant_side() if timing else (loop.model, loop.tuner)
         held, smooth = (declared.values(parts, x, t) for x in (declared.HELD, declared.SMOOTH))
         ramping, corners = now.ramps() if isinstance(now, digital.Digital) else ([], [])
-        times = digital.timing(loop.model), corners
+        times = (
+            digital.timing(loop.model),
+            corners,
+            now.history() if isinstance(now, Instant) else [],
+        )
         return Equations(
             start, rate, now.observe(save), next_jump(parts, t), held + ramping, smooth, *times
         )
@@ -132,8 +147,9 @@ def _trace(structure: Structure, save: tuple[str, ...]) -> tuple[System, list[An
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     states = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jax.tree.leaves(state)]
-    plant_size = sum(x.size for x in jax.tree.leaves(state.flowing if timing else state.model))
-    roles = digital.roles(state, is_delayed=timing > 1) if timing else [Role.FLOWING] * len(states)
+    roles = digital.roles(state, is_delayed=timing > 1) if timing else _roles(state)
+    plant = zip(jax.tree.leaves(state.flowing if timing else state.model), roles, strict=False)
+    plant_size = sum(x.size for x, role in plant if role == Role.FLOWING)
     operands, weights = structure.types + closure.types, [1.0] * len(states)
     groups = _groups(state, inspect(structure, _is_wired))
     system = System(replayed, time, states, operands, weights, roles, plant_size, groups)

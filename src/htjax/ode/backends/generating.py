@@ -16,7 +16,7 @@ from jaxtyping import Array
 from htjax.codegen import BOOL, Generator, Kernel, Table, Term, boxed, each
 from htjax.ir import Graph
 from htjax.ode.backends import constants, elimination
-from htjax.ode.solver import fixed_steps
+from htjax.ode.solver import fixed_steps, history
 from htjax.ode.solver.field import field_of
 from htjax.ode.solver.integration import Integration
 from htjax.ode.solver.job import Job, Operands
@@ -135,6 +135,8 @@ def kernel(job: Job, *, has_lanes: bool, most_terms: int) -> Kernel:
 def ring_words(job: Job) -> int:
     """How many numbers a draw's delay line holds."""
     field = field_of(job.system)
+    if field.past_size:
+        return job.line * history.row_size(field.past_size)
     return job.line * sum(field.graph.types[number].size for number in field.delayed)
 
 

@@ -14,7 +14,7 @@ from htjax.codegen import BuildError
 from htjax.ode.backends import xla
 from htjax.ode.solver.job import Job
 from htjax.ode.solver.steppers import stepper
-from htjax.ode.status import Ending
+from htjax.ode.status import RUN_AGAIN
 from htjax.ode.system import Equations, Role, System
 from htjax.ode.tolerances import Options
 
@@ -45,7 +45,7 @@ def check(
                     for x in (options, looser)
                 ]
             )
-        if not (one or other or ending in (Ending.OUT_OF_STEPS, Ending.STIFF)):  # These run again.
+        if not (one or other or ending in RUN_AGAIN):
             verdicts.append(not ending and _is_close(given, found, wanted, rough))
     # One draw may sit on a switch, and fall either way.
     if verdicts and verdicts.count(False) >= min(len(verdicts), 2):
@@ -78,7 +78,7 @@ def pendulum(real: Any) -> Job:
         (x,), push = states, jnp.clip(operands[0] * jnp.cos(t), -1, 1)
         rate = jnp.stack([x[1], push - jnp.sin(x[0]) - jnp.tanh(x[1])])
         return Equations(
-            [jnp.zeros_like(x)], [rate], [x], jnp.full_like(t, jnp.inf), [], [], [], []
+            [jnp.zeros_like(x)], [rate], [x], jnp.full_like(t, jnp.inf), [], [], [], [], []
         )
 
     number, pair = (jax.ShapeDtypeStruct(shape, real) for shape in ((), (2,)))

@@ -33,12 +33,17 @@ class Discontinuities:
     """
 
     def __init__(self, system: System) -> None:
+        assert system.original
         hidden = {x.outputs for x in _with_inner_switches(system)}
         self._graph = graph = unrolled(system.graph, lambda x: x.outputs in hidden)
         t, states, _ = graph.inputs
         self._rates = system.with_role(Role.FLOWING, graph.outputs.rates)
         self._solved = system.roles[: system.solved].count(Role.FLOWING)
-        states = system.with_role(Role.FLOWING, states)
+        # A signal that goes into a delay is a rate later on.
+        sent, own = graph.outputs.history[1::2], len(system.original.graph.outputs.history) // 2
+        self._rates[self._solved : self._solved] = sent[:own]
+        self._rates, self._solved = self._rates + sent[own:], self._solved + own
+        states = system.with_role(Role.FLOWING, states) + system.with_role(Role.PAST, states)
         moving = graph.reach([t, *states]) & graph.reach(system.influenced_by(system.perturbed))
         watched = {x for x in moving if is_float(graph.types[x])}
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from htjax.ir import evaluate, only_if, rounding_errors
+from htjax.ode.quartic import Quartic
 from htjax.ode.solver.discontinuities import Discontinuities
 from htjax.ode.solver.rewriting import Rewriting
 from htjax.ode.solver.switching import Switching, SwitchingFunctions
@@ -22,8 +23,10 @@ from htjax.shapes import AnyArray
 #: All the states that flow, as one vector.
 State: TypeAlias = Float[Array, " n"]
 #: Some of the graph's values, by their numbers.
-Values: TypeAlias = dict[int, Array]
+Values: TypeAlias = dict[int, Any]
 
+#: Among the values that are known, the key of what is `Recalled`.
+RECALLED = -1
 #: A fixed array with more entries than this is passed to the loop, and not written into it.
 _LARGEST_LITERAL = 64
 
@@ -33,6 +36,19 @@ class Slope(NamedTuple):
 
     rate: State
     switching: Switching
+
+
+class Recalled(NamedTuple):
+    """The past that comes back in a step from `begin`, as a quartic in (t - begin) × pace - 1."""
+
+    begin: Array
+    pace: Array
+    coefficients: Float[Array, "5 entries"]
+
+    def at(self, t: Array) -> tuple[Array, Array]:
+        """Its value and its slope."""
+        curve, u = Quartic.of(*self.coefficients), jnp.clip((t - self.begin) * self.pace - 1, -1, 1)
+        return curve.at(u), self.pace * curve.slope(u)
 
 
 class VectorField:
@@ -45,7 +61,8 @@ class VectorField:
     Attributes:
         constants: The values that the loop reads but that depend on neither time nor state, such as
             the solution of a Lyapunov equation.
-        states: Those that flow. `registers` are the others, of which some are `delayed`.
+        states: Those that flow. `registers` change at samples, and some of them are `delayed`.
+        past_size: How many entries come back through a delay at every time, with their tangents.
         weights: How much each entry of the state counts in the error norm.
         is_read: Whether some rate reads that entry. The others are mere integrals.
         is_tangent: Whether it belongs to the last variational equations.
@@ -62,14 +79,16 @@ class VectorField:
         flowing = functools.partial(system.with_role, Role.FLOWING)
         self.states, self._rates, self._initial = map(flowing, (every, found.rates, found.initial))
         self._outputs, self._jump = found.outputs, found.next_jump
-        self.registers = [x for x in every if x not in self.states]
+        self._past, self._sent = system.with_role(Role.PAST, every), found.history[1::2]
+        self.past_size = sum(graph.types[x].size for x in self._sent)
+        self.registers = [x for x in every if x not in self.states + self._past]
         self.delayed = system.with_role(Role.DELAYED, every)
         self._firsts, self._updates = (
             [x for x, state in zip(values, every, strict=True) if state in self.registers]
             for values in (found.initial, found.rates)
         )
         moving, fixed = graph.reach([self._t, *every]), graph.reach(self._operands)
-        in_a_step = graph.reach([self._t, *self.states])
+        in_a_step = graph.reach([self._t, *self.states, *self._past])
 
         def reads(wanted: list[int], given: Sequence[int] = ()) -> set[int]:
             nodes = graph.needed(wanted, given, with_effects=True)
@@ -89,13 +108,14 @@ class VectorField:
             *self._firsts,
             *found.timing,
             *found.corners,
+            *found.history,
         ]
         self.constants = sorted(
             number
             for number in reads(wanted) - moving
             if number in fixed or graph.types[number].size > _LARGEST_LITERAL
         )
-        sources = [self._t, *self.states, *in_a_step.intersection(found.smooth)]
+        sources = [self._t, *self.states, *self._past, *in_a_step.intersection(found.smooth)]
         self._switching = SwitchingFunctions(graph, self._rates, sources, self._held)
         self.sees_every_pulse, self.knots = self._switching.is_complete, self._switching.knots
         self.discontinuities = Discontinuities(system) if system.original else None
@@ -131,6 +151,19 @@ class VectorField:
         """The sample period, and the delay if there is one."""
         return list(map(jnp.asarray, evaluate(self.graph, constants, self.graph.outputs.timing)))
 
+    def delays(self, constants: Values) -> list[Array]:
+        """The delay of the history, and then its tangents."""
+        delays = self.graph.outputs.history[::2]
+        return list(map(jnp.asarray, evaluate(self.graph, constants, delays)))
+
+    def sent(self, t: Array, y: State, known: Values) -> Array:
+        """The signal that goes into that delay, and its tangents."""
+        return self._pack(evaluate(self.graph, self._point(t, y, known), self._sent))
+
+    def rounding_of_sent(self, t: Array, y: State, known: Values) -> Array:
+        """How much of it may be rounding."""
+        return self._rounding(t, y, known, self._sent)
+
     def corners(self, known: Values) -> list[Array]:
         """The times that the registers schedule, such as the end of a ramp."""
         return evaluate(self.graph, known, self.graph.outputs.corners)
@@ -165,9 +198,12 @@ class VectorField:
 
     def rounding(self, t: Array, y: State, known: Values) -> State:
         """How much of each rate may be rounding."""
+        return self._rounding(t, y, known, self._rates)
+
+    def _rounding(self, t: Array, y: State, known: Values, wanted: list[int]) -> Array:
         given, ulp = self._point(t, y, known), jnp.finfo(t.dtype).eps / 2
         errors = {number: ulp * jnp.abs(given[number]) for number in (self._t, *self.states)}
-        return self._pack(rounding_errors(self.graph, given, errors, self._rates))
+        return self._pack(rounding_errors(self.graph, given, errors, wanted))
 
     def loses_derivative(
         self, start: tuple[Array, State], end: tuple[Array, State], is_long: Array, known: Values
@@ -192,7 +228,7 @@ class VectorField:
         read = itertools.chain(
             [number], *(x.inputs for x in self.graph.needed([number], self._held))
         )
-        return not {self._t, *self.states}.isdisjoint(read)
+        return not {self._t, *self.states, *self._past}.isdisjoint(read)
 
     def _pack(self, states: Sequence[AnyArray], xp: ModuleType = jnp) -> Any:
         return xp.concatenate(list(map(xp.ravel, states)))
@@ -205,7 +241,17 @@ class VectorField:
         return Slope(self._pack(found[:count]), self._switching(read, t.dtype))
 
     def _point(self, t: Array, y: State, known: Values) -> Values:
-        return known | self.unpack(y) | {self._t: t}
+        given = known | self.unpack(y) | {self._t: t}
+        if self._past:
+            past = (
+                given.pop(RECALLED).at(t)
+                if RECALLED in given
+                else [jnp.zeros(self.past_size, t.dtype)] * 2
+            )
+            for numbers, x in zip((self._past[::2], self._past[1::2]), past, strict=True):
+                parts = x.reshape(len(numbers), *self.graph.types[numbers[0]].shape)
+                given |= dict(zip(numbers, parts, strict=True))
+        return given
 
     def _by_entry(self, numbers: Mapping[int, float]) -> np.ndarray:
         kinds = (self.graph.types[number] for number in self.states)

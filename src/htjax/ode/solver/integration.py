@@ -81,7 +81,7 @@ class Integration:
         self._stepper, self._backend, self._y0 = job.stepper, backend, y0
         self._options = options._replace(steps=options.steps + STEPS_PER_KNOT * field.knots)
         self._control, self._saver = ErrorControl(field, options, y0), Saver(backend, job.saving)
-        self.schedule = Schedule(field, backend, constants, job.line)
+        self.schedule = Schedule(field, backend, constants, options.rtol, job.line)
         self._t0, self._end = backend.time(0), backend.time(backend.count - 1)
         self._span, self._precision = self._end - self._t0, jnp.finfo(self._t0.dtype)
         self._shortest = self._precision.tiny**0.5
@@ -172,8 +172,14 @@ class Integration:
         """Try one step, and save the outputs at the times that it reaches."""
         now = self._renewed(now)
         step = self._propose(now)
+        if (history := self.schedule.history) and (past := now.discrete.past):
+            past, reading = history.read(past, now.clock, step.h)
+            now = now._replace(discrete=now.discrete._replace(past=past))
+            now = now._replace(slope=self._rate(now)(jnp.zeros_like(step.h), now.y))
         now, trial = self._try(bounds, now, step.h)
-        error = self._error(now, step.h, trial)
+        taken = self._taken(now, step.h, trial)
+        recording = history.record(past, reading, taken) if history and past else None
+        error = self._error(now, step.h, trial, recording.norm if recording else None)
         size = step_size.adapt(now.step_size, self._stepper.order, step, error.norm, trial)
         size = size._replace(h=larger(size.h, self._shortest))
         size, is_accepted = self._accept(now, size, step.h, trial, error)
@@ -189,6 +195,10 @@ class Integration:
         moved = later._replace(last_jump=last_jump), trial.y, trial.slopes[-1]
         clock, y, slope = choose(is_accepted, moved, (now.clock, now.y, now.slope))
         discrete, is_sample = self.schedule.passed(now.discrete, clock, y, is_accepted)
+        if history and past and recording:
+            past, returns = history.passed(past, reading, recording, clock, is_accepted, has_jumped)
+            discrete = discrete._replace(past=past)
+            y, ending = self._after_arrival(discrete, clock, y, slope, returns, ending)
         outputs_at = self._dense_output(now, discrete, clock, step.h, trial)
         # Later on, the scales seldom change at a jump, and a rejected step shows if they have.
         is_steady = is_accepted & ~(has_jumped & (now.trials < _EARLY_STEPS))
@@ -197,7 +207,7 @@ class Integration:
         if (sizes := now.sizes) and self._growth:
             known = self.schedule.known(discrete)
             sizes = self._growth.passed(sizes, clock.t, now.scales.peak, y, known)
-        measured = self._measurer.after(now.measured, self._taken(now, step.h, trial), is_accepted)
+        measured = self._measurer.after(now.measured, taken, is_accepted)
         after = SolverState(
             clock=clock,
             y=y,
@@ -297,9 +307,12 @@ class Integration:
         pause = jnp.clip(now.trials >> 2, _FEWEST_BETWEEN_UPDATES, _MOST_BETWEEN_UPDATES)
         return self._control.updated(scales, bounds, h, now.y, end), pause + 1
 
-    def _error(self, now: SolverState, h: Array, trial: Trial) -> StepError:
+    def _error(
+        self, now: SolverState, h: Array, trial: Trial, of_history: Array | None
+    ) -> StepError:
         ratios = self._control.ratios(now.scales, now.y, trial.y, trial.error)
         norm, of_solution = self._control.norms(ratios)
+        norm = norm if of_history is None else larger(norm, of_history)
         norm = step_size.with_kinks(now.step_size, norm, trial)
         norm = jnp.where(now.ending == Ending.OK, smaller(jnp.inf, norm), -1)  # NaN becomes ∞.
         spacing, shortest = 4 * resolution(self._elapsed(now)), 2 * self._shortest
@@ -364,6 +377,32 @@ class Integration:
         is_lost = self._only_tangents_overflow(now, error)
         is_lost |= is_accepted & self._loses_derivative(now, step.h, trial.y)
         return jnp.where(is_lost & (now.ending == Ending.OK), Ending.NO_DERIVATIVE.value, ending)
+
+    def _after_arrival(
+        self, after: Discrete, clock: Clock, y: State, slope: Slope, returns: Array, ending: Array
+    ) -> tuple[State, Array]:
+        """The state and the `Ending` of a system with a history, after a step with this last slope.
+
+        A longer delay moves a breaking point by as much for each of its returns. If the rates jump
+        there, so does a derivative in the delay.
+        """
+        history = self.schedule.history
+        assert history and after.past
+        is_ok = ending == Ending.OK
+        ending = jnp.where(is_ok & history.is_full(after.past), Ending.FULL.value, ending)
+        if (shifts := history.shifts) is None:
+            return y, ending
+
+        def shifted(y: State) -> State:
+            known, own = self.schedule.known(after) | after.held, len(y) // (1 + len(shifts))
+            new = self._field.slope(clock.reading(after.segment), y, known)
+            jump = returns * (slope.rate - new.rate)[:own]
+            return y + jnp.concatenate([0 * jump, *(x * jump for x in shifts)])
+
+        is_one_sided = is_ok & ~history.is_on & (shifts != 0).any()
+        return only_if(returns > 0, shifted, y), jnp.where(
+            is_one_sided, Ending.NO_DERIVATIVE.value, ending
+        )
 
     def _only_tangents_overflow(self, now: SolverState, error: StepError) -> Array:
         """Whether the tangents stop the run while the solution is tame, and not about to escape."""

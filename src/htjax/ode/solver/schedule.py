@@ -13,7 +13,8 @@ from jaxtyping import Array
 from htjax.ir import choose, smaller
 from htjax.ode.solver.backend import Backend
 from htjax.ode.solver.clock import Clock, Segment, resolution
-from htjax.ode.solver.field import State, Values, VectorField
+from htjax.ode.solver.field import RECALLED, State, Values, VectorField
+from htjax.ode.solver.history import History, Past
 from htjax.ode.solver.sampling import SampleState, Sampling
 
 
@@ -24,41 +25,51 @@ class Discrete(NamedTuple):
         segment: The present one between jumps.
         held: Values that the rates read, such as that of a square wave.
         sampled: The registers and the delay line, if the system has samples.
+        past: If it has a history, that. It changes with every step.
     """
 
     segment: Segment
     held: Values
     sampled: SampleState | None
+    past: Past | None
 
     @property
     def next_time(self) -> Array:
         """The next scheduled time, or infinity."""
-        jump = self.segment.jump
+        jump = smaller(self.segment.jump, self.past.breaks.time) if self.past else self.segment.jump
         return smaller(jump, self.sampled.next_time) if self.sampled else jump
 
 
 class Schedule:
     """The scheduled times of one draw, whose delay line has room for `line` samples."""
 
-    def __init__(self, field: VectorField, backend: Backend, constants: Values, line: int) -> None:
+    def __init__(
+        self, field: VectorField, backend: Backend, constants: Values, rtol: Array, line: int
+    ) -> None:
         self._field, self._constants, self._t0 = field, constants, backend.time(0)
         self.sampler = Sampling(field, backend, constants, line) if field.registers else None
+        self.history = History(field, backend, constants, rtol, line) if field.past_size else None
 
     def first(self, y0: State) -> Discrete:
         """The discrete state after the first sample. It has yet to be `renewed`."""
         segment = Segment(self._t0, self._t0, self._t0)
-        first = Discrete(segment, {}, self.sampler.first(y0) if self.sampler else None)
+        sampled = self.sampler.first(y0) if self.sampler else None
+        first = Discrete(segment, {}, sampled, self.history.first() if self.history else None)
         held = jax.eval_shape(lambda: self.renewed(first, Clock.starting_at(self._t0)).held)
         return first._replace(held={i: jnp.zeros(x.shape, x.dtype) for i, x in held.items()})
 
     def rewound(self, first: Discrete, last: Discrete) -> Discrete:
         """The `first` discrete state, to repeat a run that has ended in the `last`."""
+        if self.history and last.past:
+            return first._replace(past=self.history.first(last.past.ring))
         if not (self.sampler and first.sampled and last.sampled):
             return first
         return first._replace(sampled=self.sampler.rewound(first.sampled, last.sampled))
 
     def known(self, discrete: Discrete) -> Values:
-        """The constants and the registers."""
+        """The constants, and the registers or what is recalled."""
+        if discrete.past:
+            return self._constants | {RECALLED: discrete.past.recalled}
         return self._constants | (discrete.sampled.registers if discrete.sampled else {})
 
     def renewed(self, discrete: Discrete, clock: Clock) -> Discrete:
@@ -87,7 +98,10 @@ class Schedule:
 
     def known_at(self, ago: Array, before: Discrete, after: Discrete) -> Values:
         """What was `known` so long before the end of a step. At a sample it is the new values."""
-        if not (self.sampler and before.sampled and after.sampled):
+        if not (part := self.sampler or self.history):
             return self._constants
-        is_after = ago <= self.sampler.slack
-        return self._constants | choose(is_after, after.sampled.registers, before.sampled.registers)
+        new, old = (
+            {k: x for k, x in self.known(y).items() if k not in self._constants}
+            for y in (after, before)
+        )
+        return self._constants | choose(ago <= part.slack, new, old)
