@@ -10,6 +10,7 @@ import tempfile
 
 import jax
 import numpy as np
+import scipy.special
 
 import htjax as ht
 from benchmarks import contenders, loops, measure
@@ -116,6 +117,20 @@ def long_delay_line(setting):
         return [(found, np.resize(solve(delays[:3]), found.shape))]
 
 
+def true_delay(setting):
+    """x' = 1 - x(t - delay) has a series as its solution. Its peak is taken in continuous time."""
+    effects = ht.Effects(delay=1)
+    loop = ht.Loop(ht.LinearPlant(0, 1), ht.LinearController(1), command=1, effects=effects)
+    problem = ht.Problem(loop, None, None, [0, 6], vary={"delay": ht.Uniform(0.5, 1.5)})
+    problem = problem.replace(draws=setting.size(10_000, 40), metrics={"top": "peak(x)"})
+    with setting.on_the_gpu():
+        found = ht.compare(problem, metrics="top", progress=False)
+    (summary,), delays = found.values(), problem.sample().vary["delay"][:8]
+    t, k = np.linspace(0, 6, 60_001)[:, None], np.arange(1, 13)
+    terms = (-((-np.maximum(t - k * x, 0)) ** k) / scipy.special.factorial(k) for x in delays)
+    return [(summary.metrics["top"].samples[:8], np.array([x.sum(1).max() for x in terms]))]
+
+
 def fixed_beside_adaptive(setting):
     """A loop with no θ, whose draws each have their own Tustin discretisation."""
     plant, effects = ht.LinearPlant(-1, 1), ht.Effects(sample_period=0.01)
@@ -165,4 +180,10 @@ def _by_scipy(setting, workload, solve):
 
 _STEPS = 1e-5, -1e-5
 IN_BOTH_TYPES = f16, real_plant, digital_helicopter, gradient, stiff_loop, certified_compare
-IN_FLOAT64 = jit_vmap_and_grad_on_each_gpu, long_delay_line, fixed_beside_adaptive, command_line
+IN_FLOAT64 = (
+    jit_vmap_and_grad_on_each_gpu,
+    long_delay_line,
+    true_delay,
+    fixed_beside_adaptive,
+    command_line,
+)

@@ -165,7 +165,7 @@ def test_the_search_leaves_a_start_that_runs_away_and_needs_no_derivative():
     found = ht.tune(problem, "integral(abs(x)) - sample_period / 1000", gains="sample_period")
     assert found.before.value > 1e10
     assert found.gains["sample_period"] < 2 / 30
-    assert found.after.value == pytest.approx(0.05, abs=1e-3)
+    assert found.after.value == pytest.approx(1 / 60 - 1 / 30_000, abs=1e-5)
 
 
 def test_the_search_looks_over_its_whole_box_while_every_point_fails():

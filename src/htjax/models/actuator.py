@@ -35,7 +35,7 @@ class Wire(NamedTuple):
 
     Attributes:
         position: The actuator's, if it has a lag or follows a continuous controller slowly.
-        transit: The `Past`, the states of the Padé approximant, or the last `Order` that has arrived.
+        transit: The `Past`, the Padé approximant's states, or the last `Order` that has arrived.
     """
 
     position: Array | None

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from htjax.ir import evaluate, only_if, rounding_errors
+from htjax.ir import evaluate, larger, only_if, rounding_errors, smaller
 from htjax.ode.quartic import Quartic
 from htjax.ode.solver.discontinuities import Discontinuities
 from htjax.ode.solver.rewriting import Rewriting
@@ -39,15 +39,21 @@ class Slope(NamedTuple):
 
 
 class Recalled(NamedTuple):
-    """The past that comes back in a step from `begin`, as a quartic in (t - begin) × pace - 1."""
+    """The past that comes back in a step from `begin`, as a quartic in u = (t - begin) × pace - 1.
+
+    Attributes:
+        most: The largest u. Rounding must not take it past 1, but some methods' stages do.
+    """
 
     begin: Array
     pace: Array
     coefficients: Float[Array, "5 entries"]
+    most: Array
 
     def at(self, t: Array) -> tuple[Array, Array]:
         """Its value and its slope."""
-        curve, u = Quartic.of(*self.coefficients), jnp.clip((t - self.begin) * self.pace - 1, -1, 1)
+        u = smaller(larger((t - self.begin) * self.pace - 1, -1.0), self.most)
+        curve = Quartic.of(*self.coefficients)
         return curve.at(u), self.pace * curve.slope(u)
 
 

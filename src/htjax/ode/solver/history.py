@@ -2,7 +2,7 @@
 
 Each step records the signal as a quartic, in a row of a ring buffer. A later step reads the rows
 that lie one delay before it, and fits one quartic to them, which its stages evaluate. One that is
-longer than the delay extrapolates the newest row. A step is rejected if any of these is too far off.
+longer than the delay extrapolates the newest row. A step is rejected if any of these is far off.
 
 A jump of the signal comes back as a jump, then as a kink, and so on (Bellen and Zennaro, *Numerical
 Methods for Delay Differential Equations*, section 2.1). Steps end on those *breaking points* that
@@ -105,7 +105,7 @@ class History:
         ring = self._backend.ring(2 * self._half, len(row)) if ring is None else ring
         time = jnp.where(self.is_on, self._t0 + self._delay, jnp.inf)
         breaks = _Breaks(zero + 1, zero, time, jnp.ones_like(time))
-        nothing = Recalled(self._t0, jnp.ones_like(time), jnp.stack([zeros] * len(NODES)))
+        nothing = self._recalled(self._t0, self._delay, jnp.stack([zeros] * len(NODES)))
         ring = self._backend.push(ring, zero, row)
         return Past(ring, zero + 1, zero, breaks, nothing, zeros, jnp.zeros_like(time))
 
@@ -186,7 +186,9 @@ class History:
 
         Also how often the breaking point there has come back, or else 0.
         """
-        ring = self._backend.push(past.ring, past.rows & (self._half - 1), recording.row)
+        # As this waits for all that reads the ring, XLA need not copy it.
+        row = jnp.where(is_accepted, recording.row, 0)
+        ring = self._backend.push(past.ring, past.rows & (self._half - 1), row)
         recent = larger(_FORGETTING * past.recent, recording.row[1])
         moved = past.rows + 1, reading.cursor, recording.floor, recent
         old = past.rows, past.cursor, past.floor, past.recent
@@ -242,7 +244,7 @@ class History:
             own = coefficients[:, : coefficients.shape[1] // (1 + len(self.shifts))]
             slope = jnp.stack([*(k * own[k] for k in range(1, len(own))), 0 * own[0]]) * (2 / h)
             coefficients -= jnp.concatenate([0 * own, *(x * slope for x in self.shifts)], 1)
-        return Recalled(begin, 2 / h, coefficients)
+        return Recalled(begin, 2 / h, coefficients, jnp.ones_like(h))
 
     def _safe(self, curve: Quartic) -> Array:
         """Its coefficients, or those of the line between its ends if it holds a jump or a kink."""

@@ -20,7 +20,7 @@ from htjax.ode.solver.budget import STEPS_PER_KNOT, Counts
 from htjax.ode.solver.clock import Clock, Segment, resolution
 from htjax.ode.solver.error_control import ErrorControl, Scales
 from htjax.ode.solver.explicit import Explicit
-from htjax.ode.solver.field import Slope, State, Values, field_of
+from htjax.ode.solver.field import RECALLED, Slope, State, Values, field_of
 from htjax.ode.solver.growth import Growth
 from htjax.ode.solver.job import Job
 from htjax.ode.solver.measuring import Measurer, Step
@@ -247,6 +247,8 @@ class Integration:
 
     def _rate(self, now: SolverState) -> Rate:
         segment, known = now.discrete.segment, self.schedule.known(now.discrete) | now.discrete.held
+        if RECALLED in known and not self._explicit:  # A stage of Kvaerno5 lies beyond its step.
+            known[RECALLED] = known[RECALLED]._replace(most=jnp.full_like(self._span, 2))
         return lambda later, y: self._field.slope(now.clock.reading(segment, later), y, known)
 
     def _try(self, bounds: State, now: SolverState, h: Array) -> tuple[SolverState, Trial]:
@@ -387,7 +389,8 @@ class Integration:
         there, so does a derivative in the delay.
         """
         history = self.schedule.history
-        assert history and after.past
+        assert history
+        assert after.past
         is_ok = ending == Ending.OK
         ending = jnp.where(is_ok & history.is_full(after.past), Ending.FULL.value, ending)
         if (shifts := history.shifts) is None:
