@@ -67,6 +67,7 @@ class Case:
             actuator_lag=0.2 * tick if self.has_lag else None,
             sample_period=PERIOD * tick if self.is_digital else None,
             delay=self.delay * PERIOD * tick if self.delay else None,
+            pade_order=6 if self.delay and not self.is_digital else None,
         )
         plant = ht.LinearPlant(x["a"] / tick, x["b"] / tick, x["c"])
         controller = Filtered(x["k"], np.array(3 / tick))

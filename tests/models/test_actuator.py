@@ -21,11 +21,11 @@ def applied(loop, ts=TS, **options):
     )
 
 
-@pytest.mark.parametrize("order", [1, 2, None, 9])
-def test_a_continuous_delay_is_python_controls_pade_approximant(order):
+@pytest.mark.parametrize("order", [1, 2, 6, 9])
+def test_pade_order_gives_python_controls_pade_approximant(order):
     found = applied(wire(1, delay=1, pade_order=order), vary={"delay": [0.7, 2, 0]})
     for row, delay in zip(found, [0.7, 2], strict=False):
-        wanted = control.step_response(control.tf(*control.pade(delay, order or 6)), TS).outputs
+        wanted = control.step_response(control.tf(*control.pade(delay, order)), TS).outputs
         assert_allclose(row, wanted, 0, 1e-8)
     assert (found[2] == 1).all()
 

@@ -2,6 +2,7 @@
 
 import math
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,11 +49,21 @@ def test_in_each_layout(layout):
     assert_allclose(found, WANTED, 0, 3e-10)
 
 
-@pytest.mark.parametrize("solver", ["Dopri8", "Kvaerno5", "Heun"])
+@pytest.mark.parametrize("solver", ["Dopri8", "Kvaerno5", diffrax.HalfSolver(diffrax.Bosh3())])
 def test_with_each_kind_of_solver(solver):
     assert_allclose(
         state(integrator(), vary={"delay": DELAYS[:5]}, solver=solver), WANTED[:5], 0, 2e-5
     )
+
+
+@pytest.mark.parametrize(
+    ("tick", "unit", "start", "allowed"),
+    [(1e4, 1e-10, 0, 1e-6), (1e-6, 1e10, -2e-6, 1e-6), (1, 1, 1.7e9, 1e-4)],
+)
+def test_in_any_units_and_at_any_start(tick, unit, start, allowed):
+    loop = integrator(unit / tick, 1 / tick)
+    found = state(loop, start + tick * TS, vary={"delay": tick * DELAYS})
+    assert_allclose(found / unit, WANTED, 0, allowed)
 
 
 def test_in_float32_and_under_jit():

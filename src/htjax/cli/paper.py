@@ -13,6 +13,8 @@ from htjax.cli.options import Cluster, Output, Setup
 _MOST_DRAWS_SIDE_BY_SIDE = 10_000
 #: Tracing makes many lasting objects, which Python would search for garbage again and again.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
+#: In these the tail error falls below the default tolerance, which would then decide the wins.
+_DECAYING, _FINE_RTOL = ("one-step", "two-steps"), 1e-11
 
 
 def command(
@@ -48,7 +50,10 @@ def command(
 
     out, is_small = output.out or Path("results"), (setup.draws or 0) <= _MOST_DRAWS_SIDE_BY_SIDE
     check_directory(out)
-    problems = {name: choose(name, setup) for name in PAPER}
+    fine = (
+        dataclasses.replace(setup, rtol=_FINE_RTOL) if not (setup.rtol or setup.float32) else setup
+    )
+    problems = {name: choose(name, fine if name in _DECAYING else setup) for name in PAPER}
     results: dict[str, Any] = dict.fromkeys(PAPER)
     with contextlib.ExitStack() as stack:
         stack.callback(gc.set_threshold, *gc.get_threshold())

@@ -37,7 +37,8 @@ def _straight(node: Node, inputs: list[Array]) -> list[Array]:
         return [jax.lax.select_n(inputs[0], *x) for x in zip(*results, strict=True)]
     if node.primitive.name != "scan" or not node.params["length"]:
         return node.bind(*inputs)
-    (fixed, carry, scanned), rows = node.split_scan(inputs), []
+    fixed, carry, scanned = node.split_scan(inputs)
+    rows: list[list[Array]] = []
     order = -1 if node.params["reverse"] else 1
     for i in range(node.params["length"])[::order]:
         found = _run(node.params["jaxpr"], [*fixed, *carry, *(x[i] for x in scanned)])

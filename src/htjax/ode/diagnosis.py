@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from htjax import runtime
 from htjax.ode.backends import constants, xla
-from htjax.ode.solver.field import RECALLED, field_of
+from htjax.ode.solver.field import RECALLED, Values, field_of
 from htjax.ode.solver.job import Job
 from htjax.ode.status import Ending
 from htjax.ode.tolerances import Options
@@ -79,7 +79,7 @@ def _run(job: Job, ts: Array, options: Array, operands: list[Array]) -> tuple[li
     field, own = field_of(job.system), constants.prepared(job, operands)
     end, results = xla.run(job, ts, options, own)
     y, scales, step = end.y, end.scales, end.step_size.h
-    known = dict(zip(field.constants, own, strict=False))
+    known: Values = dict(zip(field.constants, own, strict=False))
     known |= {RECALLED: end.discrete.past.recalled} if end.discrete.past else {}
     known |= end.discrete.sampled.registers if end.discrete.sampled else {}
 

@@ -15,7 +15,7 @@ from htjax.ode import routes
 from htjax.ode.backends import xla
 from htjax.ode.recovery import Recovery
 from htjax.ode.routes import Route
-from htjax.ode.solver.job import Job, Operands
+from htjax.ode.solver.job import Job
 from htjax.ode.status import NO_DERIVATIVE, RUN_AGAIN, Ending
 from htjax.shapes import AnyArray
 
@@ -60,7 +60,7 @@ def mended_traced(
 
 
 def _run(
-    job: Job, ts: np.ndarray, options: np.ndarray, operands: Operands
+    job: Job, ts: np.ndarray, options: np.ndarray, operands: Sequence[np.ndarray]
 ) -> tuple[list[Array], Route]:
     arguments, platform = (job, ts, options, operands), runtime.current_device().platform
     results, route = routes.run(

@@ -7,15 +7,15 @@ import numpy as np
 
 from htjax.analysis import intervals
 from htjax.analysis.intervals import Interval
-from htjax.analysis.metrics import metrics
 from htjax.simulation import naming
-from htjax.studies.problem.definition import Problem
+from htjax.studies.problem.definition import Problem, runs
+from htjax.studies.problem.scoring import Scorecard
 from htjax.studies.questions.margin import margin
 from htjax.studies.questions.tuning import tune
 
 LAWS = "gradient", "high-order"
 _GAINS = "gamma", "beta", "mu"
-_TUNED_ON, _SAVED = 64, ("regret", "control")
+_TUNED_ON = 64
 #: A delay is too long once the regret is this many times the worst that either law has with none.
 _WORSE, _LONGEST = 2, 2.0
 
@@ -77,7 +77,5 @@ def _gains(problem: Problem, law: str) -> list[str]:
 
 
 def _measured(problem: Problem, law: str) -> dict[str, Any]:
-    starts = range(0, problem.draws, 1024)
-    blocks = (range(start, min(start + 1024, problem.draws)) for start in starts)
-    found = [metrics(problem.simulate(law, index=x, save=_SAVED)) for x in blocks]
-    return {name: np.concatenate([x[name] for x in found]) for name in found[0]}
+    card = Scorecard.of(problem, law, ["regret", "control_activity"])
+    return card.score(runs(problem, law, range(problem.draws))).values

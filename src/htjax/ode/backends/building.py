@@ -87,7 +87,8 @@ def _reductions(job: Job) -> bytes:
 
     time, shapes = job.system.time, job.system.output_shapes
     fields: dict[str, Any] = dict.fromkeys(Interval._fields, time)
-    interval = Interval(**fields | {"t": signal(True), "growth": (time, time)})
+    fields |= {"t": signal(True), "growth": (time, time)}
+    interval = Interval(**fields)
     first = [signal(False, x) for x in shapes]
     later = list(map(signal, field_of(job.system).moves_in_a_step, shapes))
     return digest(Graph(twice, interval, first, later))

@@ -247,13 +247,10 @@ class VectorField:
         return Slope(self._pack(found[:count]), self._switching(read, t.dtype))
 
     def _point(self, t: Array, y: State, known: Values) -> Values:
-        given = known | self.unpack(y) | {self._t: t}
+        given: Values = known | self.unpack(y) | {self._t: t}
         if self._past:
-            past = (
-                given.pop(RECALLED).at(t)
-                if RECALLED in given
-                else [jnp.zeros(self.past_size, t.dtype)] * 2
-            )
+            recalled, zeros = given.pop(RECALLED, None), jnp.zeros(self.past_size, t.dtype)
+            past = recalled.at(t) if recalled else (zeros, zeros)
             for numbers, x in zip((self._past[::2], self._past[1::2]), past, strict=True):
                 parts = x.reshape(len(numbers), *self.graph.types[numbers[0]].shape)
                 given |= dict(zip(numbers, parts, strict=True))

@@ -19,8 +19,9 @@ from htjax.ir import choose, larger, only_if, smaller
 from htjax.ode.quartic import NODES, Quartic
 from htjax.ode.solver.backend import Backend
 from htjax.ode.solver.clock import Clock
-from htjax.ode.solver.field import Recalled, Values, VectorField
+from htjax.ode.solver.field import Recalled, Slope, State, Values, VectorField
 from htjax.ode.solver.measuring import Step
+from htjax.ode.status import Ending
 from htjax.ode.tolerances import SHARE_OF_SCALE, rounding
 
 #: A quartic may be off by this many times the tolerance, as its estimate is of one order less.
@@ -84,7 +85,7 @@ class History:
     """That of one draw, in a ring buffer with this many rows.
 
     Attributes:
-        shifts: If the system's tangents are derivatives in the delay, each one's change of it.
+        slack: Times this close count as one.
     """
 
     def __init__(
@@ -95,23 +96,26 @@ class History:
         self.slack = rounding(self._t0, self._end)
         delay, *shifts = field.delays(constants)
         # With none, the equations do not read the past.
-        self.is_on, self._delay = delay > 0, larger(delay, 8 * self.slack)
-        self.shifts = jnp.stack(shifts) if field.system.is_delay_perturbed else None
+        self._is_on, self._delay = delay > 0, larger(delay, 8 * self.slack)
+        #: If the tangents are derivatives in the delay, how much each changes it.
+        self._shifts = jnp.stack(shifts) if field.system.is_delay_perturbed else None
 
     def first(self, ring: Any = None) -> Past:
         """The past of a run that starts now, which is zero. It may use an old run's ring."""
         zero, zeros = jnp.zeros((), int), jnp.zeros(self._field.past_size, self._t0.dtype)
         row = _row(self._t0 - self._delay, self._delay, jnp.stack([zeros] * len(NODES)))
         ring = self._backend.ring(2 * self._half, len(row)) if ring is None else ring
-        time = jnp.where(self.is_on, self._t0 + self._delay, jnp.inf)
+        time = jnp.where(self._is_on, self._t0 + self._delay, jnp.inf)
         breaks = _Breaks(zero + 1, zero, time, jnp.ones_like(time))
         nothing = self._recalled(self._t0, self._delay, jnp.stack([zeros] * len(NODES)))
         ring = self._backend.push(ring, zero, row)
         return Past(ring, zero + 1, zero, breaks, nothing, zeros, jnp.zeros_like(time))
 
-    def is_full(self, past: Past) -> Array:
-        """Whether another step might write over something that is still to come back."""
-        return self.is_on & (past.rows - past.cursor >= self._half - 1)
+    def ending(self, past: Past) -> Array:
+        """Whether the run can go on. A derivative in a delay of zero would be one-sided."""
+        is_full = self._is_on & (past.rows - past.cursor >= self._half - 1)
+        is_lost = self._shifts is not None and ~self._is_on & (self._shifts != 0).any()
+        return jnp.select([is_full, is_lost], [Ending.FULL.value, Ending.NO_DERIVATIVE.value], 0)
 
     def read(self, past: Past, clock: Clock, h: Array) -> tuple[Past, Reading]:
         """The past with what comes back in a step of this length."""
@@ -167,7 +171,7 @@ class History:
             jnp.where(h > self._delay + self.slack, ratio(guessed, curve), 0),
         ]
         shortest = larger(_SHORTEST * self._rtol * past.recent, 4 * self.slack)
-        norm = jnp.where(self.is_on & (h > shortest), jnp.stack(ratios).max() ** 2, 0)
+        norm = jnp.where(self._is_on & (h > shortest), jnp.stack(ratios).max() ** 2, 0)
         kept = self._safe(curve)
         is_noise = abs(kept[2:]) < _NOISE * noise[None]
         kept = jnp.concatenate([kept[:2], jnp.where(is_noise, 0, kept[2:])])
@@ -207,7 +211,25 @@ class History:
             return past._replace(recalled=after), jnp.where(returns < jnp.inf, returns, 0)
 
         is_due = has_jumped | (clock.until(past.breaks.time) <= self.slack)
-        return only_if(is_accepted & is_due & self.is_on, at_a_break, (past, 0 * clock.t))
+        return only_if(is_accepted & is_due & self._is_on, at_a_break, (past, 0 * clock.t))
+
+    def across_break(
+        self, t: Array, y: State, known: Values, before: Slope, returns: Array
+    ) -> State:
+        """The state after a breaking point that has come back so often, given the slope before it.
+
+        A longer delay moves the point by as much for each return. If the rates jump there, so does
+        a derivative in the delay.
+        """
+        if (shifts := self._shifts) is None:
+            return y
+
+        def shifted(y: State) -> State:
+            jump = returns * (before.rate - self._field.slope(t, y, known).rate)
+            own = jump[: len(y) // (1 + len(shifts))]
+            return y + jnp.concatenate([0 * own, *(x * own for x in shifts)])
+
+        return only_if(returns > 0, shifted, y)
 
     def _popped(self, past: Past, clock: Clock) -> tuple[Past, Array]:
         """Without the breaking points that are due, and their fewest returns, or infinity."""
@@ -240,10 +262,10 @@ class History:
 
     def _recalled(self, begin: Array, h: Array, coefficients: Array) -> Recalled:
         """A longer delay shifts the signal, so its slope enters a derivative in the delay."""
-        if self.shifts is not None:
-            own = coefficients[:, : coefficients.shape[1] // (1 + len(self.shifts))]
+        if self._shifts is not None:
+            own = coefficients[:, : coefficients.shape[1] // (1 + len(self._shifts))]
             slope = jnp.stack([*(k * own[k] for k in range(1, len(own))), 0 * own[0]]) * (2 / h)
-            coefficients -= jnp.concatenate([0 * own, *(x * slope for x in self.shifts)], 1)
+            coefficients -= jnp.concatenate([0 * own, *(x * slope for x in self._shifts)], 1)
         return Recalled(begin, 2 / h, coefficients, jnp.ones_like(h))
 
     def _safe(self, curve: Quartic) -> Array:

@@ -198,7 +198,13 @@ class Integration:
         if history and past and recording:
             past, returns = history.passed(past, reading, recording, clock, is_accepted, has_jumped)
             discrete = discrete._replace(past=past)
-            y, ending = self._after_arrival(discrete, clock, y, slope, returns, ending)
+            point = (
+                clock.reading(discrete.segment),
+                y,
+                self.schedule.known(discrete) | discrete.held,
+            )
+            y = history.across_break(*point, slope, returns)
+            ending = jnp.where(ending == Ending.OK, history.ending(past), ending)
         outputs_at = self._dense_output(now, discrete, clock, step.h, trial)
         # Later on, the scales seldom change at a jump, and a rejected step shows if they have.
         is_steady = is_accepted & ~(has_jumped & (now.trials < _EARLY_STEPS))
@@ -379,33 +385,6 @@ class Integration:
         is_lost = self._only_tangents_overflow(now, error)
         is_lost |= is_accepted & self._loses_derivative(now, step.h, trial.y)
         return jnp.where(is_lost & (now.ending == Ending.OK), Ending.NO_DERIVATIVE.value, ending)
-
-    def _after_arrival(
-        self, after: Discrete, clock: Clock, y: State, slope: Slope, returns: Array, ending: Array
-    ) -> tuple[State, Array]:
-        """The state and the `Ending` of a system with a history, after a step with this last slope.
-
-        A longer delay moves a breaking point by as much for each of its returns. If the rates jump
-        there, so does a derivative in the delay.
-        """
-        history = self.schedule.history
-        assert history
-        assert after.past
-        is_ok = ending == Ending.OK
-        ending = jnp.where(is_ok & history.is_full(after.past), Ending.FULL.value, ending)
-        if (shifts := history.shifts) is None:
-            return y, ending
-
-        def shifted(y: State) -> State:
-            known, own = self.schedule.known(after) | after.held, len(y) // (1 + len(shifts))
-            new = self._field.slope(clock.reading(after.segment), y, known)
-            jump = returns * (slope.rate - new.rate)[:own]
-            return y + jnp.concatenate([0 * jump, *(x * jump for x in shifts)])
-
-        is_one_sided = is_ok & ~history.is_on & (shifts != 0).any()
-        return only_if(returns > 0, shifted, y), jnp.where(
-            is_one_sided, Ending.NO_DERIVATIVE.value, ending
-        )
 
     def _only_tangents_overflow(self, now: SolverState, error: StepError) -> Array:
         """Whether the tangents stop the run while the solution is tame, and not about to escape."""
