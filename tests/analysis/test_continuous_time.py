@@ -96,6 +96,12 @@ def test_in_float32():
         check_springs(2e-4)
 
 
+def test_in_float32_many_short_intervals_add_up(engine):
+    with jax.enable_x64(False):
+        found = taken(wire(0.7, sample_period=2**-9), ["mean(u)"], ts=[0, 64])
+    assert found["mean(u)"] == pytest.approx(0.7, 1e-6)
+
+
 @pytest.mark.parametrize("solver", ["Dopri5", "Dopri8", "Bosh3", "Kvaerno5", "KenCarp4", "Heun"])
 def test_each_kind_of_solver_has_a_dense_output(solver):
     check_springs(2e-5, ["peak(x1)", "variation(x1)", "time_above(x1, 0.9)"], solver=solver)

@@ -197,3 +197,15 @@ def test_the_margin_of_an_integrator_is_a_quarter_of_its_period():
     )
     found = ht.margin(problem, "delay", (0, 3), progress=False)
     assert_allclose(found.values, np.pi / 2 / problem.sample().vary["gain"], 0.01)
+
+
+def test_studies_differentiate_a_final_value_in_the_delay_and_search_without_a_derivative():
+    problem = ht.Problem(integrator(), OFF, None, [0, 6], draws=2)
+    found = ht.sensitivity(problem, "final(x)", gains="delay", progress=False)
+    wanted = (step_response(6.0, 1.0001) - step_response(6.0, 0.9999)) / 2e-4
+    assert found.gains["delay"].gradient == pytest.approx(wanted, rel=1e-4)
+    with pytest.raises(ht.InputError, match="Only a final value"):
+        ht.sensitivity(problem, "peak(x)", gains="delay", progress=False)
+    drawn = problem.replace(vary={"delay": ht.Uniform(0, 1)})
+    worst = ht.worst_case(drawn, "peak(x)", draws=16, progress=False)
+    assert worst.value == pytest.approx(1.5, 1e-2)

@@ -122,8 +122,15 @@ class Over:
         return running[place]
 
     def total(self, x: Array) -> Array:
-        """The sum over the intervals of a number for each."""
-        return self.fold(0, lambda before: before + x)
+        """The sum over the intervals of a number for each. In float32 it is compensated."""
+        if self.begin.dtype != jnp.float32:
+            return self.fold(0, lambda before: before + x)
+
+        def add(before: Array) -> Array:
+            total = before[0] + (wanted := x + before[1])
+            return jnp.stack([total, jnp.where(jnp.isinf(total), 0, wanted - (total - before[0]))])
+
+        return self.fold([0, 0], add)[0]
 
     def highest(self, x: Array) -> Array:
         """The largest such number. It is NaN if one was."""

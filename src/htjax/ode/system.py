@@ -148,11 +148,15 @@ class System:
         found = self.graph.outputs
         return not self.influenced_by(chosen).isdisjoint([found.next_jump, *found.timing])
 
+    def delay_depends_on(self, chosen: Sequence[bool]) -> bool:
+        """Whether the chosen operands change the delay of its history."""
+        delay = self.graph.outputs.history[:1]
+        return bool(delay and self.influenced_by(chosen).intersection(delay))
+
     @property
     def is_delay_perturbed(self) -> bool:
-        """Whether some tangent is a derivative in the delay of its history."""
-        delay = self.graph.outputs.history[:1]
-        return bool(self.original and self.influenced_by(self.perturbed).intersection(delay))
+        """Whether some tangent is a derivative in that delay."""
+        return bool(self.original) and self.delay_depends_on(self.perturbed)
 
     def bytes_per_draw(self, times: int, count: int | None = None) -> int:
         """The size of one draw's first `count` outputs, by default all."""

@@ -72,12 +72,18 @@ def describe(model: AbstractModel, tuner: AbstractTuner, save: Sequence[str]) ->
     return trace.system_of(take_apart(model, tuner)[0], tuple(save))[0]
 
 
-def has_derivative(model: AbstractModel, tuner: AbstractTuner, name: str) -> bool:
-    """Whether they have a number with this name, which moves no jump, sample or arrival."""
+def has_derivative(
+    model: AbstractModel, tuner: AbstractTuner, name: str, always: bool = True
+) -> bool:
+    """Whether they have a number with this name, which moves no jump, sample or arrival.
+
+    A continuous delay does not `always` have one: not at zero, and not for every metric.
+    """
     system, places = describe(model, tuner, ()), positions(take_apart(model, tuner)[0])
     found = naming.matches({"model": model, "tuner": tuner}, name)
     chosen = [i in map(places.get, found) for i in range(len(system.operands))]
-    return bool(found) and not system.times_depend_on(chosen)
+    is_delay = always and system.delay_depends_on(chosen)
+    return bool(found) and not (is_delay or system.times_depend_on(chosen))
 
 
 @functools.lru_cache(maxsize=512)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from htjax.errors import InputError
 from htjax.ir import choose, larger, only_if, smaller
 from htjax.ode.intervals import Interval
 from htjax.ode.quartic import NODES
@@ -97,6 +98,11 @@ class Measurer:
         """After a step, if it is accepted."""
         if not jax.tree.leaves(measured.accumulators):
             return measured
+        if self._field.system.is_delay_perturbed:
+            raise InputError(
+                "Only a final value, such as the regret, has a derivative in a delay: a peak or an "
+                "integral would miss that its jumps move. Use sweep, or give pade_order."
+            )
         if self._field.system.flowing_size > _MOST_STATES:
             divided = functools.partial(self._divided, step, jnp.ones_like(step.h))
             return only_if(is_accepted, divided, measured)

@@ -127,9 +127,11 @@ def checked(design: Design, number: Number, values: Numbers) -> Any:
     return (range_of(tree(design), number.path) or checks.array)(number.name, values, (0, 1))
 
 
-def has_derivative(design: Design, number: Number) -> bool:
+def has_derivative(design: Design, number: Number, always: bool = True) -> bool:
     """Whether the number moves no jump, sample or arrival."""
-    return number.is_gain or inspection.has_derivative(design.model, design.tuner, number.path)
+    return number.is_gain or inspection.has_derivative(
+        design.model, design.tuner, number.path, always
+    )
 
 
 def drawn_as(design: Design, number: Number) -> str | None:

@@ -163,7 +163,7 @@ def _numbers(problem: Problem, name: str, names: Any) -> list[Number]:
             found = [x for x in found if numbers.value(design, x) is not None]
     numbers.check_studied(design, found)
     for number in found:
-        if not numbers.has_derivative(design, number):
+        if not numbers.has_derivative(design, number, always=False):
             raise InputError(
                 f"The runs have no derivative in {number.name}: it moves a sample or a jump in "
                 "time. To see what it does, use sweep or margin."
