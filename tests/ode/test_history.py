@@ -72,6 +72,11 @@ def test_in_float32_and_under_jit():
     assert_allclose(found, WANTED, 0, 2e-4)
 
 
+def test_a_traced_delay_that_is_negative_fails_its_draw():
+    found = jax.jit(lambda x: state(integrator(), vary={"delay": x}))(np.array([1, -1, np.nan]))
+    assert np.isfinite(found[:, -1]).tolist() == [True, False, False]
+
+
 def test_the_input_is_zero_until_it_arrives_and_then_is_the_control():
     command = ht.signals.Sinusoid(1, 20, phase=1) + ht.signals.Steps([2], [3])
     run = ht.simulate(wire(command, delay=1), OFF, None, TS, save=["applied", "applied_rate"])

@@ -4,12 +4,14 @@ A step is a jump of r. A run that starts with a command other than zero starts w
 as does one whose r `is_fixed`: a number and no signal. An answer lasts until the next step.
 """
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from htjax.analysis.reductions import Window
+from htjax.ir import larger
 from htjax.ode import Over, nodes
 
 #: The share of a step within which an answer has settled, and those between which it rises.
@@ -111,7 +113,7 @@ def settling_time(
     """The time until y stays within `band` of the step from r. It is infinite if it does not."""
     steps = over.shared(_Steps, window, y, r, is_fixed)
     is_outside, last = _outside(over, [steps.excess, -steps.excess], band, steps.counts)
-    return steps.unless_left(is_outside, steps.largest(jnp.maximum(last - steps.time, 0)))
+    return steps.unless_left(is_outside, steps.largest(larger(last - steps.time, 0)))
 
 
 def error_settling_time(over: Over, error: Array, command: Array | None = None) -> Array:
@@ -121,18 +123,18 @@ def error_settling_time(over: Over, error: Array, command: Array | None = None) 
     """
     band = BAND * over.largest(error) + jnp.finfo(error.dtype).tiny
     is_outside, last = _outside(over, [error], band, True)
-    entered = over.highest(jnp.maximum(last - over.start, 0))
+    entered = over.fold(0, lambda before: larger(before, last - over.start))
     from_start = jnp.where(is_outside, jnp.inf, entered)
     if command is None:
         return from_start
     r, is_over = over.shared(_Command, command), over.begin >= over.end - over.slack
     steps = ~is_over & ((command[0] != 0).any() if over.is_first else r.jumps)
-    is_repeated = (over.total(steps) > 1) & (over.highest(r.is_moving) == 0)
+    is_repeated = over.total(jnp.where(r.is_moving, -jnp.inf, steps)) > 1
     counts = r.is_steady & ~(is_over & r.jumps)
     is_left = over.held(counts, is_outside)
     is_cut = steps & (not over.is_first) & (over.previous(is_left) > 0)
     since = jnp.where(counts, last - over.held(steps, over.begin), 0)
-    longest = over.highest(jnp.where(is_cut, jnp.inf, jnp.maximum(since, 0)))
+    longest = over.fold(0, lambda before: jnp.where(is_cut, jnp.inf, larger(before, since)))
     return jnp.where(is_repeated, jnp.where(is_left > 0, jnp.inf, longest), from_start)
 
 
@@ -140,4 +142,4 @@ def _outside(over: Over, signals: list[Array], band: Any, when: Any) -> tuple[Ar
     """Whether one of the signals ends the interval above the band, and when one last was."""
     is_outside = jnp.stack([nodes(x)[-1] >= band for x in signals]).any()
     times = [over.above(x, band, when & ~is_outside).last for x in signals]
-    return is_outside, jnp.where(is_outside, over.finish, jnp.stack(times).max())
+    return is_outside, jnp.where(is_outside, over.finish, functools.reduce(larger, times))

@@ -142,9 +142,14 @@ class Over:
 
     def previous(self, x: Array) -> Array:
         """That of the last interval. In the first, it is x itself."""
-        place = len(self.accumulators.running)
-        self.fold(x, lambda _: x)
-        return (self._before if self._before and not self.is_first else self.accumulators)[0][place]
+        seen: list[Array] = []
+
+        def replace(before: Array) -> Array:
+            seen.append(before)
+            return x
+
+        self.fold(x, replace)
+        return seen[0]
 
     def from_last_pass(self, x: Array) -> Array:
         """What x was at the end of the last pass. In the first pass, it is x at the start."""
@@ -188,6 +193,12 @@ class Over:
         return self.shared(Over._largest, x, when)
 
     def _largest(self, x: Array, when: Array | bool) -> Array:
+        if len(x) == 1:
+            return self.fold(
+                -jnp.inf, lambda best: jnp.where(when, jnp.maximum(best, x.max()), best)
+            )
+        curve = Quartic.through(x)
+
         def examine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             best, is_rough, cut = state
             best, is_high = jnp.maximum(best, nodes(x).max()), curve.c0 + curve.reach > best
@@ -201,14 +212,11 @@ class Over:
             return best, is_rough | is_poor.any(), only_if(has_peak.any(), at_the_peak, cut)
 
         def update(best: Array) -> Array:
-            if len(x) == 1:
-                return jnp.where(when, jnp.maximum(best, x.max()), best)
             is_near = when & ~(curve.c0 + curve.reach <= best).all()
             state = best, self._is_rough, self._cut
             best, self._is_rough, self._cut = only_if(is_near, examine, state)
             return best
 
-        curve = Quartic.through(_spread(x))
         return self.fold(-jnp.inf, update)
 
     def integral(self, x: Array, when: Array | bool = True) -> Array:
@@ -272,9 +280,8 @@ class Over:
                 starts, ends = curve.not_negative()
                 share = (jnp.where(curve.first < 0, starts.min(0), ends.max(0)) + 1) / 2
                 is_clear = smaller(abs(curve.first), abs(curve.last)) > self._tolerance(x)
-                return smaller(
-                    cut, jnp.where(crosses & is_clear & ~self._is_poor(x), share, 1).min()
-                )
+                is_sure = crosses & is_clear & ~self._is_poor(x)
+                return smaller(cut, jnp.where(is_sure, share, 1).min())
 
             cut = only_if(crosses.any() & (self._is_rough | self._integrates), at_a_kink, cut)
         return jax.lax.stop_gradient(Verdict(self._is_rough, cut, self._stop))
@@ -296,10 +303,6 @@ class Over:
 def nodes(x: Array) -> Array:
     """A signal's values in the interval, from the first to the last."""
     return x[: len(NODES)]
-
-
-def _spread(x: Array) -> Array:
-    return jnp.broadcast_to(x, (len(NODES) + 1, *x.shape[1:]))
 
 
 @jax.custom_jvp

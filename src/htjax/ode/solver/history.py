@@ -97,6 +97,7 @@ class History:
         delay, *shifts = field.delays(constants)
         # With none, the equations do not read the past.
         self._is_on, self._delay = delay > 0, larger(delay, 8 * self.slack)
+        self._is_sound = delay >= 0  # One that is traced has not been checked.
         #: If the tangents are derivatives in the delay, how much each changes it.
         self._shifts = jnp.stack(shifts) if field.system.is_delay_perturbed else None
 
@@ -115,7 +116,12 @@ class History:
         """Whether the run can go on. A derivative in a delay of zero would be one-sided."""
         is_full = self._is_on & (past.rows - past.cursor >= self._half - 1)
         is_lost = self._shifts is not None and ~self._is_on & (self._shifts != 0).any()
-        return jnp.select([is_full, is_lost], [Ending.FULL.value, Ending.NO_DERIVATIVE.value], 0)
+        causes = {
+            Ending.DIVERGED: ~self._is_sound,
+            Ending.FULL: is_full,
+            Ending.NO_DERIVATIVE: is_lost,
+        }
+        return jnp.select([*causes.values()], [x.value for x in causes], Ending.OK.value)
 
     def read(self, past: Past, clock: Clock, h: Array) -> tuple[Past, Reading]:
         """The past with what comes back in a step of this length."""
@@ -152,9 +158,9 @@ class History:
 
     def record(self, past: Past, reading: Reading, step: Step) -> Recording:
         """Of a trial step that has made this reading."""
-        clock, h, trial, known = step.clock, step.h, step.trial, step.known
+        clock, h, known = step.clock, step.h, step.known
         times = [clock.reading(step.segment, x * h) for x in NODES.tolist()]
-        states = [step.y, *trial.states(jnp.asarray(NODES[1:-1], h.dtype)), trial.y]
+        states = step.states()
         points = zip(times, states, strict=True)
         curve = Quartic.through(jnp.stack([self._field.sent(*x, known) for x in points]))
         noise = self._field.rounding_of_sent(times[2], states[2], known)

@@ -59,6 +59,10 @@ class Step(NamedTuple):
     atol: State
     smooth: Array
 
+    def states(self) -> list[State]:
+        """Those at the `NODES` of the whole step."""
+        return [self.y, *self.trial.states(jnp.asarray(NODES[1:-1], self.h.dtype)), self.trial.y]
+
 
 class _Walk(NamedTuple):
     """How far a step is `done`, and the bounds on the next interval. All are shares of the step."""
@@ -154,14 +158,7 @@ class Measurer:
         begin, end = part or (0.0, 1.0)
         shares = [begin, *(begin + x * (end - begin) for x in NODES[1:-1].tolist()), end]
         times = [step.clock.reading(step.segment, x * step.h) for x in shares]
-        if part:
-            states = list(step.trial.states(jnp.stack(shares)))
-        else:
-            states = [
-                step.y,
-                *step.trial.states(jnp.array(shares[1:-1], step.h.dtype)),
-                step.trial.y,
-            ]
+        states = list(step.trial.states(jnp.stack(shares))) if part else step.states()
         times.append(smaller(times[2] + 2 * resolution(times[2]), step.segment.latest))
         states.append(states[2] + _unlike(states[2]) * (step.atol + self._rtol * abs(states[2])))
         rows = [self._outputs(*x, step.known) for x in zip(times, states, strict=True)]
