@@ -113,8 +113,8 @@ def test_a_feedback_without_a_parameter_shape_is_refused():
 
 
 def test_every_study_takes_a_loop_with_no_error(tmp_path):
-    x = np.asarray(PROBLEM.simulate().state[..., 0])
-    miss = np.trapezoid((x - 1) ** 2, TS)
+    run = PROBLEM.replace(ts=np.linspace(0, 5, 5001)).simulate()
+    miss = np.trapezoid((run.state[..., 0] - 1) ** 2, run.ts)
     result = ht.compare(PROBLEM, limits={"miss": float(np.median(miss))}, out=tmp_path)
     assert result["fixed"].limits["miss"].count == 32
     page = ht.load(tmp_path).report(tmp_path).read_text()
