@@ -193,7 +193,7 @@ def _excess(over: Over, value: Array, bound: Array) -> Array:
 
 
 def _size(over: Over, bound: Array) -> Array:
-    """It only scales a tolerance, so the start of each interval will do."""
+    """The bound's largest size. It only scales a tolerance, so each interval's start will do."""
     return over.shared(_largest_start, bound)
 
 
@@ -202,5 +202,5 @@ def _largest_start(over: Over, x: Array) -> Array:
 
 
 def _rise(over: Over, value: Array) -> Array:
-    """The most that it rises above its lowest at the start of an earlier interval."""
+    """The most that V rises above its lowest at the start of an earlier interval."""
     return over.largest(over.to_scale(value + over.highest(-value[0]), _size(over, value)))

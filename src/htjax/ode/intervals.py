@@ -141,7 +141,7 @@ class Over:
         return self.fold(x, lambda before: jnp.where(when, x, before))
 
     def previous(self, x: Array) -> Array:
-        """That of the last interval. In the first, it is x itself."""
+        """The x that this call was given in the last interval. In the first, it is x itself."""
         seen: list[Array] = []
 
         def replace(before: Array) -> Array:
@@ -220,7 +220,7 @@ class Over:
         return self.fold(-jnp.inf, update)
 
     def integral(self, x: Array, when: Array | bool = True) -> Array:
-        """That of a signal over this interval, if `when` holds."""
+        """The integral of a signal over this interval, or 0 unless `when` holds."""
         if len(x) == 1:
             return jnp.where(when & (self.duration > 0), self.duration * x[0], 0)
         self.resolve(x, when)

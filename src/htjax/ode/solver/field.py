@@ -73,7 +73,7 @@ class VectorField:
         is_read: Whether some rate reads that entry. The others are mere integrals.
         is_tangent: Whether it belongs to the last variational equations.
         sees_every_pulse: Whether each operation that could hide one has a switching function.
-        moves_in_a_step: Whether each output does, and is not held.
+        moves_in_a_step: For each output, whether it can change within a step.
         knots: The number of knots in all the tables that the rates read.
         discontinuities: For a system with tangents, the switches that could make them wrong.
     """
@@ -167,7 +167,7 @@ class VectorField:
         return self._pack(evaluate(self.graph, self._point(t, y, known), self._sent))
 
     def rounding_of_sent(self, t: Array, y: State, known: Values) -> Array:
-        """How much of it may be rounding."""
+        """How much of each entry of the `sent` signal may be rounding."""
         return self._rounding(t, y, known, self._sent)
 
     def corners(self, known: Values) -> list[Array]:

@@ -82,7 +82,7 @@ class Recording(NamedTuple):
 
 
 class History:
-    """That of one draw, in a ring buffer with this many rows.
+    """Records one draw's delayed signal, and reads it back. The ring buffer has `line` rows.
 
     Attributes:
         slack: Times this close count as one.
@@ -157,7 +157,7 @@ class History:
         return past._replace(recalled=recalled), Reading(last, fit, error)
 
     def record(self, past: Past, reading: Reading, step: Step) -> Recording:
-        """Of a trial step that has made this reading."""
+        """A trial step's row of the history, and the error of what the step has read and sent."""
         clock, h, known = step.clock, step.h, step.known
         times = [clock.reading(step.segment, x * h) for x in NODES.tolist()]
         states = step.states()

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from htjax import checks
 from htjax.analysis import limits, metrics
 from htjax.analysis.limits import RUNAWAY, Limit
 from htjax.analysis.metric_set import Metric
@@ -99,7 +100,7 @@ class Scorecard:
     @functools.cached_property
     def saved(self) -> tuple[str, ...]:
         """The outputs that the user's functions need."""
-        return tuple(dict.fromkeys(name for x in self.metrics.values() for name in x.saved))
+        return checks.names(name for x in self.metrics.values() for name in x.saved)
 
     @property
     def identity(self) -> str:
