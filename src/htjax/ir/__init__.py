@@ -1,9 +1,18 @@
 """A JAX function as a flat graph of operations, to analyse and to evaluate in part."""
 
 from htjax.ir.branching import choose, larger, only_if, smaller
-from htjax.ir.differentiable import is_float, is_search, replay
+from htjax.ir.differentiable import is_float, is_search, is_unwatched, replay, unwatched
 from htjax.ir.evaluation import apply, evaluate, product
-from htjax.ir.graph import LINEAR, STEPS, Graph, Node, degree_of, graph_of, operations
+from htjax.ir.graph import (
+    LINEAR,
+    STEPS,
+    Graph,
+    GraphWithRules,
+    Node,
+    degree_of,
+    graph_of,
+    operations,
+)
 from htjax.ir.hashing import digest
 from htjax.ir.rounding import rounding_errors
 from htjax.ir.unrolling import is_bounded, unrolled
@@ -12,6 +21,7 @@ __all__ = [
     "LINEAR",
     "STEPS",
     "Graph",
+    "GraphWithRules",
     "Node",
     "apply",
     "choose",
@@ -22,6 +32,7 @@ __all__ = [
     "is_bounded",
     "is_float",
     "is_search",
+    "is_unwatched",
     "larger",
     "only_if",
     "operations",
@@ -30,4 +41,5 @@ __all__ = [
     "rounding_errors",
     "smaller",
     "unrolled",
+    "unwatched",
 ]

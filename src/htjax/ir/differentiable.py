@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Literal, Primitive
 from jax.typing import ArrayLike
@@ -20,6 +21,7 @@ from htjax.shapes import AnyArray
 _CALLS = {"jit", "closed_call", "checkpoint", "remat2"}
 #: Finite, and yet with an infinite slope somewhere.
 _STEEP = {"sqrt", "cbrt", "pow", "asin", "acos", "acosh", "atan2"}
+_UNWATCHED = "htjax_unwatched"
 
 
 def is_float(x: Any) -> bool:
@@ -30,6 +32,16 @@ def is_float(x: Any) -> bool:
 def is_search(operation: Any) -> bool:
     """Whether an equation or a node calls `searchsorted`. It is kept whole, to show its knots."""
     return operation.primitive.name == "jit" and operation.params["name"] == "searchsorted"
+
+
+def unwatched(x: Array) -> Array:
+    """The same value, with no derivative. The solver looks for no kink or switch in its uses."""
+    return checkpoint_name(jax.lax.stop_gradient(x), _UNWATCHED)
+
+
+def is_unwatched(operation: Any) -> bool:
+    """Whether an equation or a node is the mark that `unwatched` leaves."""
+    return operation.primitive.name == "name" and operation.params["name"] == _UNWATCHED
 
 
 def bind(primitive: Primitive, params: dict[str, Any], *arrays: ArrayLike) -> list[Array]:

@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -15,7 +15,8 @@ from htjax.ir import differentiable
 from htjax.shapes import AnyArray
 
 _T = TypeVar("_T")
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+_CALLS = {"jit", "closed_call", "checkpoint", "remat2"}
+_WITH_RULES = {"custom_jvp_call", "custom_vjp_call"}
 LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "pad", "rev", "tile"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "split"),
@@ -66,6 +67,7 @@ class Graph:
 
     inputs: Any
     outputs: Any
+    _inlined: ClassVar[set[str]] = _CALLS | _WITH_RULES
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -95,11 +97,13 @@ class Graph:
                 missing |= set(node.inputs) - known
         return nodes[::-1]
 
-    def reach(self, sources: Iterable[int]) -> set[int]:
-        """Every value that depends on one of `sources`."""
+    def reach(self, sources: Iterable[int], *, watched: bool = False) -> set[int]:
+        """Every value that depends on one of `sources`, if `watched` not through `unwatched`."""
         reached = set(sources)
         for node in self.nodes:
-            if reached.intersection(node.inputs):
+            if reached.intersection(node.inputs) and not (
+                watched and differentiable.is_unwatched(node)
+            ):
                 reached.update(node.outputs)
         return reached
 
@@ -150,7 +154,7 @@ class Graph:
         for equation in jaxpr.eqns:
             primitive, params = equation.primitive, equation.params
             operands = tuple(map(read, equation.invars))
-            if primitive.name in _CALLS and not differentiable.is_search(equation):
+            if primitive.name in self._inlined and not differentiable.is_search(equation):
                 inner = params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
                 results: Sequence[int] = self._add(inner, operands)
             elif primitive.name == "call_hi_primitive":  # Newer JAX has it inside `searchsorted`.
@@ -169,6 +173,12 @@ class Graph:
         return [read(atom) for atom in jaxpr.outvars]
 
 
+class GraphWithRules(Graph):
+    """A graph in which a function with a rule for its derivative stays one operation."""
+
+    _inlined = _CALLS
+
+
 #: `Graph.of_jaxpr`, for the bodies that a back end meets again and again.
 graph_of = functools.lru_cache(maxsize=64)(Graph.of_jaxpr)
 
@@ -183,7 +193,12 @@ def operations(equations: Iterable[Any]) -> Iterator[Any]:
 
 def _key(equation: Any, operands: tuple[int, ...]) -> Any:
     """What two operations share if one can stand for the other."""
-    key = (equation.primitive, operands, tuple(equation.params.items()))
+    params = tuple(equation.params.items())
+    if equation.primitive.name in _WITH_RULES and not getattr(
+        equation.params["call_jaxpr"], "consts", ()
+    ):
+        params = (("call_jaxpr", str(equation.params["call_jaxpr"])),)
+    key = (equation.primitive, operands, params)
     try:
         hash(key)
     except TypeError:

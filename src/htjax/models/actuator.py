@@ -1,4 +1,4 @@
-"""The wire from a controller to its plant: the delay, the limits, the lag and the gain, in turn."""
+"""The wire from a controller to its plant: the delay, the limits, the lag, the gain, the faults."""
 
 import functools
 from typing import Any, NamedTuple
@@ -10,9 +10,6 @@ from jaxtyping import Array
 
 from htjax.models.effects import Effects
 from htjax.shapes import Scalar
-
-#: Under a continuous controller, a rate limit with no lag closes the last of a gap this quickly.
-CATCHING_UP = 1e-3
 
 
 class Order(NamedTuple):
@@ -58,22 +55,22 @@ def at_rest(effects: Effects, shape: tuple[int, ...]) -> Wire | None:
 
 
 def actuate(effects: Effects, t: Scalar, u: Array, wire: Wire | None) -> tuple[Array, Wire | None]:
-    """The input that reaches the plant, and the wire's rate. `keeping_up` completes that."""
+    """The input that reaches the plant, and the wire's rate."""
     position, transit = wire or (None, None)
     u, transit_rate = _demand(effects, t, u, transit)
-    rate = None
-    if position is not None:
-        lag = CATCHING_UP if effects.actuator_lag is None else effects.actuator_lag
-        u, rate = position, (u - position) / lag
-        rate = rate if follows(effects) else clipped(rate, effects.actuator_rate_limit)
+    lag, limit, rate = effects.actuator_lag, effects.actuator_rate_limit, None
+    if position is not None and lag is not None:
+        u, rate = position, clipped((u - position) / lag, limit)
+    elif position is not None and limit is not None:  # Once it has caught up, this slides.
+        u, rate = position, limit * jnp.sign(u - position)
     return effective(effects, u), wire and Wire(rate, transit_rate)
 
 
 def effective(effects: Effects, position: Array) -> Array:
     """The input that the plant feels."""
-    if (gain := effects.input_gain) is None:
-        return position
-    return gain @ position if gain.ndim == 2 else gain * position
+    if (gain := effects.input_gain) is not None:
+        position = gain @ position if gain.ndim == 2 else gain * position
+    return effects.faulty("actuator", position)
 
 
 def follows(effects: Effects) -> bool:
@@ -84,17 +81,6 @@ def follows(effects: Effects) -> bool:
 def has_history(effects: Effects) -> bool:
     """Whether a continuous controller has a true delay."""
     return effects.delay is not None and effects.sample_period is None and not effects.pade_order
-
-
-def demand(effects: Effects, t: Scalar, u: Array, wire: Wire) -> Array:
-    """Where the actuator is asked to be."""
-    return _demand(effects, t, u, wire.transit)[0]
-
-
-def keeping_up(effects: Effects, rate: Wire, of_demand: Array) -> Wire:
-    """The rate of a wire that `follows`, given that of its `demand`."""
-    assert rate.position is not None
-    return rate._replace(position=clipped(rate.position + of_demand, effects.actuator_rate_limit))
 
 
 def order(effects: Effects, t: Scalar, u: Array, last: Order) -> Order:

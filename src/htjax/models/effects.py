@@ -1,5 +1,7 @@
 """What the real world adds to a model. No theorem here covers any of it."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,8 @@ from jaxtyping import Array
 
 from htjax import checks
 from htjax.errors import InputError
+from htjax.faults import AbstractFault, Jam
+from htjax.models.events import named
 from htjax.models.functions import evaluate
 from htjax.parts import Part
 from htjax.shapes import Matrix, Numbers, Parameters, Scalar, Vector
@@ -48,6 +52,7 @@ class Effects(Part):
         delay: The time that u takes to reach the actuator. Before it has, the input is zero.
         pade_order: For a continuous controller, puts the Padé approximant of this order in the
             place of the delay.
+        faults: Each of `htjax.faults` by a name. They act in this order, and a jam last.
     """
 
     noise: AbstractSignal | None
@@ -61,6 +66,7 @@ class Effects(Part):
     sample_period: Scalar | None
     delay: Scalar | None
     pade_order: int | None = eqx.field(static=True)
+    faults: Mapping[str, AbstractFault] | None
 
     def __init__(
         self,
@@ -76,6 +82,7 @@ class Effects(Part):
         sample_period: Numbers | None = None,
         delay: Numbers | None = None,
         pade_order: int | None = None,
+        faults: Mapping[str, AbstractFault] | None = None,
     ) -> None:
         self.noise = checks.optional(as_signal, "noise", noise)
         self.disturbance = checks.optional(as_signal, "disturbance", disturbance)
@@ -88,6 +95,7 @@ class Effects(Part):
         self.sample_period = _in_range("sample_period", sample_period, 0)
         self.delay = _in_range("delay", delay, 0)
         self.pade_order = checks.optional(checks.count, "pade_order", pade_order)
+        self.faults = named("faults", faults, AbstractFault, '{"rudder": faults.Jam(time=5)}')
         if self.pade_order and (delay is None or sample_period is not None):
             raise InputError("pade_order is for a delay with no sample_period. Leave it out.")
         if (self.pade_order or 0) > _MOST_PADE_ORDER:
@@ -109,6 +117,18 @@ class Effects(Part):
             return x
         noise = self._at("noise", t, x.shape, *longer)
         return x + (noise[: len(x)] if noise.shape in longer else noise)
+
+    def faulty(self, place: str, x: Array) -> Array:
+        """The signal at this place, `"actuator"` or `"sensor"`, with the faults so far."""
+        own = [pair for pair in (self.faults or {}).items() if pair[1].on == place]
+        for name, fault in sorted(own, key=lambda pair: isinstance(pair[1], Jam)):
+            fault._check(name, x.shape)
+            x = fault._acting_on(x)
+        return x
+
+    def input(self, t: Scalar, x: Array, applied: Array) -> Array:
+        """What a plant in the state x gets: the actuator's output, and any disturbance."""
+        return plus(applied, self.pushes(t, x, applied.shape)[0])
 
     def output_offset(self, t: Scalar) -> Scalar | float:
         """What is added to a regression's measured output."""

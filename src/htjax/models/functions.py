@@ -58,3 +58,10 @@ def match(name: str, value: PyTree, other: str, expected: PyTree) -> None:
         raise InputError(
             f"{name} has the shape {found}, but {other} has {wanted}. They must match."
         )
+
+
+def function_of(name: str, value: Any, *arguments: str) -> Any:
+    """The value, if it is a function of these arguments."""
+    checks.instance(name, value, Callable, f"a function of ({', '.join(arguments)})")
+    checks.takes(name, value, *arguments)
+    return value

@@ -16,6 +16,7 @@ from htjax.linalg import norm
 from htjax.models import actuator, ideal
 from htjax.models.controller import AbstractController, Ideal, defines
 from htjax.models.effects import Effects, for_plant, or_none
+from htjax.models.events import Event
 from htjax.models.linear import LinearPlant
 from htjax.models.plant import AbstractPlant, Plant
 from htjax.models.wired import AbstractLoop, checked_action
@@ -77,6 +78,8 @@ class Loop(AbstractLoop):
                 "on the control that is computed from it. Give the Effects an actuator_lag, or the "
                 "plant a state for its sensor."
             )
+        if both := self._events().keys() & (self.effects.faults or {}).keys():
+            raise InputError(f"An event and a fault are both named {min(both)!r}. Rename one.")
         measurement, control = self._wires()
         self.effects = for_plant(self.effects, plant.x0.shape, control, measurement)
         if isinstance(plant, LinearPlant):
@@ -103,7 +106,11 @@ class Loop(AbstractLoop):
 
     def caveats(self) -> list[str]:
         covered = ideal.LINEAR_EFFECTS * (self._is_proven() and self._proof_weights() is not None)
-        return [x for x in super().caveats() if x not in covered] + self.controller.caveats()
+        found = [x for x in super().caveats() if x not in covered] + self.controller.caveats()
+        return found + ["events"] * any(x.action for x in self._events().values())
+
+    def _events(self) -> Mapping[str, Event]:
+        return getattr(self.plant, "events", None) or {}
 
     def _plant(self, theta_star: PyTree) -> AbstractPlant:
         return self.plant

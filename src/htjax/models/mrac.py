@@ -147,10 +147,13 @@ class MRAC(dynamical.AbstractDynamical, AbstractLoop):
         whole = jnp.concatenate([x, z])
         noisy = self.effects.measured(t, x, whole.shape)
         if self._feeds_through:  # The outputs then need sensors of their own.
-            seen = jnp.concatenate([noisy, z])
+            seen = self.effects.faulty("sensor", jnp.concatenate([noisy, z]))
+            seen = jnp.concatenate([seen[: len(x)], z])
             rate = self._on_whole(t, (whole, x_m, wire), theta, theta_star, seen, r).rate[0]
             noisy = self.effects.measured(t, jnp.concatenate([x, rate[len(x) :] + r]))
-        return self._respond_to(t, state, theta, theta_star, noisy, r)
+        return self._respond_to(
+            t, state, theta, theta_star, self.effects.faulty("sensor", noisy), r
+        )
 
     def _plant(self, theta_star: Parameters) -> AbstractPlant:
         return _UncertainPlant(model=self, theta_star=theta_star, x0=self.x0)

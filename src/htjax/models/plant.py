@@ -10,7 +10,8 @@ from jaxtyping import Array
 
 from htjax import checks
 from htjax.errors import InputError, unknown
-from htjax.models.functions import evaluate, given
+from htjax.models.events import Event, named
+from htjax.models.functions import evaluate, function_of, given
 from htjax.parts import Part
 from htjax.shapes import Numbers, Scalar
 
@@ -43,12 +44,14 @@ class Plant(AbstractPlant):
         x0: The first state: a number or an array.
         measure: Gives the measurement y. By default it is x.
         parameters: The dict p, of numbers or arrays. Each can vary by draw, by its name.
+        events: Each `Event` by its name. Those at one instant act in this order.
     """
 
     rate: Callable[..., Any]
     x0: Array
     measure: Callable[..., Any] | None
     parameters: dict[str, Array]
+    events: Mapping[str, Event] | None
 
     def __init__(
         self,
@@ -57,22 +60,25 @@ class Plant(AbstractPlant):
         *,
         measure: Callable[..., Any] | None = None,
         parameters: Mapping[str, Numbers] | None = None,
+        events: Mapping[str, Event] | None = None,
     ) -> None:
-        self.rate = _function("rate", rate, "t", "x", "u", "p")
+        self.rate = function_of("rate", rate, "t", "x", "u", "p")
         self.x0 = checks.array("x0", x0)
-        self.measure = checks.optional(_function, "measure", measure, "t", "x", "p")
-        named = checks.mapping("parameters", parameters, '{"mass": 1.5}')
-        for name in named:
+        self.measure = checks.optional(function_of, "measure", measure, "t", "x", "p")
+        numbers = checks.mapping("parameters", parameters, '{"mass": 1.5}')
+        for name in numbers:
             if not isinstance(name, str) or not name or "." in name:
                 raise InputError(f"A parameter's name is text without a dot, not {name!r:.60}.")
-        self.parameters = {name: checks.array(name, x) for name, x in named.items()}
+        self.parameters = {name: checks.array(name, x) for name, x in numbers.items()}
+        self.events = named("events", events, Event, '{"bounce": Event(condition, action)}')
+
+    def _parameters(self) -> Mapping[str, Array]:
+        return _Named(self.parameters)
 
     def _rate(self, t: Scalar, x: Array, u: Array) -> Array:
         sizes = f"the state has shape {x.shape} and the control {u.shape}"
         with given("The plant's rate", sizes):
-            found = evaluate(
-                "the plant's rate", self.rate, t=t, x=x, u=u, p=_Named(self.parameters)
-            )
+            found = evaluate("the plant's rate", self.rate, t=t, x=x, u=u, p=self._parameters())
         if found.shape != x.shape and not found.size == x.size == 1:
             raise InputError(
                 f"The plant's rate has shape {found.shape}, but {sizes}. "
@@ -84,9 +90,7 @@ class Plant(AbstractPlant):
         if self.measure is None:
             return x
         with given("The plant's measure", f"the state has shape {x.shape}"):
-            return evaluate(
-                "the plant's measure", self.measure, t=t, x=x, p=_Named(self.parameters)
-            )
+            return evaluate("the plant's measure", self.measure, t=t, x=x, p=self._parameters())
 
 
 @jax.tree_util.register_pytree_node_class
@@ -102,9 +106,3 @@ class _Named(dict[str, Any]):
     @classmethod
     def tree_unflatten(cls, names: tuple[str, ...], values: list[Any]) -> "_Named":
         return cls(zip(names, values, strict=True))
-
-
-def _function(name: str, value: Any, *arguments: str) -> Any:
-    checks.instance(name, value, Callable, f"a function of ({', '.join(arguments)})")
-    checks.takes(name, value, *arguments)
-    return value

@@ -1,7 +1,8 @@
 """A plant and a controller, and the wires between them."""
 
 import abc
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from htjax.models import actuator
 from htjax.models.base import AbstractModel
 from htjax.models.controller import AbstractController
 from htjax.models.effects import Effects, plus
+from htjax.models.events import Event, Record
 from htjax.models.functions import call, evaluate, given, match
 from htjax.models.plant import AbstractPlant
 from htjax.seam import Action, Feedback, Response
@@ -58,15 +60,31 @@ class AbstractLoop(AbstractWired):
     def _controller(self) -> AbstractController:
         """The controller as it runs."""
 
+    def _events(self) -> Mapping[str, Event]:
+        """Those of the plant."""
+        return {}
+
+    def _with_records(self, records: Sequence[Record]) -> Self:
+        """The loop whose faults act as these records say. They follow those of its events."""
+        if not (faults := self.effects.faults):
+            return self
+        return eqx.tree_at(
+            lambda loop: [x._record for x in loop.effects.faults.values()],
+            self,
+            list(records[-len(faults) :]),
+            is_leaf=lambda x: x is None,
+        )
+
     def _command(self, t: Scalar) -> Array:
         return jnp.zeros(()) if self.command is None else evaluate("command", self.command, t=t)
 
     def respond(self, t: Scalar, state: PyTree, theta: PyTree, theta_star: PyTree) -> Response:
         (x, _, wire), plant, u = state, self._plant(theta_star), None
         if plant._feeds_through():
-            u = actuator.effective(self.effects, wire.position)
-            u = plus(u, self.effects.pushes(t, x, u.shape)[0])
-        measurement = self.effects.measured(t, plant._output(t, x, u))
+            u = self.effects.input(t, x, actuator.effective(self.effects, wire.position))
+        measurement = self.effects.faulty(
+            "sensor", self.effects.measured(t, plant._output(t, x, u))
+        )
         return self._respond_to(t, state, theta, theta_star, measurement, self._command(t))
 
     def _respond_to(

@@ -81,6 +81,7 @@ def _run(job: Job, ts: Array, options: Array, operands: list[Array]) -> tuple[li
     y, scales, step = end.y, end.scales, end.step_size.h
     known: Values = dict(zip(field.constants, own, strict=False))
     known |= {RECALLED: end.discrete.past.recalled} if end.discrete.past else {}
+    known |= end.discrete.modes
     known |= end.discrete.sampled.registers if end.discrete.sampled else {}
 
     def rate(y: Array) -> Array:

@@ -30,7 +30,7 @@ def integrate(
         return results, route
     recovery = Recovery(_run, job, ts, options, operands, list(results))
     recovery.finish_stiff(otherwise=Ending.OUT_OF_STEPS)
-    if job.system.original is not None and (recovery.endings > 0).any():
+    if job.system.original is not None:
         _check_tangents(job, ts, options, operands, recovery.endings)
     return recovery.finished(), route
 
@@ -48,7 +48,7 @@ def mended_traced(
         with jax.default_device(runtime.host_device()), jax.enable_x64(ts.dtype == np.float64):
             recovery = Recovery(_run, job, ts, options, operands, results)
             recovery.finish_full()
-            recovery.finish_stiff(otherwise=Ending.OUT_OF_STEPS)
+            recovery.finish_sliding()
             return list(map(np.asarray, recovery.finished()))
 
     def call_back(results: list[Array]) -> list[Array]:
@@ -70,16 +70,20 @@ def _run(
         lambda: xla.integrate(*arguments),
     )
     route.announce(job)
-    if job.system.graph.outputs.history:
-        (recovery := Recovery(_run, job, ts, options, operands, list(results))).finish_full()
-        return recovery.results, route
-    return results, route
+    if not _endings(results).any():
+        return results, route
+    recovery = Recovery(_run, job, ts, options, operands, list(results))
+    recovery.finish_full()
+    recovery.finish_sliding()
+    return recovery.results, route
 
 
 def _check_tangents(job: Job, ts: Any, options: Any, operands: Sequence[Any], endings: Any) -> None:
     """Refuse a derivative that fails where the run itself does not."""
     assert job.system.original is not None
-    count, failed = len(job.system.original.operands), np.flatnonzero(endings > 0)
+    count = len(job.system.original.operands)
+    if not (failed := np.flatnonzero((endings > 0) & (endings != Ending.GRAZING))).size:
+        return
     saving = dataclasses.replace(job.saving, directions=job.saving.directions[:-1])
     plain = dataclasses.replace(
         job, system=job.system.original, batched=job.batched[:count], saving=saving

@@ -163,6 +163,8 @@ class Over:
     def stop_at(self, time: Array | float) -> None:
         """Have an interval end at this time."""
         is_ahead = time > self.finish + self.slack
+        if not isinstance(time, float):  # The last interval may not have known of it.
+            is_ahead |= (time > self.begin + self.slack) & (time < self.finish - self.slack)
         self._stop = smaller(self._stop, jnp.where(is_ahead, time, jnp.inf))
 
     def resolve(self, x: Array, when: Array | bool = True) -> None:
@@ -284,7 +286,7 @@ class Over:
                 return smaller(cut, jnp.where(is_sure, share, 1).min())
 
             cut = only_if(crosses.any() & (self._is_rough | self._integrates), at_a_kink, cut)
-        return jax.lax.stop_gradient(Verdict(self._is_rough, cut, self._stop))
+        return Verdict(self._is_rough, jax.lax.stop_gradient(cut), self._stop)
 
     def _tolerance(self, x: Array) -> Array:
         curve = Quartic.through(x)

@@ -66,7 +66,7 @@ def _describe(ts: Any, options: jax.core.ShapedArray, *operands: Any, job: Job) 
 def _lower(context: Any, *arguments: Any, job: Job, platform: str) -> Any:
     def compute(ts: Array, options: Array, *operands: Array) -> list[Array]:
         if not _can_call_back(context.module_context):
-            options = tolerances.without_stiffness_detection(options)
+            options = tolerances.without_sliding(tolerances.without_stiffness_detection(options))
         results, route = routes.run(
             job,
             platform,
@@ -175,7 +175,9 @@ def _multiply(
 
     def apply(jacobian: Array) -> Array:
         trailing = tuple(range(direction.ndim - jacobian.ndim, 0))
-        is_refused = jnp.expand_dims(status == Ending.NO_DERIVATIVE, trailing)
+        is_refused = jnp.expand_dims(
+            (status == Ending.NO_DERIVATIVE) | (status == Ending.GRAZING), trailing
+        )
         ok = jnp.expand_dims(status <= Ending.OK, trailing) | is_refused
         jacobian = jnp.where(is_refused[None], jnp.nan, jacobian)
         # The inner mask keeps a failed draw's Jacobian out, and the outer one its cotangent.

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from htjax import runtime
 from htjax.errors import InputError
-from htjax.ode import diagnosis, routes, tolerances
+from htjax.ode import diagnosis, routes, sliding, tolerances
 from htjax.ode.solver.field import field_of
 from htjax.ode.solver.job import Job
 from htjax.ode.solver.steppers import stepper
@@ -49,6 +49,45 @@ class Recovery:
             found, _ = self.run(job, self.ts, self.options, job.take(self.operands, index))
             self._patch(index, [x if any(job.batched) else x[None] for x in found])
 
+    def finish_sliding(self) -> None:
+        """Run the draws that chatter, or whose tangents meet a switch, with the switches held."""
+        endings, system = self.endings, self.job.system
+        causes = (
+            [Ending.SEVERAL_SURFACES] if system.slots else [Ending.SLIDING, Ending.NO_DERIVATIVE]
+        )
+        index = np.flatnonzero(np.isin(endings, causes))
+        if not index.size:
+            return
+        if wider := sliding.with_more_slots(system):
+            found = self._again(dataclasses.replace(self.job, system=wider), self.options, index)
+            # Switches can also pile up, on the way to a sliding mode of a higher order.
+            is_done = ~np.isin(found[-1], [Ending.PILED_UP, Ending.SEVERAL_SURFACES])
+            self._patch(index[is_done], [x[is_done] for x in found])
+            index, endings = index[~is_done], found[-1][~is_done]
+        else:
+            endings = endings[index]
+        chatters = self.endings[index] == Ending.SLIDING
+        if chatters.any():
+            found = self._again(self.job, tolerances.without_sliding(self.options), index[chatters])
+            is_several = endings[chatters] == Ending.SEVERAL_SURFACES
+            found[-1] = np.where(
+                is_several & (found[-1] == Ending.CHATTERING), endings[chatters], found[-1]
+            )
+            self._patch(index[chatters], found)
+
+    def _again(self, job: Job, options: np.ndarray, index: np.ndarray) -> list[np.ndarray]:
+        """The results of these draws, each with an axis for them, from another job to its end."""
+        job, operands = self._as_it_can_run(job), job.take(self.operands, index)
+        again = Recovery(
+            self.run,
+            job,
+            self.ts,
+            options,
+            operands,
+            list(self.run(job, self.ts, options, operands)[0]),
+        )
+        return [np.asarray(x if any(job.batched) else x[None]) for x in again.finished()]
+
     def finish_stiff(self, otherwise: Ending) -> None:
         """Run the stiff draws again implicitly. Those that this does not finish end `otherwise`."""
         is_stiff = self.endings == Ending.STIFF
@@ -58,10 +97,8 @@ class Recovery:
         index = np.flatnonzero(is_stiff & np.logical_not(self._tried_implicitly))
         self._tried_implicitly = self._tried_implicitly | is_stiff
         if index.size and field_of(self.job.system).has_jacobian:
-            job, options = (
-                self._implicit_job(),
-                tolerances.without_stiffness_detection(self.options),
-            )
+            job = self._as_it_can_run(dataclasses.replace(self.job, stepper=stepper(FOR_STIFFNESS)))
+            options = tolerances.without_stiffness_detection(self.options)
             found, _ = self.run(job, self.ts, options, job.take(self.operands, index))
             *outputs, own = (np.asarray(x) if any(job.batched) else x[None] for x in found)
             is_over = np.asarray(own) != Ending.OUT_OF_STEPS
@@ -71,6 +108,7 @@ class Recovery:
 
     def finished(self) -> list[Array]:
         """The results, once each draw that ran out of steps has a cause, or proves to be stiff."""
+        self.finish_stiff(otherwise=Ending.OUT_OF_STEPS)
         self._diagnose()
         self.finish_stiff(otherwise=Ending.LONG)
         return self.results
@@ -80,6 +118,7 @@ class Recovery:
         if not (spent := np.flatnonzero(self.endings == Ending.OUT_OF_STEPS)).size:
             return
         job, options = self.job.alone(), tolerances.without_stiffness_detection(self.options)
+        options = tolerances.without_sliding(options)
         if field_of(job.system).past_size:
             job = dataclasses.replace(job, line=HISTORY_LINES[-1])
 
@@ -91,9 +130,9 @@ class Recovery:
         kinds = job.result_types(len(self.ts), spent.shape)
         self._patch(spent, runtime.fill(kinds, np.arange(len(spent))[:, None], alone))
 
-    def _implicit_job(self) -> Job:
+    @staticmethod
+    def _as_it_can_run(job: Job) -> Job:
         """Its equations are larger, so the kernel may refuse them although it took the first."""
-        job = dataclasses.replace(self.job, stepper=stepper(FOR_STIFFNESS))
         with contextlib.suppress(InputError):
             routes.choose(job, runtime.current_device().platform)
             return job

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from htjax.ode.intervals import Interval, Over, Verdict
+from htjax.ode.quartic import NODES, Quartic
 from htjax.ode.tolerances import rounding
 
 _T = TypeVar("_T")
@@ -41,11 +43,16 @@ LASTING_GROWTH, TOTAL_GROWTH = Reduction(_lasting_growth, ()), Reduction(_total_
 
 
 class Reduced(NamedTuple):
-    """What the reductions make of an interval. Their `values` mean nothing before the last."""
+    """What the reductions make of an interval. Their `values` mean nothing before the last.
+
+    Attributes:
+        stop_shifts: The tangents of the verdict's `stop`, in the last directions.
+    """
 
     accumulators: PyTree
     values: list[Array]
     verdict: Verdict
+    stop_shifts: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,9 +93,18 @@ class Saving:
         return [x for i in range(self._copies) for x in outputs[i * size :][:size][: self.count]]
 
     def reduce(
-        self, before: PyTree, interval: Interval, outputs: list[Array], *, is_first: bool = False
+        self,
+        before: PyTree,
+        interval: Interval,
+        outputs: list[Array],
+        shifts: tuple[Array, Array] | None = None,
+        *,
+        is_first: bool = False,
     ) -> Reduced:
-        """Take in the outputs, as signals over an interval. At first nothing comes `before`."""
+        """Take in the outputs, as signals over an interval. At first nothing comes `before`.
+
+        `shifts` say how far its two ends move with each tangent, as the time of an event does.
+        """
         if not self.directions:
             over = Over(interval, before, is_first)
             found = [x.function(over, *(outputs[i] for i in x.outputs)) for x in self.reductions]
@@ -96,23 +112,51 @@ class Saving:
             return Reduced(over.accumulators, values, over.verdict())
         original = dataclasses.replace(self, directions=self.directions[:-1])
 
-        def reduce(before: PyTree, outputs: list[Array]) -> tuple[Any, Verdict]:
-            *found, verdict = original.reduce(before, interval, outputs, is_first=is_first)
-            return found, verdict
+        def reduce(before: PyTree, outputs: list[Array], times: dict) -> tuple[Any, Verdict]:
+            found = original.reduce(before, interval._replace(**times), outputs, is_first=is_first)
+            return (found.accumulators, found.values, found.verdict.stop), found.verdict
 
         copies = 1 + self.directions[-1]
         size, before = len(outputs) // copies, before or [None] * copies
         lengths = [max(map(len, outputs[i::size])) for i in range(size)] * copies
         pairs = zip(outputs, lengths, strict=True)
         outputs = [jnp.broadcast_to(x, (n, *x.shape[1:])) for x, n in pairs]
-        point, *tangents = ((before[i], outputs[i * size :][:size]) for i in range(copies))
+        point: Any
+        tangents: Any
+        point, *tangents = ((before[i], outputs[i * size :][:size], {}) for i in range(copies))
+        if shifts:
+            point = *point[:2], {x: getattr(interval, x) for x in ("t", "begin", "duration", "end")}
+            moves = zip(tangents, *shifts, strict=True)
+            tangents = [(x[0], *_shifted(interval, point[1], x[1], *ends)) for x, *ends in moves]
         each = [jax.jvp(reduce, point, x, has_aux=True) for x in tangents]
-        parts = [each[0][0], *(tangent for _, tangent, _ in each)]
-        return Reduced([x for x, _ in parts], [y for _, x in parts for y in x], each[0][2])
+        accumulators, results, stops = zip(each[0][0], *(x for _, x, _ in each), strict=True)
+        return Reduced(
+            [*accumulators], [y for x in results for y in x], each[0][2], jnp.stack(stops[1:])
+        )
 
     @property
     def _copies(self) -> int:
         return math.prod(1 + n for n in self.directions)
+
+
+def _shifted(
+    interval: Interval, signals: list[Array], tangents: list[Array], begin: Array, end: Array
+) -> tuple[list[Array], dict[str, Array]]:
+    """The tangents of the signals and of the times, when the interval's ends move so far."""
+    shares = np.append(NODES, 0.5)[: len(interval.t)].astype(begin.dtype)
+    moves = begin + shares * (end - begin)
+
+    def moved(x: Array, tangent: Array) -> Array:
+        if len(x) == 1:
+            return tangent
+        curve, pairs = Quartic.through(x), zip(shares, moves * 2 / interval.duration, strict=True)
+        return tangent + jnp.stack(
+            [jnp.where(d == 0, 0, d * curve.slope(2 * s - 1)) for s, d in pairs]
+        )
+
+    # Only the last instant knows where the run has ended.
+    times = {"t": moves, "begin": begin, "duration": end - begin, "end": end * (len(shares) == 1)}
+    return list(map(moved, signals, tangents)), times
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -37,10 +37,19 @@ class Ending(enum.IntEnum):
     NO_DERIVATIVE = 8
     #: More steps lie within its delay than its history has room for.
     FULL = 9
+    PILED_UP = 10
+    NAN_CONDITION = 11
+    GRAZING = 12
+    #: It chatters, and is to be run again with its switches held, so that it can slide.
+    SLIDING = 13
+    SEVERAL_SURFACES = 14
 
 
 #: A draw that ends in one of these ways gets another run.
-RUN_AGAIN = Ending.OUT_OF_STEPS, Ending.STIFF, Ending.FULL
+RUN_AGAIN = (
+    *(Ending.OUT_OF_STEPS, Ending.STIFF, Ending.FULL),
+    *(Ending.SLIDING, Ending.SEVERAL_SURFACES, Ending.NO_DERIVATIVE),
+)
 FOR_STIFFNESS = "Kvaerno5"
 NO_DERIVATIVE = (
     "the run has no derivative that the variational equations can give. Either a rate jumps with "
@@ -72,6 +81,20 @@ _ADVICE = {
     Ending.FULL: (
         "took more steps within their delay than its history can hold (loosen rtol, or give a "
         "sample_period or a pade_order)"
+    ),
+    Ending.PILED_UP: (
+        "stopped where their events pile up, as the bounces of a ball do (end the run with a "
+        "terminal event before that, or let the action switch to a mode of rest)"
+    ),
+    Ending.NAN_CONDITION: "stopped where the condition of an event is NaN",
+    Ending.GRAZING: (
+        "have no derivative, because the condition of an event grazes zero (the least change "
+        "decides whether it fires)"
+    ),
+    Ending.SLIDING: "stopped where they begin to slide",
+    Ending.SEVERAL_SURFACES: (
+        "ran out of steps sliding on several surfaces at once: over 8, or some whose effects on "
+        "the rates do not add up (smooth all switches but one, as tanh(v / width) does for sign(v))"
     ),
 }
 

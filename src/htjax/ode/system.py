@@ -1,4 +1,4 @@
-"""A hybrid system for one draw: a flow, scheduled times with their updates, and outputs.
+"""A hybrid system for one draw: a flow, scheduled times with their updates, events, and outputs.
 
 All that it depends on is a flat list of operands. Its switching functions are found in its graph.
 """
@@ -15,6 +15,7 @@ import jax
 from jaxtyping import Array
 
 from htjax.ir import Graph, operations
+from htjax.ode.status import Ending
 
 #: What runs Python, or asks whether it is being batched, as the solvers built on Equinox do.
 _CALLBACKS = re.compile("callback|^debug_|^unvmap_|^nonbatchable")
@@ -29,12 +30,44 @@ class Inputs(NamedTuple):
 
 
 class Role(enum.IntEnum):
-    """How a state changes: at its rate, at each sample, or a delay after each sample.
+    """How a state changes: at its rate, at each sample, a delay after each, or at events alone.
 
     `PAST` states come in pairs: a signal of `Equations.history` one delay ago, and its slope then.
     """
 
-    FLOWING, SAMPLED, DELAYED, PAST = range(4)
+    FLOWING, SAMPLED, DELAYED, PAST, MODE = range(5)
+
+
+class Trigger(enum.IntEnum):
+    """What a condition does to fire its event: cross zero, be below it, or jump by any amount."""
+
+    FALLING, CROSSING, RISING, NEGATIVE, JUMP = range(-1, 4)
+
+
+class Event(NamedTuple):
+    """What is fixed about an event. If it has an `ending`, it ends the run so."""
+
+    trigger: Trigger
+    has_action: bool = True
+    ending: Ending | None = None
+
+
+class Firing(NamedTuple):
+    """The first three modes of a system with events. The solver sets two of them for each action.
+
+    Attributes:
+        which: The place of the event that acts, or `END` once a terminal event has ended the run.
+        cause: The place of the event whose crossing decides the time. It is `SCHEDULED` if the time
+            is fixed, and `SAME` for all but the first action at an instant.
+        time: That of the last action. Its tangent is how far that time moves.
+    """
+
+    which: Any
+    cause: Any
+    time: Any
+
+
+END, SCHEDULED, SAME = -1, -1, -2
 
 
 class Equations(NamedTuple):
@@ -48,6 +81,8 @@ class Equations(NamedTuple):
         corners: Times that the registers decide, at which what is `held` may change too.
         history: A delay and the signal that it acts on at every time, or nothing. Before the run,
             the signal is zero. If the delay is, the equations have to read the signal itself.
+        conditions: Those of the `System.events`, in arrays of any shape.
+        resets: If it has events, each state after the action of `Firing.which`.
     """
 
     initial: list[Any]
@@ -59,6 +94,8 @@ class Equations(NamedTuple):
     timing: list[Any]
     corners: list[Any]
     history: list[Any]
+    conditions: list[Any] = []  # noqa: RUF012
+    resets: list[Any] = []  # noqa: RUF012
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,8 +108,12 @@ class System:
         plant_size: How many of the first numbers that flow are the plant's. It serves only to
             tell an unstable plant from a slow one, in the message on a failed draw.
         groups: The places of states that belong together, and whose growth a `Job` can ask for.
+        events: One for each entry of the conditions, in the order in which they act.
+        unheld: For a system whose switches are held in modes, the one that it stands for.
+        slots: How many of those switches can slide at once.
         original: For a system with tangents, the one that they are the derivatives of.
         perturbed: For each operand, whether some tangent is a derivative in it.
+        seeds: The places of the operands that the last tangents are derivatives in.
     """
 
     equations: Callable[[Array, list[Array], list[Array]], Equations]
@@ -83,8 +124,12 @@ class System:
     roles: list[Role]
     plant_size: int
     groups: tuple[tuple[int, ...], ...] = ()
+    events: tuple[Event, ...] = ()
+    unheld: "System | None" = None
+    slots: int = 0
     original: "System | None" = None
     perturbed: tuple[bool, ...] = ()
+    seeds: tuple[int, ...] = ()
 
     @property
     def solved(self) -> int:
@@ -119,6 +164,7 @@ class System:
             repeats
             or graph.outputs.timing
             or graph.outputs.history
+            or self.events
             or any(x.primitive.name in ("while", "scan", "jit") for x in nodes)
         ):
             return math.inf
@@ -142,6 +188,10 @@ class System:
     def with_role(self, role: Role, each: Sequence[Any]) -> list[Any]:
         """Of something for each state, that for the states with this role."""
         return [x for x, own in zip(each, self.roles, strict=True) if own == role]
+
+    def firing(self, each: Sequence[Any]) -> Firing:
+        """Of something for each state, that for the `Firing`."""
+        return Firing(*self.with_role(Role.MODE, each)[: len(Firing._fields)])
 
     def times_depend_on(self, chosen: Sequence[bool]) -> bool:
         """Whether the chosen operands move a jump, a sample or an arrival."""
@@ -172,6 +222,8 @@ class System:
             moved = {state for state, *causes in triples if reached.intersection(causes)}
             if reached.intersection(found.history):
                 moved.update(self.with_role(Role.PAST, states))
+            if reached.intersection(found.conditions + found.resets):
+                moved.update(*(self.with_role(x, states) for x in (Role.FLOWING, Role.MODE)))
             if moved <= sources:
                 return reached
             sources |= moved

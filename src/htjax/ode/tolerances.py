@@ -30,6 +30,8 @@ class Options(NamedTuple):
     Attributes:
         stiff_steps: A stiff draw stops, for an implicit solver to take it, if it would need more
             steps than this. At 0 it never does.
+        stops_to_slide: At 1, a draw that chatters at a switch stops, to be run again so that it
+            slides. At 0 it goes on.
     """
 
     rtol: Any
@@ -37,9 +39,10 @@ class Options(NamedTuple):
     steps: Any
     steps_per_time: Any
     stiff_steps: Any
+    stops_to_slide: Any
 
 
-_IS_STIFF_STEPS = np.array(Options._fields) == "stiff_steps"
+_IS_STIFF_STEPS, _IS_SLIDING = (np.array(Options._fields) == x for x in Options._fields[-2:])
 #: This many explicit steps take a few times as long as an implicit run, which has to be compiled.
 _STIFF_STEPS, _STIFF_STEPS_PER_TIME = 20_000, 20
 
@@ -54,6 +57,11 @@ def with_stiffness_detection(options: np.ndarray, times: int, states: int) -> np
 def without_stiffness_detection(options: Any) -> Any:
     """The vector of options for a run in which every draw keeps its solver."""
     return options * ~_IS_STIFF_STEPS
+
+
+def without_sliding(options: Any) -> Any:
+    """The vector of options for a run in which a draw that chatters goes on."""
+    return options * ~_IS_SLIDING
 
 
 def rounding(t0: Array, t: Array) -> Array:
@@ -88,7 +96,7 @@ def _options(
     if max_steps is not None:
         budget = [min(checks.count("max_steps", max_steps), MOST_STEPS), 0]
     xp = checks.library(relative, absolute)
-    return xp.asarray([relative, absolute, *budget, 0], dtype)
+    return xp.asarray([relative, absolute, *budget, 0, 1], dtype)
 
 
 _remembered = functools.lru_cache(_options)

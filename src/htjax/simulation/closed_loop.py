@@ -14,12 +14,13 @@ from htjax.ir import Graph
 from htjax.linalg import gram, norm, regressor, squared_norm
 from htjax.models import actuator
 from htjax.models.base import AbstractModel
+from htjax.models.events import Record
 from htjax.models.functions import match
 from htjax.models.wired import AbstractLoop, AbstractWired
 from htjax.partition import Partition
 from htjax.seam import Feedback, Proof, Response
 from htjax.shapes import Parameters, Scalar
-from htjax.simulation import naming
+from htjax.simulation import events, naming
 from htjax.tuners import memory
 from htjax.tuners.base import AbstractTuner
 
@@ -40,12 +41,14 @@ class LoopState(NamedTuple):
     Attributes:
         remainders: For a digital controller in float32, what rounding has so far kept out of the
             tuner's state and the controller's, as one vector, and out of the integrals.
+        records: One for each of the model's events and faults, if it has any.
     """
 
     model: PyTree
     tuner: PyTree
     integrals: dict[str, Array]
     remainders: tuple[Array, Array] | None = None
+    records: tuple[Record, ...] | None = None
 
 
 class ClosedLoop(NamedTuple):
@@ -93,10 +96,6 @@ class ClosedLoop(NamedTuple):
         """The sample period, if the controller is digital."""
         return self.model.effects.sample_period if isinstance(self.model, AbstractWired) else None
 
-    def follows(self) -> bool:
-        """Whether the model has an actuator that `actuator.follows`."""
-        return isinstance(self.model, AbstractWired) and actuator.follows(self.model.effects)
-
     def start(self) -> "Instant":
         """The loop at its first instant, with no integrals."""
         tuner = self.law().complete(self.model.passivity())
@@ -105,9 +104,10 @@ class ClosedLoop(NamedTuple):
             response = _response(self, self.t0, first, self.theta0)
             tuner = self.informed(tuner, self.theta0, response.feedback, response.outputs)
         state: PyTree = self.model.initial_state(), tuner.initial_state(self.theta0), {}
-        return Instant(
-            self, self.t0, self._with_remainders(jax.tree.map(_floats, LoopState(*state)))
-        )
+        state = self._with_remainders(jax.tree.map(_floats, LoopState(*state)))
+        if events.of(self.model):
+            state = state._replace(records=events.first_records(Instant(self, self.t0, state)))
+        return Instant(self, self.t0, state)
 
     def initial_state(self, save: Sequence[str]) -> LoopState:
         """The first state, with the regret and the other integrals that `save` names."""
@@ -134,7 +134,9 @@ class Instant:
         self.loop, self.t, self.state = loop, t, state
         self.tuner = loop.law().complete(loop.model.passivity())
         self.theta = self.tuner.estimate(state.tuner)
-        self.response = _response(loop, t, state.model, self.theta, *inputs)
+        model: Any = loop.model
+        faulty = loop._replace(model=model._with_records(state.records)) if state.records else loop
+        self.response = _response(faulty, t, state.model, self.theta, *inputs)
         self.feedback = self.response.feedback
         self.tuner = loop.informed(self.tuner, self.theta, self.feedback, self.response.outputs)
         self.error = _floats(self.response.outputs.get("error", self.feedback.error))
@@ -188,20 +190,6 @@ class Instant:
 
     def rate(self) -> LoopState:
         """The vector field."""
-        rate = self._free_rate()
-        if not self.loop.follows():
-            return rate
-        model: Any = self.loop.model
-
-        def demand(t: Scalar, state: LoopState) -> Array:
-            control = Instant(self.loop, t, state).response.outputs[model._control]
-            return actuator.demand(model.effects, t, control, state.model[-1])
-
-        of_demand = jax.jvp(demand, (self.t, self.state), (jnp.ones_like(self.t), rate))[1]
-        *others, wire = rate.model
-        return rate._replace(model=(*others, actuator.keeping_up(model.effects, wire, of_demand)))
-
-    def _free_rate(self) -> LoopState:
         model, arguments = self.response.rate, (self.t, self.state.tuner, self.feedback)
         if (period := self.loop.period()) is None:
             tuner = self.tuner.rate(*arguments)
@@ -210,8 +198,8 @@ class Instant:
         match("The model's rate", model, "its state", self.state.model)
         match("The tuner's rate", tuner, "its state", self.state.tuner)
         integrals = {name: self.integrands()[name] for name in self.state.integrals}
-        still = jax.tree.map(jnp.zeros_like, self.state.remainders)
-        return jax.tree.map(_floats, LoopState(model, tuner, integrals, still))
+        still = jax.tree.map(jnp.zeros_like, (self.state.remainders, self.state.records))
+        return jax.tree.map(_floats, LoopState(model, tuner, integrals, *still))
 
     def outputs(self) -> dict[str, Any]:
         """Each value that a run can save, by name. An integral that is not kept is `None`."""
@@ -253,6 +241,8 @@ class Instant:
                 return self._rounding_of(name.removeprefix(ROUNDING))
             if str(name).startswith(NUMBER):
                 return naming.numbers(self.loop)[name.removeprefix(NUMBER)]
+            if str(name).startswith((events.TIME_OF, events.COUNT)):
+                return events.output(self, name)
             if name == MEMORY:
                 return ravel_pytree(self.memory)[0]
             if outputs.get(base := str(name).removesuffix("_rate")) is not None:

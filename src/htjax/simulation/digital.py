@@ -14,9 +14,11 @@ from htjax.models import actuator
 from htjax.models.actuator import Order, Wire
 from htjax.models.base import AbstractModel
 from htjax.models.effects import Effects
-from htjax.models.wired import AbstractWired
+from htjax.models.events import Event, Record
+from htjax.models.wired import AbstractLoop, AbstractWired
 from htjax.ode import Role
 from htjax.shapes import Scalar
+from htjax.simulation import events
 from htjax.simulation.closed_loop import ROUNDING, ClosedLoop, Instant, LoopState
 
 #: The outputs that move between samples. The others are as the controller last had them.
@@ -32,6 +34,7 @@ class DigitalState(NamedTuple):
         time: That of the last sample.
         last: The whole loop then.
         ahead: The controller's state, the tuner's and the integrals, for the next sample.
+        records: Those of the events, as they are now.
     """
 
     flowing: tuple[PyTree, Array | None]
@@ -40,6 +43,7 @@ class DigitalState(NamedTuple):
     time: Scalar
     last: LoopState
     ahead: LoopState
+    records: tuple[Record, ...] | None
 
 
 class Digital:
@@ -54,16 +58,17 @@ class Digital:
         """The state just before the first sample."""
         start = loop.initial_state(save)
         plant, controller, (position, order) = start.model
-        ahead = start._replace(model=controller)
-        return DigitalState((plant, position), order, order, loop.t0, start, ahead)
+        ahead = start._replace(model=controller, records=None)
+        return DigitalState((plant, position), order, order, loop.t0, start, ahead, start.records)
 
     def rate(self) -> DigitalState:
         """The rate of what flows. For the rest, what a sample at this time makes of it."""
         effects, state = self._model.effects, self._state
-        plant, _, wire = self._now.rate().model
+        plant, _, wire = self.now.rate().model
         control, _, ahead = sample(now := self._with(state.ahead))
         order = actuator.order(effects, self._t, control, state.sent)
-        return DigitalState((plant, wire.position), order, order, self._t, now.state, ahead)
+        flowing, still = (plant, wire.position), jax.tree.map(jnp.zeros_like, state.records)
+        return DigitalState(flowing, order, order, self._t, now.state, ahead, still)
 
     def observe(self, save: Sequence[str]) -> list[Array]:
         """The outputs with these names. An integral goes on at its last rate."""
@@ -71,7 +76,8 @@ class Digital:
 
         def value(name: str) -> Array:
             is_moving = str(name).removeprefix(ROUNDING).removesuffix("_rate") in _OF_THE_PLANT
-            (found,) = (self._now if is_moving else last).observe([name])
+            is_moving |= str(name).startswith((events.TIME_OF, events.COUNT))
+            (found,) = (self.now if is_moving else last).observe([name])
             if name in last.state.integrals:
                 return found + jnp.maximum(self._t - last.t, 0) * last.integrands()[name]
             return found
@@ -86,14 +92,17 @@ class Digital:
         return [is_moving], [end]
 
     @functools.cached_property
-    def _now(self) -> Instant:
+    def now(self) -> Instant:
+        """The plant as it is, with the controller as it was at the last sample."""
         last = self._state.last
         return self._with(last._replace(model=last.model[1]))
 
     def _with(self, controller: LoopState) -> Instant:
         plant, position = self._state.flowing
         model = plant, controller.model, Wire(position, self._state.arrived)
-        return Instant(self._loop, self._t, controller._replace(model=model))
+        return Instant(
+            self._loop, self._t, controller._replace(model=model, records=self._state.records)
+        )
 
 
 def sample(now: Instant) -> tuple[Array, LoopState, LoopState]:
@@ -104,7 +113,7 @@ def sample(now: Instant) -> tuple[Array, LoopState, LoopState]:
         controller's state, the tuner's and the integrals.
     """
     model: Any = now.loop.model
-    state, rate = (x._replace(model=x.model[1]) for x in (now.state, now.rate()))
+    state, rate = (x._replace(model=x.model[1], records=None) for x in (now.state, now.rate()))
     step = jax.tree.map(lambda dx: model.effects.sample_period * dx, rate)
     return now.response.outputs[model._control], rate, _added(state, step)
 
@@ -127,7 +136,19 @@ def _added(state: LoopState, step: LoopState) -> LoopState:
 def timing(model: AbstractModel) -> list[Array]:
     """The sample period, and the delay if there is one. Nothing for a continuous controller."""
     own = model.effects if isinstance(model, AbstractWired) else None
-    for x in jax.tree.leaves(model, is_leaf=lambda x: isinstance(x, Effects)):
+    for x in jax.tree.leaves(model, is_leaf=lambda x: isinstance(x, Effects | Event)):
+        if (
+            isinstance(x, Effects)
+            and x.faults
+            and not (x is own and isinstance(model, AbstractLoop))
+        ):
+            raise InputError(
+                f"faults work in the effects of a Loop or an MRAC, not in {type(model).__name__}."
+            )
+        if isinstance(x, Event) and not events.of(model):
+            raise InputError(
+                f"A plant's events work in a Loop, but not inside {type(model).__name__}."
+            )
         if not isinstance(x, Effects) or x is own:
             continue
         needs_wires = {
@@ -149,4 +170,5 @@ def roles(state: DigitalState, is_delayed: bool) -> list[Role]:
     """That of each of the state's arrays."""
     special = {"flowing": Role.FLOWING, "arrived": Role.DELAYED if is_delayed else Role.SAMPLED}
     parts = state._asdict().items()
+    special["records"] = Role.MODE
     return [special.get(name, Role.SAMPLED) for name, x in parts for _ in jax.tree.leaves(x)]

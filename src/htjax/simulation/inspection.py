@@ -14,7 +14,7 @@ from htjax.errors import InputError
 from htjax.models.base import AbstractModel
 from htjax.ode import System
 from htjax.partition import Partition
-from htjax.simulation import naming, trace
+from htjax.simulation import events, naming, trace
 from htjax.simulation.closed_loop import ClosedLoop
 from htjax.simulation.structure import Structure
 from htjax.tuners.base import AbstractTuner
@@ -44,6 +44,11 @@ def output_names(structure: Structure) -> tuple[str, ...]:
 def output_shapes(model: AbstractModel, tuner: AbstractTuner) -> dict[str, tuple[int, ...]]:
     """The shape of each of those that is an array, for one draw at one time."""
     return trace.inspect(take_apart(model, tuner)[0], _output_shapes)
+
+
+def event_kinds(structure: Structure) -> dict[str, bool]:
+    """For each event and fault by its name, whether it ends the run."""
+    return trace.inspect(structure, _event_kinds)
 
 
 def earliest_time(structure: Structure) -> float:
@@ -118,6 +123,10 @@ def _output_shapes(loop: ClosedLoop) -> dict[str, tuple[int, ...]]:
         with contextlib.suppress(TypeError, ValueError):  # A tuner's state can hold any tree.
             shapes[name] = jnp.asarray(x, float).shape
     return shapes
+
+
+def _event_kinds(loop: ClosedLoop) -> dict[str, bool]:
+    return {name: getattr(x, "terminal", False) for name, x in events.of(loop.model).items()}
 
 
 def _earliest_time(loop: ClosedLoop) -> float:

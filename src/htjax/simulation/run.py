@@ -15,6 +15,7 @@ from htjax.ode import UNKNOWN, Route
 from htjax.ode.status import Ending, Status, count, explain
 from htjax.partition import Partition
 from htjax.shapes import AnyArray
+from htjax.simulation.events import Occurrences
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,6 +35,7 @@ class Run:
         ts: The save times.
         outputs: The saved outputs by name.
         status: Each draw's `Status`.
+        events: For each event and fault by its name, each draw's first `time` and its `count`.
     """
 
     ts: Float[Array, " times"]
@@ -42,6 +44,7 @@ class Run:
     # The status with its cause, as an `Ending`.
     endings: Int[Array, "*draws"] | None = None
     _route: Route = dataclasses.field(default=UNKNOWN, metadata={"static": True})
+    events: dict[str, Occurrences] = dataclasses.field(default_factory=dict)
 
     @property
     def engine(self) -> str | None:
@@ -55,7 +58,7 @@ class Run:
 
     @property
     def ok(self) -> Bool[Array, "*draws"]:
-        """Whether each draw reached the last time."""
+        """Whether each draw reached the last time, or a terminal event."""
         if checks.is_traced(self.status):
             return self.status == Status.OK
         return jax.device_put(np.asarray(self.status) == Status.OK)

@@ -15,6 +15,7 @@ from htjax.ode.status import status_of
 from htjax.runtime import core_count
 from htjax.shapes import Numbers
 from htjax.simulation import conditions, inspection, timing, trace
+from htjax.simulation.events import COUNT, TIME_OF, Occurrences
 from htjax.simulation.run import Run, in_parts
 from htjax.simulation.varying import Batch
 from htjax.tuners.base import AbstractTuner
@@ -108,7 +109,9 @@ def solve(
     if save is None:
         offered = inspection.output_names(structure)
         save = [*default_outputs(offered), *["lyapunov"] * ("lyapunov" in offered)]
-    kept = checks.names(save)
+    kept, named = checks.names(save), inspection.event_kinds(structure)
+    records = [kind + name for name in named for kind in (TIME_OF, COUNT)]
+    measures = {**measures, **{x: Reduction(_last, (x,)) for x in records}}
     names, saving = outputs_for(kept, measures), Saving()
     if measures:
         placed = (x._replace(outputs=tuple(map(names.index, x.outputs))) for x in measures.values())
@@ -133,8 +136,17 @@ def solve(
     if doubt := type(batch.model)._doubt(batch.model, names):  # Binding is slow in Equinox.
         warn(doubt)
     (*found, endings), route = ode.integrate(job, ts, options, operands + captured)
-    run = Run(ts, dict(zip(kept, found, strict=False)), status_of(endings), endings, route)
-    return run, dict(zip(measures, found[len(kept) :], strict=True))
+    measured = dict(zip(measures, found[len(kept) :], strict=True))
+    events = {
+        x: Occurrences(measured.pop(TIME_OF + x), measured.pop(COUNT + x).astype(int))
+        for x in named
+    }
+    outputs = dict(zip(kept, found, strict=False))
+    return Run(ts, outputs, status_of(endings), endings, route, events), measured
+
+
+def _last(_: ode.Over, x: Array) -> Array:
+    return x[0]
 
 
 def outputs_for(save: Sequence[str], measures: Mapping[str, Reduction]) -> tuple[str, ...]:

@@ -9,7 +9,6 @@ import numpy as np
 from htjax import checks, signals
 from htjax.config import working_dtype
 from htjax.errors import InputError, warn
-from htjax.models import actuator
 from htjax.ode.tolerances import MOST_JUMPS, MOST_SAMPLES, ROUNDINGS
 from htjax.shapes import AnyArray, Numbers
 from htjax.simulation import digital, trace
@@ -55,11 +54,6 @@ def check(structure: Structure, operands: Sequence[Any], ts: Any) -> None:
         return
     first, last = float(ts[0]), float(ts[-1])
     gaps = {"the length of the run": (last - first) * _SHARE_OF_RUN / _SHARE_OF_GAP}
-    if last - first < 100 * actuator.CATCHING_UP and trace.inspect(structure, ClosedLoop.follows):
-        warn(
-            f"A rate limit with no lag settles with the time constant {actuator.CATCHING_UP:g}, "
-            "which is long for this run. Give it an actuator_lag."
-        )
     rounding = float(np.spacing(max(-ts[0], ts[-1])))
     for kind, field, position in trace.inspect(structure, _time_scales):
         if isinstance(x := operands[position], jax.core.Tracer):

@@ -7,18 +7,21 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from htjax import checks
 from htjax.errors import InputError
 from htjax.ir import digest, operations, replay
+from htjax.models import actuator
 from htjax.models.actuator import Past
+from htjax.models.events import Record
 from htjax.models.wired import AbstractWired
-from htjax.ode import Equations, Role, System
+from htjax.ode import Equations, Event, Firing, Role, System, with_switches_held
 from htjax.runtime import JaxSettings
 from htjax.signals.base import next_jump
-from htjax.simulation import declared, digital, refusals
+from htjax.simulation import declared, digital, events, refusals
 from htjax.simulation.closed_loop import ClosedLoop, Instant
 from htjax.simulation.structure import Structure
 
@@ -88,18 +91,43 @@ def _is_wired(loop: ClosedLoop) -> bool:
 
 def _roles(state: Any) -> list[Role]:
     """That of each of the arrays in a continuous loop's state."""
-    parts = jax.tree.leaves(state, is_leaf=lambda x: isinstance(x, Past))
-    return [
-        Role.PAST if isinstance(x, Past) else Role.FLOWING
-        for x in parts
-        for _ in jax.tree.leaves(x)
-    ]
+    special = {Past: Role.PAST, Record: Role.MODE}
+    parts = jax.tree.leaves(state, is_leaf=lambda x: type(x) in special)
+    return [special.get(type(x), Role.FLOWING) for x in parts for _ in jax.tree.leaves(x)]
 
 
-def _groups(state: Any, is_wired: bool) -> tuple[tuple[int, ...], ...]:
+def _events(loop: ClosedLoop) -> tuple[Event, ...]:
+    return events.described(loop.model)
+
+
+def _rate_limits(loop: ClosedLoop) -> int:
+    """How many inputs follow a continuous controller, as far as a rate limit lets them."""
+    model = loop.model
+    if not (isinstance(model, AbstractWired) and actuator.follows(model.effects)):
+        return 0
+    return model.initial_state()[-1].position.size
+
+
+def _with_events(found: Equations, now: Instant, state: Any, firing: Firing) -> Equations:
+    """The equations with those of the events, and with the `Firing` before the other modes."""
+    x, records = events.reset(now, firing.which)
+    if isinstance(state, digital.DigitalState):
+        state = state._replace(flowing=(x, state.flowing[1]))
+    else:
+        state = state._replace(model=(x, *state.model[1:]))
+    zeros = [jnp.zeros_like(now.t)] * len(firing)
+    return found._replace(
+        initial=[*zeros, *found.initial],
+        rates=[*zeros, *found.rates],
+        conditions=events.conditions(now),
+        resets=jax.tree.leaves((firing._replace(time=now.t), state._replace(records=records))),
+    )
+
+
+def _groups(state: Any, is_wired: bool, first: int) -> tuple[tuple[int, ...], ...]:
     """The places of the plant's states, of the controller's and of the tuner's, if any."""
     arrays, tree = jax.tree.flatten(state)
-    places = jax.tree.unflatten(tree, [i if x.size else None for i, x in enumerate(arrays)])
+    places = jax.tree.unflatten(tree, [i if x.size else None for i, x in enumerate(arrays, first)])
     if isinstance(places, digital.DigitalState):
         parts = places.flowing[0], places.ahead.model, places.ahead.tuner
     else:
@@ -108,13 +136,13 @@ def _groups(state: Any, is_wired: bool) -> tuple[tuple[int, ...], ...]:
 
 
 def _trace(structure: Structure, save: tuple[str, ...]) -> tuple[System, list[Any]]:
-    timing = inspect(structure, _count_timing)
+    timing, described = inspect(structure, _count_timing), inspect(structure, _events)
 
     def initial(numbers: list[Array]) -> Any:
         loop: ClosedLoop = structure.rebuild(numbers)
         return digital.Digital.first(loop, save) if timing else loop.initial_state(save)
 
-    def equations(t: Array, state: Any, numbers: list[Array]) -> Equations:
+    def equations(t: Array, firing: Firing | None, state: Any, numbers: list[Array]) -> Equations:
         loop: Any = structure.rebuild(numbers)
         now = digital.Digital(loop, t, state) if timing else Instant(loop, t, state)
         start, rate = jax.tree.leaves(initial(numbers)), jax.tree.leaves(now.rate())
@@ -126,14 +154,19 @@ def _trace(structure: Structure, save: tuple[str, ...]) -> tuple[System, list[An
             corners,
             now.history() if isinstance(now, Instant) else [],
         )
-        return Equations(
+        found = Equations(
             start, rate, now.observe(save), next_jump(parts, t), held + ramping, smooth, *times
         )
+        present = now.now if isinstance(now, digital.Digital) else now
+        return _with_events(found, present, state, firing) if firing else found
 
     time = jax.ShapeDtypeStruct((), structure.dtype)
+    firing = Firing(time, time, time) if described else None
     with afresh(structure):
         state = jax.eval_shape(initial, structure.types)
-        traced, shapes = jax.make_jaxpr(equations, return_shape=True)(time, state, structure.types)
+        traced, shapes = jax.make_jaxpr(equations, return_shape=True)(
+            time, firing, state, structure.types
+        )
         refusals.check(traced.jaxpr)
     closure, captured = Structure.of([x for x in traced.consts if checks.is_traced(x)])
     # The user may change an array after this.
@@ -146,16 +179,27 @@ def _trace(structure: Structure, save: tuple[str, ...]) -> tuple[System, list[An
         results = replay(traced.jaxpr, constants, t, *states, *operands[:own])
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    states = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jax.tree.leaves(state)]
+    states = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jax.tree.leaves((firing, state))]
     roles = digital.roles(state, is_delayed=timing > 1) if timing else _roles(state)
     plant = zip(jax.tree.leaves(state.flowing if timing else state.model), roles, strict=False)
     plant_size = sum(x.size for x, role in plant if role == Role.FLOWING)
     operands, weights = structure.types + closure.types, [1.0] * len(states)
-    groups = _groups(state, inspect(structure, _is_wired))
-    system = System(replayed, time, states, operands, weights, roles, plant_size, groups)
+    groups = _groups(state, inspect(structure, _is_wired), len(firing or ()))
+    roles = [Role.MODE] * len(firing or ()) + roles
+    system = System(replayed, time, states, operands, weights, roles, plant_size, groups, described)
+    if rate_limits := inspect(structure, _rate_limits):
+        system = with_switches_held(system, rate_limits)
     # New code with the same operations keeps the old kernels. Its hash covers no derivative rule.
     has_rules = any("custom_" in x.primitive.name for x in operations(traced.jaxpr.eqns))
     if has_rules or system.has_callbacks:
         return system, captured
-    key = digest(system.graph), plant_size, groups, *roles, *operands, JaxSettings.current()
+    key = (
+        digest(system.graph),
+        plant_size,
+        groups,
+        described,
+        *roles,
+        *operands,
+        JaxSettings.current(),
+    )
     return _remember(key, lambda: system), captured

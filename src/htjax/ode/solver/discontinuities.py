@@ -44,7 +44,9 @@ class Discontinuities:
         self._rates[self._solved : self._solved] = sent[:own]
         self._rates, self._solved = self._rates + sent[own:], self._solved + own
         states = system.with_role(Role.FLOWING, states) + system.with_role(Role.PAST, states)
-        moving = graph.reach([t, *states]) & graph.reach(system.influenced_by(system.perturbed))
+        moving = graph.reach([t, *states], watched=True) & graph.reach(
+            system.influenced_by(system.perturbed)
+        )
         watched = {x for x in moving if is_float(graph.types[x])}
 
         def among(rates: Sequence[int]) -> list[tuple[int, Node]]:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
@@ -12,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from htjax.ir import evaluate, larger, only_if, rounding_errors, smaller
+from htjax.ir import degree_of, evaluate, larger, only_if, rounding_errors, smaller
 from htjax.ode.quartic import Quartic
 from htjax.ode.solver.discontinuities import Discontinuities
 from htjax.ode.solver.rewriting import Rewriting
 from htjax.ode.solver.switching import Switching, SwitchingFunctions
-from htjax.ode.system import Role, System
+from htjax.ode.system import Firing, Role, System
 from htjax.shapes import AnyArray
 
 #: All the states that flow, as one vector.
@@ -32,10 +33,11 @@ _LARGEST_LITERAL = 64
 
 
 class Slope(NamedTuple):
-    """The state's rate at one point, and the switching functions there."""
+    """The state's rate at one point, and the switching functions and events' conditions there."""
 
     rate: State
     switching: Switching
+    conditions: Array
 
 
 class Recalled(NamedTuple):
@@ -61,13 +63,15 @@ class VectorField:
     """A system's graph, split by how often each part has to be computed.
 
     The constants are computed once for a draw, the held values after each scheduled time, and the
-    rest at every stage. A method's `known` has the constants and the registers, and may have the
-    held values.
+    rest at every stage. A method's `known` has the constants, the registers and the modes, and may
+    have the held values.
 
     Attributes:
         constants: The values that the loop reads but that depend on neither time nor state, such as
             the solution of a Lyapunov equation.
         states: Those that flow. `registers` change at samples, and some of them are `delayed`.
+        modes: The states that only events change. `of_modes` has all the values that follow them.
+        is_timed: For each event, whether its condition is linear in time and reads no state.
         past_size: How many entries come back through a delay at every time, with their tangents.
         weights: How much each entry of the state counts in the error norm.
         is_read: Whether some rate reads that entry. The others are mere integrals.
@@ -87,7 +91,9 @@ class VectorField:
         self._outputs, self._jump = found.outputs, found.next_jump
         self._past, self._sent = system.with_role(Role.PAST, every), found.history[1::2]
         self.past_size = sum(graph.types[x].size for x in self._sent)
-        self.registers = [x for x in every if x not in self.states + self._past]
+        self.modes, self._conditions = system.with_role(Role.MODE, every), found.conditions
+        self.of_modes = graph.reach(self.modes)
+        self.registers = [x for x in every if x not in self.states + self._past + self.modes]
         self.delayed = system.with_role(Role.DELAYED, every)
         self._firsts, self._updates = (
             [x for x, state in zip(values, every, strict=True) if state in self.registers]
@@ -101,12 +107,12 @@ class VectorField:
             repeated = (x.inputs for x in nodes if x.has_effects or moving.intersection(x.inputs))
             return {*wanted, *itertools.chain(*repeated)}
 
-        by_rates = reads(self._rates)
-        nodes = (x for x in graph.needed(self._rates) if in_a_step.intersection(x.inputs))
-        latched = set(self._rates).union(*(x.inputs for x in nodes)) - in_a_step - set(every)
+        by_rates = reads(staged := self._rates + self._conditions)
+        nodes = (x for x in graph.needed(staged) if in_a_step.intersection(x.inputs))
+        latched = set(staged).union(*(x.inputs for x in nodes)) - in_a_step - set(every)
         self._held = sorted(moving & (by_rates.intersection(found.held) | latched))
         self.moves_in_a_step = list(map(self._moves_in_a_step, self._outputs))
-        self._rewriting = Rewriting(graph, self._rates, by_rates - moving)
+        self._rewriting = Rewriting(graph, self._rates, by_rates - moving, self._conditions)
         wanted = [
             *found.rates,
             *self._outputs,
@@ -115,6 +121,9 @@ class VectorField:
             *found.timing,
             *found.corners,
             *found.history,
+            *found.conditions,
+            *found.resets,
+            *system.with_role(Role.MODE, found.initial),
         ]
         self.constants = sorted(
             number
@@ -122,7 +131,9 @@ class VectorField:
             if number in fixed or graph.types[number].size > _LARGEST_LITERAL
         )
         sources = [self._t, *self.states, *self._past, *in_a_step.intersection(found.smooth)]
-        self._switching = SwitchingFunctions(graph, self._rates, sources, self._held)
+        self._switching = SwitchingFunctions(
+            graph, self._rates, sources, self._held, self._conditions
+        )
         self.sees_every_pulse, self.knots = self._switching.is_complete, self._switching.knots
         self.discontinuities = Discontinuities(system) if system.original else None
 
@@ -137,7 +148,7 @@ class VectorField:
 
         def jacobian(t: Array, operands: list[Array]) -> State:
             constants, y = self.prepare(operands)
-            known = constants | self.first_registers(constants)
+            known = constants | self.first_registers(constants) | self.first_modes(constants)
             return jax.jacfwd(lambda y: self.slope(t, y, known).rate)(y)
 
         with contextlib.suppress(NotImplementedError, TypeError, ValueError):
@@ -178,6 +189,41 @@ class VectorField:
         """The registers before the first sample."""
         values = evaluate(self.graph, constants, self._firsts)
         return dict(zip(self.registers, map(jnp.asarray, values), strict=True))
+
+    def first_modes(self, constants: Values) -> Values:
+        """The modes at the start."""
+        firsts = self.system.with_role(Role.MODE, self.graph.outputs.initial)
+        values = evaluate(self.graph, constants, firsts)
+        return dict(zip(self.modes, map(jnp.asarray, values), strict=True))
+
+    @functools.cached_property
+    def is_timed(self) -> np.ndarray:
+        degrees = {self._t: 1.0} | dict.fromkeys(self.graph.inputs.states, math.inf)
+        for node in self.graph.needed(self._conditions):
+            if any(inputs := [degrees.get(x, 0) for x in node.inputs]):
+                degrees |= dict.fromkeys(node.outputs, degree_of(node, inputs))
+        types = self.graph.types
+        return np.concatenate([[degrees.get(x) == 1] * types[x].size for x in self._conditions])
+
+    def conditions(self, t: Array, y: State, known: Values) -> Array:
+        """Those of the events, as one vector."""
+        return self._pack(evaluate(self.graph, self._point(t, y, known), self._conditions))
+
+    def reset(
+        self, t: Array, y: State, known: Values, which: Array, cause: Array
+    ) -> tuple[State, Values]:
+        """The state and the modes after an action, given those two parts of the `Firing`."""
+        known = known | dict(zip(self.modes, (which, cause), strict=False))
+        found = evaluate(self.graph, self._point(t, y, known), self.graph.outputs.resets)
+        flowing, modes = (self.system.with_role(x, found) for x in (Role.FLOWING, Role.MODE))
+        return self._pack(flowing), dict(zip(self.modes, map(jnp.asarray, modes), strict=True))
+
+    def shifts(self, modes: Values) -> Array:
+        """For a system with tangents, how far the time of the last action moves with each."""
+        own = self.system.roles[: self.system.solved].count(Role.MODE)
+        return jnp.stack(
+            [modes[Firing(*self.modes[i:][:3]).time] for i in range(own, len(self.modes), own)]
+        )
 
     def sample(self, t: Array, y: State, known: Values) -> Values:
         """What a sample gives each register, now or after the delay."""
@@ -244,7 +290,8 @@ class VectorField:
         wanted, count = self._rates + reads, len(self._rates)
         found = evaluate(self.graph, given, wanted, with_effects=True, apply=self._rewriting)
         read = dict(zip(reads, map(jnp.asarray, found[count:]), strict=True))
-        return Slope(self._pack(found[:count]), self._switching(read, t.dtype))
+        conditions = self._pack([jnp.zeros(0, t.dtype), *(read[x] for x in self._conditions)])
+        return Slope(self._pack(found[:count]), self._switching(read, t.dtype), conditions)
 
     def _point(self, t: Array, y: State, known: Values) -> Values:
         given: Values = known | self.unpack(y) | {self._t: t}

@@ -17,15 +17,17 @@ from htjax.ode.solver import step_size
 from htjax.ode.solver.backend import Backend
 from htjax.ode.solver.clock import Clock
 from htjax.ode.solver.error_control import ErrorControl
+from htjax.ode.solver.events import Events
 from htjax.ode.solver.explicit import Explicit
 from htjax.ode.solver.field import Slope, State, VectorField, field_of
 from htjax.ode.solver.job import Job
-from htjax.ode.solver.measuring import Measured, Measurer, Step
+from htjax.ode.solver.measuring import Measured, Measurer
 from htjax.ode.solver.sampling import SampleState
 from htjax.ode.solver.saving import Saved, Saver
 from htjax.ode.solver.schedule import Schedule
 from htjax.ode.solver.state import SolverState
 from htjax.ode.solver.steppers import Stepper
+from htjax.ode.solver.trial import Step
 from htjax.ode.status import Ending
 
 #: On a vector's lanes, a draw whose step fails waits for the others. So all stop after so many.
@@ -49,6 +51,7 @@ def applies(job: Job) -> bool:
     """Whether the job has samples, and steps that are simple enough for this loop."""
     field = field_of(job.system)
     is_simple = isinstance(job.stepper, Explicit) and not field.discontinuities
+    is_simple &= not (job.system.slots or (job.system.events and job.system.original))
     return bool(field.registers) and is_simple and job.system.flowing_size <= _MOST_STATES
 
 
@@ -63,6 +66,7 @@ class FixedSteps:
     schedule: Schedule
     saver: Saver
     measurer: Measurer
+    events: Events | None
 
     def advance(self, now: SolverState) -> SolverState:
         """The state after as many such steps as can follow now, which may be none."""
@@ -86,7 +90,7 @@ class FixedSteps:
             return is_accepted & can_step(after), is_accepted, before[:3], after
 
         is_smooth = (now.ending == Ending.OK) & (size.rejections == 0) & (size.across_kink == 0)
-        enters = is_smooth & can_step(start)
+        enters = is_smooth & can_step(start) & (now.saved.done < self.backend.count)
         _, is_accepted, before, end = jax.lax.while_loop(
             lambda last: last[0], step, (enters, enters, start[:3], start)
         )
@@ -111,7 +115,7 @@ class FixedSteps:
         (clock, y, peak_errors, sampled, saved, measured), sampler = point, self.schedule.sampler
         assert sampler
         discrete = self.schedule.with_held(now.discrete._replace(sampled=sampled), clock)
-        h, known = clock.until(sampled.next_time), self.schedule.known(discrete) | discrete.held
+        h, known = clock.until(sampled.next_time), self.schedule.known_in_step(discrete)
 
         def slope(later: Array | None, y: State) -> Slope:
             return self.field.slope(clock.reading(discrete.segment, later), y, known)
@@ -124,8 +128,10 @@ class FixedSteps:
         norm = step_size.with_kinks(now.step_size, self.control.norms(ratios)[0], trial)
         may_hide = trial.crossings(self.stepper.middle).may_hide_pulse
         is_accepted = (norm <= 1) & ~(may_hide & now.step_size.locates_kinks)
+        if self.events and now.watch:
+            is_accepted &= ~self.events.may_cross(now.watch, trial)
         later = clock.at(sampled.next_time)
-        sampled = sampler.passed(sampled, later, trial.y, is_accepted)
+        sampled = sampler.passed(sampled, later, trial.y, discrete.modes, is_accepted)
 
         def outputs_at(t: Array) -> list[Array]:
             return self.field.outputs(t, trial.y, self.schedule.known(after))

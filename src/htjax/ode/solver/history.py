@@ -20,7 +20,7 @@ from htjax.ode.quartic import NODES, Quartic
 from htjax.ode.solver.backend import Backend
 from htjax.ode.solver.clock import Clock
 from htjax.ode.solver.field import Recalled, Slope, State, Values, VectorField
-from htjax.ode.solver.measuring import Step
+from htjax.ode.solver.trial import Step
 from htjax.ode.status import Ending
 from htjax.ode.tolerances import SHARE_OF_SCALE, rounding
 
@@ -159,7 +159,7 @@ class History:
     def record(self, past: Past, reading: Reading, step: Step) -> Recording:
         """A trial step's row of the history, and the error of what the step has read and sent."""
         clock, h, known = step.clock, step.h, step.known
-        times = [clock.reading(step.segment, x * h) for x in NODES.tolist()]
+        times = [step.time(x) for x in NODES.tolist()]
         states = step.states()
         points = zip(times, states, strict=True)
         curve = Quartic.through(jnp.stack([self._field.sent(*x, known) for x in points]))
@@ -183,6 +183,26 @@ class History:
         kept = jnp.concatenate([kept[:2], jnp.where(is_noise, 0, kept[2:])])
         return Recording(_row(clock.t, h, kept), floor, norm)
 
+    def shortened(
+        self, past: Past, reading: Reading, recording: Recording, step: Step, share: Array
+    ) -> tuple[Reading, Recording]:
+        """The two for a step that an event may have ended at this share of it."""
+
+        def again(_: object) -> tuple[Reading, Recording]:
+            return reading._replace(cursor=past.cursor), self.record(past, reading, step)
+
+        return only_if(share < 1, again, (reading, recording))
+
+    def jumps_at_moving_time(self, step: Step, y: State, modes: Values) -> Array:
+        """Whether an event that moves has made the signal jump. The tangents would miss that."""
+        t, shifts = step.time(1.0), self._field.shifts(modes)
+        known = {k: x for k, x in step.known.items() if k not in self._field.of_modes} | modes
+        before, after = self._field.sent(t, step.trial.y, step.known), self._field.sent(t, y, known)
+        is_changed = abs(after - before) > self._rtol * abs(before) + self._field.rounding_of_sent(
+            t, y, known
+        )
+        return is_changed[: len(before) // (1 + len(shifts))].any() & (shifts != 0).any()
+
     def passed(
         self,
         past: Past,
@@ -200,7 +220,7 @@ class History:
         row = jnp.where(is_accepted, recording.row, 0)
         ring = self._backend.push(past.ring, past.rows & (self._half - 1), row)
         recent = larger(_FORGETTING * past.recent, recording.row[1])
-        moved = past.rows + 1, reading.cursor, recording.floor, recent
+        moved = past.rows + (recording.row[1] > 0), reading.cursor, recording.floor, recent
         old = past.rows, past.cursor, past.floor, past.recent
         rows, cursor, floor, recent = choose(is_accepted, moved, old)
         past = past._replace(ring=ring, rows=rows, cursor=cursor, floor=floor, recent=recent)

@@ -32,9 +32,14 @@ _SINGULAR = {"div": 1, **dict.fromkeys(["sqrt", "rsqrt", "log", "pow"], 0)}
 
 
 class Rewriting:
-    """A way to `apply` the operations of a graph, whose `fixed` values are constant in a run."""
+    """A way to `apply` the operations of a graph, whose `fixed` values are constant in a run.
 
-    def __init__(self, graph: Graph, wanted: list[int], fixed: Collection[int]) -> None:
+    What leads to the `exact` ones is left as it is.
+    """
+
+    def __init__(
+        self, graph: Graph, wanted: list[int], fixed: Collection[int], exact: list[int]
+    ) -> None:
         nodes, self._fixed = graph.needed(wanted), fixed
         jumping = [i for node in nodes if _jumps(graph, node) for i in node.inputs]
         near_poles = graph.needed(i for node in nodes for i in _singular_inputs(node))
@@ -43,7 +48,9 @@ class Rewriting:
             i for x in near_poles if x.primitive.name in ("sub", "neg") for i in x.inputs
         ]
         quotients = [x for x in near_poles if x.primitive.name == "div"]
-        self._exact = {x.outputs for x in (*graph.needed(jumping + differences), *quotients)}
+        self._exact = {
+            x.outputs for x in (*graph.needed(exact + jumping + differences), *quotients)
+        }
 
     def __call__(self, node: Node, inputs: list[Array]) -> list[Array]:
         name = node.primitive.name

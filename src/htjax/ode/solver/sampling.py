@@ -50,7 +50,7 @@ class Sampling:
         self._t0, self._end = backend.time(0), backend.time(backend.count - 1)
         self._capacity, self.slack = capacity, rounding(self._t0, self._end)
 
-    def first(self, y0: State) -> SampleState:
+    def first(self, y0: State, modes: Values) -> SampleState:
         """The state after the first sample. Traced times that are unsound fail the run here."""
         span, period = self._end - self._t0, self.period
         is_sound = (period > 2 * self.slack) & (span <= MOST_SAMPLES * period)
@@ -60,7 +60,7 @@ class Sampling:
         zero, width = jnp.zeros_like(span), sum(registers[x].size for x in self._field.delayed)
         line = self._backend.ring(self._capacity, width) if width else None
         blank = SampleState(registers, zero, zero, line, jnp.zeros(width, self._t0.dtype), self._t0)
-        first = self._sampled(blank, y0)
+        first = self._sampled(blank, y0, modes)
         first = self._settled(first, Clock.starting_at(self._t0))
         return first._replace(
             registers={i: jnp.where(is_sound, x, jnp.nan) for i, x in first.registers.items()},
@@ -79,17 +79,19 @@ class Sampling:
         """Whether the clock has come to this time."""
         return clock.until(time) <= self.slack
 
-    def passed(self, last: SampleState, clock: Clock, y: State, is_due: Array) -> SampleState:
+    def passed(
+        self, last: SampleState, clock: Clock, y: State, modes: Values, is_due: Array
+    ) -> SampleState:
         """The state after the sample and the arrival of this time, if one `is_due`."""
         is_sample = is_due
         if self._delay or self._field.graph.outputs.corners:
             is_sample &= self.is_due(self.time(last.taken), clock)
-        sampled = only_if(is_sample, lambda x: self._sampled(x, y), last)
+        sampled = only_if(is_sample, lambda x: self._sampled(x, y, modes), last)
         return self._settled(sampled, clock, is_due)
 
-    def _sampled(self, last: SampleState, y: State) -> SampleState:
+    def _sampled(self, last: SampleState, y: State, modes: Values) -> SampleState:
         t = sample_time(self._t0, self.period, last.taken)
-        found = self._field.sample(t, y, self._constants | last.registers)
+        found = self._field.sample(t, y, self._constants | modes | last.registers)
         if sent := [found.pop(number).ravel() for number in self._field.delayed]:
             row = jnp.concatenate(sent)
             line = self._backend.push(last.line, self._slot(last.taken), row)

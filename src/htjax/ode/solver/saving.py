@@ -42,13 +42,13 @@ class Saver:
         clock: Clock,
         outputs_at: Callable[[Array], list[Array]],
         ending: Array,
-        has_failed: Array,
+        is_over: Array,
     ) -> Saved:
-        """With the outputs up to the clock's time. A run that has failed fills all the rest."""
+        """With the outputs up to the clock's time. A run that is over fills all the rest."""
         filling = jnp.where(ending == Ending.DIVERGED, jnp.inf, jnp.nan)
 
         def is_due(saved: Saved) -> Array:
-            is_reached = has_failed | (clock.until(saved.time) <= 0)
+            is_reached = is_over | (clock.until(saved.time) <= 0)
             return (saved.done < self._backend.count) & is_reached
 
         def save(saved: Saved) -> Saved:

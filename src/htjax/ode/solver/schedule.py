@@ -26,12 +26,14 @@ class Discrete(NamedTuple):
         held: Values that the rates read, such as that of a square wave.
         sampled: The registers and the delay line, if the system has samples.
         past: If it has a history, that. It changes with every step.
+        modes: The states that only events change.
     """
 
     segment: Segment
     held: Values
     sampled: SampleState | None
     past: Past | None
+    modes: Values
 
     @property
     def next_time(self) -> Array:
@@ -53,8 +55,11 @@ class Schedule:
     def first(self, y0: State) -> Discrete:
         """The discrete state after the first sample. It has yet to be `renewed`."""
         segment = Segment(self._t0, self._t0, self._t0)
-        sampled = self.sampler.first(y0) if self.sampler else None
-        first = Discrete(segment, {}, sampled, self.history.first() if self.history else None)
+        modes = self._field.first_modes(self._constants)
+        sampled = self.sampler.first(y0, modes) if self.sampler else None
+        first = Discrete(
+            segment, {}, sampled, self.history.first() if self.history else None, modes
+        )
         held = jax.eval_shape(lambda: self.renewed(first, Clock.starting_at(self._t0)).held)
         return first._replace(held={i: jnp.zeros(x.shape, x.dtype) for i, x in held.items()})
 
@@ -67,10 +72,15 @@ class Schedule:
         return first._replace(sampled=self.sampler.rewound(first.sampled, last.sampled))
 
     def known(self, discrete: Discrete) -> Values:
-        """The constants, and the registers or what is recalled."""
+        """The constants, the modes, and the registers or what is recalled."""
+        known = self._constants | discrete.modes
         if discrete.past:
-            return self._constants | {RECALLED: discrete.past.recalled}
-        return self._constants | (discrete.sampled.registers if discrete.sampled else {})
+            return known | {RECALLED: discrete.past.recalled}
+        return known | (discrete.sampled.registers if discrete.sampled else {})
+
+    def known_in_step(self, discrete: Discrete) -> Values:
+        """The same with the held values."""
+        return self.known(discrete) | discrete.held
 
     def renewed(self, discrete: Discrete, clock: Clock) -> Discrete:
         """With the segment and the held values that follow a scheduled time."""
@@ -93,15 +103,13 @@ class Schedule:
         if not (self.sampler and discrete.sampled):
             return discrete, jnp.asarray(False)
         is_due = has_moved & self.sampler.is_due(discrete.sampled.next_time, clock)
-        sampled = self.sampler.passed(discrete.sampled, clock, y, is_due)
+        sampled = self.sampler.passed(discrete.sampled, clock, y, discrete.modes, is_due)
         return discrete._replace(sampled=sampled), is_due
 
-    def known_at(self, ago: Array, before: Discrete, after: Discrete) -> Values:
-        """What was `known` so long before the end of a step. At a sample it is the new values."""
-        if not (part := self.sampler or self.history):
-            return self._constants
+    def known_at(self, is_at_end: Array, before: Discrete, after: Discrete) -> Values:
+        """What was `known` in a step, or at its end, after any sample or event there."""
         new, old = (
             {k: x for k, x in self.known(y).items() if k not in self._constants}
             for y in (after, before)
         )
-        return self._constants | choose(ago <= part.slack, new, old)
+        return self._constants | choose(is_at_end, new, old)

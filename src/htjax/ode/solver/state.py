@@ -7,6 +7,7 @@ from jaxtyping import Array
 from htjax.ode.solver.budget import Counts
 from htjax.ode.solver.clock import Clock
 from htjax.ode.solver.error_control import Scales
+from htjax.ode.solver.events import Watch
 from htjax.ode.solver.field import Slope, State
 from htjax.ode.solver.growth import Sizes
 from htjax.ode.solver.measuring import Measured
@@ -26,6 +27,7 @@ class SolverState(NamedTuple):
         until_update: How many steps may pass before `scales` are updated.
         peak_errors: As `ErrorControl.peak_errors` gives them.
         sizes: The states' sizes so far, if the job asks how much they grow.
+        watch: What is remembered of the events, if there are any.
         ending: An `Ending`, which is `OK` while the run goes on.
     """
 
@@ -41,6 +43,21 @@ class SolverState(NamedTuple):
     peak_errors: State
     sizes: Sizes | None
     counts: Counts
+    watch: Watch | None
     ending: Array
     saved: Saved
     measured: Measured
+
+    def elapsed(self, t0: Array) -> Array:
+        """The time since the run's start."""
+        return -self.clock.until(t0)
+
+    @property
+    def is_every_16th(self) -> Array:
+        """Whether this is a step for the checks that are made only now and then."""
+        return (self.trials & 15) == 0
+
+    @property
+    def is_every_64th(self) -> Array:
+        """Whether rounding is measured now. Steps that it keeps short need never be rejected."""
+        return (self.trials & 63) == 63

@@ -10,7 +10,7 @@ Reading them off the graph is our own method. It spares the user from declaring 
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -27,6 +27,7 @@ from htjax.ir import (
     is_bounded,
     is_float,
     is_search,
+    is_unwatched,
     larger,
     smaller,
 )
@@ -67,6 +68,8 @@ class Switching(NamedTuple):
 class SwitchingFunctions:
     """Those of a graph's `rates`, as the `moving` values change and the `still` ones do not.
 
+    The `conditions` of events count as switching functions that the solver watches itself.
+
     Attributes:
         is_complete: Whether every operation is a polynomial or has a switching function.
         reads: The values of the graph that they are computed from.
@@ -74,10 +77,15 @@ class SwitchingFunctions:
     """
 
     def __init__(
-        self, graph: Graph, rates: list[int], moving: Iterable[int], still: Iterable[int] = ()
+        self,
+        graph: Graph,
+        rates: list[int],
+        moving: Iterable[int],
+        still: Iterable[int] = (),
+        conditions: Sequence[int] = (),
     ) -> None:
         self._graph, self.is_complete, self.knots = graph, True, 0
-        self.reads: set[int] = set()
+        self.reads = set(conditions)
         self._functions: dict[str, dict[Any, _Function]] = {kind: {} for kind in Switching._fields}
         self._nested: list[Callable[[_Values, np.dtype], Switching]] = []
         self._degrees: dict[int, float] = dict.fromkeys(moving, 1)
@@ -85,13 +93,13 @@ class SwitchingFunctions:
         self._conditions: dict[int, tuple[Any, _Function]] = {}
         #: For a table's knots, and for each that is looked up in them, the positions that are read.
         self._positions: dict[int, set[int]] = {}
-        nodes = graph.needed(rates, [*self._degrees, *still])
+        nodes = graph.needed([*rates, *conditions], [*self._degrees, *still])
         for node in nodes:
-            if self._degrees.keys() & node.inputs:
+            if self._degrees.keys() & node.inputs and not is_unwatched(node):
                 self._visit(node)
         self._functions["kinks"] |= dict(filter(None, map(self._conditions.get, rates)))
         self.is_complete &= max(self._degrees.values(), default=0) <= _HIGHEST_DEGREE
-        for node in graph.needed(self.reads if self.is_complete else rates):
+        for node in graph.needed(self.reads if self.is_complete else [*rates, *conditions]):
             if node.primitive.name in ("sin", "cos") and node.inputs[0] in self._degrees:
                 self._add("waves", node.inputs[0])
 

@@ -3,10 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from htjax.ode.quartic import NODES
+from htjax.ode.solver.clock import Clock, Segment
 from htjax.ode.solver.crossings import Crossings
-from htjax.ode.solver.field import Slope, State
+from htjax.ode.solver.field import Slope, State, Values
 from htjax.ode.solver.switching import Switching
 
 #: From the time since the step's start and a state, the slope there.
@@ -41,6 +45,41 @@ class Trial(NamedTuple):
         return Crossings(self.ends[0], self.slopes[middle[0]].switching, self.ends[1], middle[1])
 
 
+class Step(NamedTuple):
+    """A step of length h from the clock's time and the state y.
+
+    Attributes:
+        known: The constants, the registers and the held values.
+        atol: Each state's absolute tolerance.
+        smooth: The length that the error allows where the rates are smooth. It is infinite while
+            the run chatters, and then no step is divided.
+        shifts: For a system with events and tangents, how far its end moves with each of those.
+    """
+
+    clock: Clock
+    segment: Segment
+    h: Array
+    y: State
+    trial: Trial
+    known: Values
+    atol: State
+    smooth: Array
+    shifts: Array | None = None
+
+    def states(self) -> list[State]:
+        """Those at the `NODES` of the whole step."""
+        return [self.y, *self.trial.states(jnp.asarray(NODES[1:-1], self.h.dtype)), self.trial.y]
+
+    def time(self, share: Array | float) -> Array:
+        """The time to give the equations at this share of it."""
+        return self.clock.reading(self.segment, share * self.h)
+
+    def up_to(self, share: Array, end: State) -> "Step":
+        """Its first part, which ends in this state. The slopes are still those of the whole."""
+        trial = self.trial._replace(y=end, states=lambda x: self.trial.states(share * x))
+        return self._replace(h=share * self.h, trial=trial)
+
+
 def increment(h: Array | float, weights: Sequence[float], slopes: list[Slope]) -> State:
     """h Σ wᵢ kᵢ, where kᵢ is the rate at the stage i."""
     (lead, first), *others = ((float(w), x.rate) for w, x in zip(weights, slopes, strict=True) if w)
@@ -72,3 +111,9 @@ def with_middle(rate: Rate, h: Array, y: State, trial: Trial) -> Trial:
     first, last = trial.slopes
     middle = (y + trial.y) / 2 + h / 8 * (first.rate - last.rate)
     return trial._replace(slopes=[first, rate(h / 2, middle), last])
+
+
+def unlike(x: Array, skipped: int = 0) -> np.ndarray:
+    """A factor near ±1 for each entry. They differ, so that differences of entries move too."""
+    places = 101 * skipped + np.arange(x.size).reshape(x.shape)
+    return ((-1) ** places * (0.5 + places * (5**0.5 - 1) / 2 % 1)).astype(x.dtype)

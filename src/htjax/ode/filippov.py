@@ -1,0 +1,194 @@
+"""A system's equations at one point, with its switches held in position or sliding.
+
+While a switch slides, the equations are f⁻ + α (f⁺ - f⁻), with the α that keeps its argument g
+still (Filippov, *Differential Equations with Discontinuous Righthand Sides*, section 4). Several
+can slide at once if their effects on the rates add up. Each then has its own α.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from htjax.ir import Node, evaluate, unwatched
+from htjax.ode.switches import Cell, switches_of
+from htjax.ode.system import Equations, Role, System
+
+#: Effects add up if their sum is within this many roundings of their joint effect.
+_ROUNDINGS = 1000
+
+
+class Motion(NamedTuple):
+    """The equations, and what they mean for each entry of the switches.
+
+    Attributes:
+        speed: ġ. For one that slides, `from_below` and `from_above` are ġ on its two sides.
+        fits: Whether those that slide are few enough, and add up.
+    """
+
+    equations: Equations
+    argument: Array
+    speed: Array
+    from_below: Array
+    from_above: Array
+    fits: Array
+
+
+class _Evaluated(NamedTuple):
+    """The equations, and the values that each switch reads."""
+
+    equations: Equations
+    reads: list[list[Array]]
+
+
+class Point:
+    """A time, the states and the operands. Positions come in one vector for all the switches."""
+
+    def __init__(
+        self, system: System, t: Array, states: list[Array], operands: list[Array]
+    ) -> None:
+        self._system, self._t, self._states, self._operands = system, t, states, operands
+        self._graph, self._switches = switches_of(system)
+        self._places = {x.outputs: i for i, one in enumerate(self._switches) for x in one.nodes}
+        self._switched = self._graph.reach(x for outputs in self._places for x in outputs)
+
+    def motion(self, low: Array, high: Array, slots: int) -> Motion:
+        """With the switches at `low`. One slides if `high` is above that, and is free if below."""
+        is_free, is_sliding = high < low, high > low
+        rank = jnp.cumsum(is_sliding.astype(low.dtype))
+        chosen = [is_sliding & (rank == 1 + j) for j in range(slots)]
+        base = self._evaluated(low, is_free)
+        plain = self._evaluated(low, jnp.ones_like(is_free)).equations
+
+        def raised(which: Array) -> Equations:
+            found = self._evaluated(jnp.where(which, high, low), is_free, base.reads)
+            return self._defined(found.equations, plain)
+
+        def speed(time: float, rates: list[Array]) -> Array:
+            def arguments(t: Array, states: list[Array]) -> Array:
+                return self._arguments(self._evaluated(low, is_free, at=(t, states)).reads)
+
+            tangent = jnp.full_like(self._t, time), rates
+            return jax.jvp(arguments, (self._t, self._states), tangent)[1]
+
+        below, sides = self._defined(base.equations, plain), list(map(raised, chosen))
+        flow = self._flow(below)
+        effects = [list(map(jnp.subtract, self._flow(x), flow)) for x in sides]
+        free, forced = speed(1, flow), [speed(0, x) for x in effects]
+        rows = [[jnp.where(x, y, 0).sum() for y in (*forced, -free)] for x in chosen]
+        alphas = [jnp.where(x.any(), y, 0) for x, y in zip(chosen, _solved(rows), strict=True)]
+
+        def blended(number: int, first: Array, *others: Array) -> Array:
+            if number not in self._switched:
+                return first
+            pairs = zip(alphas, others, strict=True)
+            return first + sum(
+                jnp.where(x.any(), a * (y - first), 0)
+                for x, (a, y) in zip(chosen, pairs, strict=True)
+            )
+
+        total = free + sum(map(jnp.multiply, alphas, forced))
+        own = sum(map(jnp.where, chosen, forced, [0] * slots))
+        from_below = total - own * sum(map(jnp.where, chosen, alphas, [0] * slots))
+        fits = rank[-1] <= slots
+        if slots > 1:
+            fits &= _add_up(flow, effects, self._flow(raised(is_sliding)))
+        equations = jax.tree.map(blended, self._graph.outputs, below, *sides)
+        return Motion(
+            equations, self._arguments(base.reads), total, from_below, from_below + own, fits
+        )
+
+    def positions(self, low: Array, high: Array) -> Array:
+        """Those that the operations themselves give, where all before them are held so."""
+        pairs = zip(self._switches, self._evaluated(low, high < low).reads, strict=True)
+        return _joined([switch.position(read) for switch, read in pairs])
+
+    def cells(self, low: Array, high: Array, positions: Array) -> Cell:
+        """Those of these positions."""
+        reads = self._evaluated(low, high < low).reads
+        triples = zip(self._switches, self._split(positions), reads, strict=True)
+        return Cell(*map(_joined, zip(*(x.cell(n, read) for x, n, read in triples), strict=True)))
+
+    def _evaluated(
+        self,
+        positions: Array,
+        is_free: Array,
+        before: list[list[Array]] | None = None,
+        at: tuple[Array, list[Array]] | None = None,
+    ) -> _Evaluated:
+        """A switch is also free if it no longer reads what it did `before`."""
+        graph, held, free = self._graph, self._split(positions), self._split(is_free)
+
+        def apply(node: Node, inputs: list[Array]) -> list[Array]:
+            if (i := self._places.get(node.outputs)) is None:
+                return node.bind(*inputs)
+            switch, is_free = self._switches[i], free[i]
+            read = [jnp.asarray(inputs[node.inputs.index(x)]) for x in switch.reads]
+            if before and self._switched.intersection(switch.reads):
+                is_free |= unwatched(switch.argument(read) - switch.argument(before[i])) != 0
+            position = unwatched(jnp.where(is_free, switch.position(read), held[i]))
+            return [switch.result(node, position, graph.types[node.outputs[0]])]
+
+        inputs = jax.tree.leaves((at or (self._t, self._states), self._operands))
+        given = dict(zip(jax.tree.leaves(graph.inputs), inputs, strict=True))
+        reads: Any = [[*x.reads] for x in self._switches]
+        wanted, tree = jax.tree.flatten(_Evaluated(graph.outputs, reads))
+        return jax.tree.unflatten(
+            tree,
+            map(
+                jnp.asarray,
+                evaluate(graph, given, wanted, with_effects=not (at or before), apply=apply),
+            ),
+        )
+
+    def _defined(self, held: Equations, plain: Equations) -> Equations:
+        """A step's stages go beyond an edge, where a root of a held branch may have no value."""
+
+        def pick(number: int, x: Array, y: Array) -> Array:
+            return jnp.where(jnp.isfinite(unwatched(x)), x, y) if number in self._switched else x
+
+        return jax.tree.map(pick, self._graph.outputs, held, plain)
+
+    def _flow(self, equations: Equations) -> list[Array]:
+        pairs = zip(equations.rates, self._system.roles, strict=True)
+        return [x if role in (Role.FLOWING, Role.PAST) else jnp.zeros_like(x) for x, role in pairs]
+
+    def _arguments(self, reads: list[list[Array]]) -> Array:
+        return _joined([x.argument(read) for x, read in zip(self._switches, reads, strict=True)])
+
+    def _split(self, vector: Array) -> list[Array]:
+        edges = np.cumsum([0, *(math.prod(x.shape) for x in self._switches)])
+        return [
+            vector[a:b].reshape(x.shape)
+            for x, a, b in zip(self._switches, edges, edges[1:], strict=False)
+        ]
+
+
+def _joined(parts: Sequence[Array]) -> Array:
+    return jnp.concatenate(list(map(jnp.ravel, parts)))
+
+
+def _solved(rows: list[list[Array]]) -> list[Array]:
+    """The α of [A | b], by Gaussian elimination. One that has no effect on its own ġ is ½."""
+    if not rows:
+        return []
+    (pivot, *first), *others = rows
+    is_idle = unwatched(pivot) == 0
+    first = [jnp.where(is_idle, 0, x / jnp.where(is_idle, 1, pivot)) for x in first]
+    first[-1] += jnp.where(is_idle, 0.5, 0)
+    rest = _solved(
+        [[x - lead * y for x, y in zip(row, first, strict=True)] for lead, *row in others]
+    )
+    return [first[-1] - sum(map(jnp.multiply, first, rest)), *rest]
+
+
+def _add_up(flow: list[Array], effects: list[list[Array]], joint: list[Array]) -> Array:
+    """Whether the rates with all the switches raised are the flow plus each one's effect."""
+    base, together, *each = (unwatched(_joined(x)) for x in (flow, joint, *effects))
+    size = functools.reduce(jnp.add, map(abs, [base, *each]))
+    return (abs(together - base - sum(each)) <= _ROUNDINGS * jnp.finfo(base.dtype).eps * size).all()
