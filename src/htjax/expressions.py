@@ -23,13 +23,14 @@ MOST_CHARACTERS, MOST_DEPTH = 1000, 50
 #: A number, a variable's name, or an operation's name followed by its operands.
 Tree: TypeAlias = float | str | tuple[Any, ...]
 
-_UNARY = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs")
+_UNARY = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "sign")
 _FUNCTIONS = {name: (name, 1) for name in _UNARY} | {
     "asin": ("arcsin", 1),
     "acos": ("arccos", 1),
     "atan": ("arctan", 1),
     "min": ("minimum", 2),
     "max": ("maximum", 2),
+    "where": ("where", 3),
 }
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
@@ -40,11 +41,21 @@ _OPERATORS: dict[type, str] = {
     ast.USub: "negative",
     ast.UAdd: "positive",
 }
-_JUMPING = {"step", "heaviside", "sign", "sgn", "floor", "ceil", "round", "mod", "square", "where"}
-_USE_A_SIGNAL = (
-    'which jumps, and the solver has to know when. Use a signal such as { type = "steps", '
-    'times = [5], values = [1] } or { type = "square", amplitude = 1, period = 10 }. '
-    "For a switch on the state, use a smooth one such as tanh(10*x1)."
+COMPARISONS: dict[type, str] = {
+    ast.Gt: "greater",
+    ast.GtE: "greater_equal",
+    ast.Lt: "less",
+    ast.LtE: "less_equal",
+    ast.Eq: "equal",
+    ast.NotEq: "not_equal",
+}
+_LOGIC: dict[type, str] = {ast.And: "logical_and", ast.Or: "logical_or", ast.Not: "logical_not"}
+#: These give 1 or 0.
+_TRUTHS = {*COMPARISONS.values(), *_LOGIC.values()}
+_JUMPING = {"step", "heaviside", "floor", "ceil", "round", "mod", "square"}
+_INSTEAD_OF_JUMPS = (
+    "which formulas lack. Use a comparison, sign(x) or where(x > 0, a, b), or for a function of "
+    'time a signal such as { type = "square", amplitude = 1, period = 10 }.'
 )
 
 
@@ -66,6 +77,11 @@ class Expression(Part):
     def __call__(self, t: Scalar, x: Vector | None = None) -> Scalar:
         return self._value(lambda name: t if name == "t" or x is None else x[int(name[1:]) - 1])
 
+    @property
+    def is_true_or_false(self) -> bool:
+        """Whether it is a comparison, or joins some."""
+        return isinstance(self.tree, tuple) and self.tree[0] in _TRUTHS
+
     def of(self, known: Mapping[str, Array]) -> Scalar:
         """Its value, given those of t and its names."""
         return self._value(known.__getitem__)
@@ -82,9 +98,23 @@ def arithmetic(tree: Tree, value: Callable[[Tree], Any], xp: ModuleType) -> Any:
     match tree:
         case ("power", base, float(exponent)) if exponent.is_integer() and abs(exponent) < 99:
             return value(base) ** int(exponent)
+        case ("where", condition, *options):
+            return xp.where(_truth(condition, value, xp), *map(value, options))
+        case (operation, *_) if operation in _TRUTHS:
+            return xp.where(_truth(tree, value, xp), 1.0, 0.0)
         case (operation, *operands):
             return getattr(xp, operation)(*map(value, operands))
     return tree
+
+
+def _truth(tree: Tree, value: Callable[[Tree], Any], xp: ModuleType) -> Any:
+    """Whether it holds. A number does unless it is 0."""
+    match tree:
+        case (operation, *operands) if operation in _LOGIC.values():
+            return getattr(xp, operation)(*(_truth(x, value, xp) for x in operands))
+        case (operation, *operands) if operation in _TRUTHS:
+            return getattr(xp, operation)(*map(value, operands))
+    return xp.not_equal(value(tree), 0)
 
 
 def _written(tree: Tree) -> str:
@@ -99,10 +129,16 @@ def _syntax(tree: Tree) -> ast.expr:
     if not isinstance(tree, tuple):
         number = ast.Name("pi" if abs(tree) == math.pi else f"{abs(tree):.15g}")
         return ast.UnaryOp(ast.USub(), number) if tree < 0 else number
-    signs: Any = [kind() for kind, name in _OPERATORS.items() if name == tree[0]]
+    kinds = _OPERATORS | COMPARISONS | _LOGIC
+    signs: Any = [kind() for kind, name in kinds.items() if name == tree[0]]
     first, *others = map(_syntax, tree[1:])
-    if signs:
-        return ast.BinOp(first, signs[0], others[0]) if others else ast.UnaryOp(signs[0], first)
+    match signs:
+        case [ast.cmpop()]:
+            return ast.Compare(first, signs, others)
+        case [ast.boolop() as sign]:
+            return ast.BoolOp(sign, [first, *others])
+        case [sign]:
+            return ast.BinOp(first, sign, others[0]) if others else ast.UnaryOp(sign, first)
     name = next(name for name, x in _FUNCTIONS.items() if x[0] == tree[0])
     return ast.Call(ast.Name(name), [first, *others], [])
 
@@ -111,8 +147,6 @@ class Grammar:
     """Reads arithmetic on these `variables`. A subclass can add names and functions."""
 
     functions: Collection[str] = _FUNCTIONS
-    #: What to do in place of a comparison, or of a function that jumps.
-    instead_of_jumps = _USE_A_SIGNAL
 
     def __init__(self, variables: Collection[str]) -> None:
         self.variables = variables
@@ -142,6 +176,7 @@ class Grammar:
                 f"The expression is more than {MOST_DEPTH} operations deep. Simplify it."
             )
         operands: list[ast.expr]
+        op: ast.AST
         match node:
             case ast.Constant(value=int(number) | float(number)) if not isinstance(number, bool):
                 return _constant(node, functools.partial(float, number))
@@ -157,17 +192,25 @@ class Grammar:
                 operation, operands = _OPERATORS[type(op)], [operand]
             case ast.Call(ast.Name(id=name), operands, []) if name.lower() not in _JUMPING:
                 operation = self._operation(name, len(operands))
+            case ast.Compare(left, [op], [right]) if type(op) in COMPARISONS:
+                operation, operands = COMPARISONS[type(op)], [left, right]
+            case ast.Compare(left, [op, *later], [right, *others]) if later:
+                halves = ast.Compare(left, [op], [right]), ast.Compare(right, later, others)
+                operation, operands = _LOGIC[ast.And], [*halves]
+            case ast.BoolOp(op, [*earlier, last]):
+                first = ast.BoolOp(op, earlier) if earlier[1:] else earlier[0]
+                operation, operands = _LOGIC[type(op)], [first, last]
+            case ast.UnaryOp(ast.Not(), operand):
+                operation, operands = _LOGIC[ast.Not], [operand]
             case (
-                ast.Call(ast.Name(), _, [])
-                | ast.Compare()
-                | ast.IfExp()
-                | ast.BinOp(op=ast.Mod() | ast.FloorDiv())
+                ast.Call(ast.Name(), _, []) | ast.IfExp() | ast.BinOp(op=ast.Mod() | ast.FloorDiv())
             ):
-                raise InputError(f"The expression has {quote(node)}, {self.instead_of_jumps}")
+                raise InputError(f"The expression has {quote(node)}, {_INSTEAD_OF_JUMPS}")
             case _:
                 raise InputError(
                     f"{quote(node)} is not allowed in an expression. It can have numbers, "
-                    f"{', '.join(self.variables)}, pi, + - * / ^ and {', '.join(self.functions)}."
+                    f"{', '.join(self.variables)}, pi, + - * / ^, comparisons, and, or, not, and "
+                    f"{', '.join(self.functions)}."
                 )
         parts = [self.build(operand, room - 1) for operand in operands]
         if all(isinstance(part, float) for part in parts):

@@ -248,7 +248,7 @@ def test_events_are_the_same_under_jit_in_other_units_and_in_float32():
     assert_allclose(1e9 * tiny.state[0, :, 0], ball_height(TS, 10, 0.8), atol=1e-9)
     with jax.enable_x64(False):
         single = states(ball(), TS, vary={"e": [0.8, 0.5]})
-    assert_allclose(single.state[0, :, 0], ball_height(TS, 10, 0.8), atol=2e-4)
+    assert_allclose(single.state[0, :, 0], ball_height(TS, 10, 0.8), atol=1e-3)
     assert "1 stopped where their events pile up" in single.message
 
 

@@ -33,7 +33,7 @@ def test_a_balls_height_and_first_bounce_have_their_derivatives(engine):
 
 def test_so_has_its_second_derivative():
     found = jax.hessian(lambda e: states(ball(e=e), TS).state[-1, 0])(0.8)
-    assert found == pytest.approx(jax.hessian(lambda e: ball_height(8.0, 10, e, xp=jnp))(0.8))
+    assert_allclose(found, jax.hessian(lambda e: ball_height(8.0, 10, e, xp=jnp))(0.8), rtol=1e-9)
 
 
 def test_what_a_terminal_event_holds_moves_with_its_time(engine):
@@ -71,7 +71,9 @@ def test_a_switch_in_the_rates_has_the_saltation_term(engine):
 
 def test_a_block_that_sticks_has_the_derivative_of_its_place_of_rest(engine):
     def rest(x):
-        return states(loop_of(on_a_spring, jnp.stack([x[0], 0.0]), friction=x[1]), [0, 30]).state[-1]
+        return states(loop_of(on_a_spring, jnp.stack([x[0], 0.0]), friction=x[1]), [0, 30]).state[
+            -1
+        ]
 
     # After three swings it is at -(x0 - 6 friction).
     assert_allclose(jax.jacrev(rest)(jnp.array([2, 0.3])), [[-1, 6], [0, 0]], atol=1e-5)
@@ -79,15 +81,19 @@ def test_a_block_that_sticks_has_the_derivative_of_its_place_of_rest(engine):
 
 def test_a_second_derivative_passes_a_saturation():
     def end(k):
-        return states(loop_of(lambda t, x, u, p: jnp.minimum(1, p["k"] * (2 - x)), 0.0, k=k), [0, 3]).state[-1]
+        return states(
+            loop_of(lambda t, x, u, p: jnp.minimum(1, p["k"] * (2 - x)), 0.0, k=k), [0, 3]
+        ).state[-1]
 
     exact = jax.hessian(lambda k: 2 - jnp.exp(-k * (1 + 1 / k)) / k)(1.5)
-    assert jax.hessian(end)(1.5) == pytest.approx(exact, rel=1e-5)
+    assert_allclose(jax.hessian(end)(1.5), exact, rtol=1e-5)
 
 
 def test_a_draw_that_grazes_says_so_and_the_others_keep_their_derivative(engine):
     def thrown(speeds):
-        ceiling = ht.Event(lambda t, x, u, p: height(t, x, u, p) - 2, lambda t, x, u, p: x * np.array([1, -1]))
+        ceiling = ht.Event(
+            lambda t, x, u, p: height(t, x, u, p) - 2, lambda t, x, u, p: x * np.array([1, -1])
+        )
         loop = ball([1.0, 0.0], floor=0.0, ceiling=ceiling)
         run = states(loop, [0, 0.5], vary={"x0": jnp.stack([1 + 0 * speeds, speeds], 1)})
         return run.state[:, -1, 0], run

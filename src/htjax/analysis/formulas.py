@@ -14,9 +14,10 @@ from htjax.analysis import reductions, responses
 from htjax.analysis.reductions import Window
 from htjax.analysis.vocabulary import Quantity, Vocabulary
 from htjax.errors import InputError, unknown
-from htjax.expressions import Grammar, Tree, arithmetic, quote
+from htjax.expressions import COMPARISONS, Grammar, Tree, arithmetic, quote
 from htjax.linalg import root
 from htjax.ode import Over
+from htjax.simulation.events import COUNT, TIME_OF
 
 
 class _Kind(NamedTuple):
@@ -38,6 +39,7 @@ REDUCTIONS = {
     "rms": _Kind(reductions.rms),
     "variation": _Kind(reductions.variation),
     "time_above": _Kind(reductions.time_above, ("x", "level")),
+    "recovery_time": _Kind(responses.recovery_time, ("x", "level")),
     "overshoot": _Kind(responses.overshoot, _STEP),
     "rise_time": _Kind(responses.rise_time, _STEP),
     "settling_time": _Kind(responses.settling_time, _STEP),
@@ -46,7 +48,11 @@ _MOST_ENTRIES = 200
 
 
 class OverTime(NamedTuple):
-    """The head of a tree's node, whose operands it reduces over time."""
+    """The head of a tree's node, whose operands it reduces over time.
+
+    Attributes:
+        window: Each of its ends is a number, `None`, or a tree that reads the times of events.
+    """
 
     name: str
     window: Window
@@ -91,7 +97,16 @@ class Formula:
     def passes(self) -> int:
         """How often it needs the run: once more for each reduction inside another."""
         operands = (Formula(y) for x in self.reductions for y in x[1:])
-        return 1 + max((x.passes for x in operands if x.reductions), default=0)
+        inner = [x.passes for x in operands if x.reductions or any(map(_is_of_event, x.quantities))]
+        ends = (y for x in self.reductions for y in x[0].window)
+        return 1 + max([0, *inner, *(not _is_known_in_time(x) for x in ends)])
+
+    @property
+    def has_derivative(self) -> bool:
+        """Whether its slope shows how it changes. That of a count or across a jump does not."""
+        is_counted = all(x.startswith(COUNT) for x in self.outputs)
+        settles = any(x[0].name == "settling_time" for x in self.reductions)
+        return not (is_counted or settles or any(map(_switches, parts(self.tree))))
 
     def __call__(self, over: Over, *outputs: Any) -> Any:
         return _signal(over, self.tree, dict(zip(self.outputs, outputs, strict=True)), False)
@@ -100,15 +115,31 @@ class Formula:
 def _signal(over: Over, tree: Any, outputs: dict[str, Array], is_inside: bool) -> Array:
     """The value of a part of a formula over time. It may lie inside a reduction."""
     value = functools.partial(_signal, over, outputs=outputs, is_inside=is_inside)
+    if _switches(tree):
+        over.close_in_on_zeros(value(tree[1]) - sum(map(value, tree[2:])))
     match tree:
+        case Quantity(output) if _is_of_event(tree):
+            return (over.from_last_pass(outputs[output][0]) if is_inside else outputs[output][0])[
+                None
+            ]
         case Quantity(output, shape, place):
             return over.shared(_entry, outputs[output], np.unravel_index(place or 0, shape))
         case (OverTime(name, window, options), *operands):
             signals = (value(x, is_inside=True) for x in operands)
-            found = over.shared(REDUCTIONS[name].function, window, *signals, *options)
+            window = Window(
+                *(_end(over, x, outputs) if isinstance(x, tuple) else x for x in window)
+            )
+            found = over.shared(
+                reductions.just_before if name == "at" else REDUCTIONS[name].function,
+                window,
+                *signals,
+                *options,
+            )
             return (over.from_last_pass(found) if is_inside else found)[None]
         case ("sqrt", ("power", x, 2.0)) | ("abs", x):
             return over.maximum(found := value(x), -found)
+        case ("where" | "logical_and" | "logical_or" | "logical_not" as name, *operands):
+            return arithmetic((name, *map(value, operands)), jnp.asarray, jnp)
         case ("sqrt", x):
             return root(value(x), jnp)
         case ("maximum", a, b):
@@ -120,6 +151,30 @@ def _signal(over: Over, tree: Any, outputs: dict[str, Array], is_inside: bool) -
     return over.t if tree == "t" else arithmetic(tree, value, jnp)
 
 
+def _end(over: Over, tree: Tree, outputs: dict[str, Array]) -> Array:
+    """The time at which a window begins or ends. It is infinite while its event is awaited."""
+    return _signal(over, tree, outputs, not _is_known_in_time(tree))[0]
+
+
+def _switches(tree: Any) -> bool:
+    """Whether this node jumps where something that moves crosses zero."""
+    return type(tree) is tuple and tree[0] in ("sign", *COMPARISONS.values()) and _moves(tree)
+
+
+def _is_of_event(x: Quantity) -> bool:
+    return x.output.startswith((TIME_OF, COUNT))
+
+
+def _is_known_in_time(tree: Tree | None) -> bool:
+    """Whether a window's end is known by the time that the run gets there."""
+    match tree:
+        case Quantity(output):
+            return output.startswith(TIME_OF)
+        case ("add", x, float(later)) | ("add", float(later), x):
+            return later >= 0 and _is_known_in_time(x)
+    return not isinstance(tree, tuple)
+
+
 def _entry(_: Over, signal: Array, index: tuple[int, ...]) -> Array:
     return signal[:, *index]
 
@@ -129,10 +184,11 @@ def is_reduction(tree: Tree) -> bool:
     return isinstance(tree, tuple) and isinstance(tree[0], OverTime)
 
 
-def parts(tree: Tree) -> Iterator[Any]:
+def parts(tree: Any) -> Iterator[Any]:
     """The tree and all below it."""
     yield tree
-    for operand in tree[1:] if type(tree) is tuple else ():
+    ends = [x for x in tree[0].window if isinstance(x, tuple)] if is_reduction(tree) else []
+    for operand in [*tree[1:], *ends] if type(tree) is tuple else ():
         yield from parts(operand)
 
 
@@ -145,8 +201,7 @@ def _moves(tree: Tree) -> bool:
 
 
 class _Grammar(Grammar):
-    functions = (*REDUCTIONS, "norm", *Grammar.functions)
-    instead_of_jumps = "which a metric cannot have. For a time, use time_above(x, level)."
+    functions = (*REDUCTIONS, "time_of", "count", "at", "norm", *Grammar.functions)
 
     def __init__(self, vocabulary: Vocabulary, ts: Any) -> None:
         super().__init__(("t", *vocabulary.names()))
@@ -158,6 +213,15 @@ class _Grammar(Grammar):
                 pass
             case ast.Name() | ast.Attribute() | ast.Subscript() if _dotted(node):
                 return self._single(node)
+            case ast.Call(ast.Name(id="time_of" | "count" as name), [event], []):
+                return self._of_event(TIME_OF if name == "time_of" else COUNT, event)
+            case ast.Call(ast.Name(id="at"), [operand, event], []) if room > 0:
+                until = Window(None, self._of_event(TIME_OF, event))
+                return OverTime("at", until), self.build(operand, room - 1)
+            case ast.Call(ast.Name(id="time_of" | "count" | "at" as name)):
+                raise InputError(
+                    f"{quote(node)} is not of the form {name}({'x, ' * (name == 'at')}event)."
+                )
             case ast.Call(ast.Name(id="norm"), [operand], []) if _dotted(operand):
                 return self._norm(operand)
             case ast.Call(ast.Name(id="norm")):
@@ -170,6 +234,13 @@ class _Grammar(Grammar):
             case ast.Call(ast.Name(id=name), _, [_, *_]) if name not in self.functions:
                 raise unknown("function", name, self.functions)
         return super().build(node, room)
+
+    def _of_event(self, kind: str, node: ast.expr) -> Quantity:
+        """Its time or its count. A name that is no word stands in quotes."""
+        name = node.value if isinstance(node, ast.Constant) else _dotted(node) or quote(node)
+        if name not in self._vocabulary.events:
+            raise unknown("event", name, self._vocabulary.events)
+        return Quantity(f"{kind}{name!s}", (), 0)
 
     def _quantity(self, node: ast.expr) -> Quantity:
         found = self._vocabulary[name := _dotted(node)]
@@ -209,11 +280,18 @@ class _Grammar(Grammar):
         if not (is_whole and {*kind.operands} <= given.keys() <= {*keys, *extra}):
             optional = ", ".join(["start", "end", *(f"{x}=" for x in extra)])
             raise InputError(f"{usage}. {optional} can be left out.")
+        for key in {"start", "end"} & given.keys():
+            if _dotted(given[key]) in self._vocabulary.events:
+                given[key] = ast.Call(ast.Name("time_of"), [given[key]], [])
         built: dict[str, Any] = {key: self.build(x, room) for key, x in given.items()}
+        ends = {
+            key: built.pop(key) for key in ("start", "end") if _reads_only_times(built.get(key))
+        }
         operands = [built.pop(key) for key in kind.operands]
         for key, x in built.items():
             if not isinstance(x, float):
-                raise InputError(f"{usage}: its {key} must be a plain number.")
+                also = ", or follow from time_of(event)" * (key != "band")
+                raise InputError(f"{usage}: its {key} must be a plain number{also}.")
         if not 0 < (band := built.get("band", responses.BAND)) < 1:
             raise InputError(f"band is a share of the step, such as 0.05, but it is {band:g}.")
         try:
@@ -221,7 +299,15 @@ class _Grammar(Grammar):
         except InputError as error:
             raise InputError(f"In {quote(call)}, {error}") from None
         options = [not _moves(operands[1])] if kind.operands == _STEP else []
-        return OverTime(name, window, (*options, *[band] * len(extra))), *operands
+        return OverTime(name, window._replace(**ends), (*options, *[band] * len(extra))), *operands
+
+
+def _reads_only_times(tree: Any) -> bool:
+    """Whether it follows from numbers and from the time of at least one event."""
+    read = [x for x in parts(tree) if isinstance(x, Quantity | str) or is_reduction(x)]
+    return bool(read) and all(
+        isinstance(x, Quantity) and x.output.startswith(TIME_OF) for x in read
+    )
 
 
 def _sum(terms: list[Any]) -> Tree:

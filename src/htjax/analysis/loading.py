@@ -4,9 +4,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from htjax.analysis.comparison import Comparison
-from htjax.analysis.summary import Summary, from_tree
+from htjax.analysis.summary import Summary, from_tree, stored_run
 from htjax.errors import InputError
-from htjax.simulation.run import Run
 from htjax.storage.results import files_in, read
 
 if TYPE_CHECKING:
@@ -37,5 +36,5 @@ def load(path: str | Path) -> "Summary | Comparison | xarray.Dataset":
     summaries = from_tree(state)
     if state["kind"] == "summary":
         return next(iter(summaries.values()))
-    examples = {name: Run(*parts) for name, parts in state["examples"].items()}
+    examples = {name: stored_run(*parts) for name, parts in state["examples"].items()}
     return Comparison(summaries, state["settings"], examples)

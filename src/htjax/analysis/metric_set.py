@@ -139,8 +139,7 @@ class MetricSet:
             formula = Formula.read(text, self.vocabulary, self.ts)
         except InputError as error:
             raise InputError(f"The metric {name}: {error}") from None
-        is_smooth = all(node[0].name != "settling_time" for node in formula.reductions)
-        return Metric(name, formula.outputs, formula, is_smooth)
+        return Metric(name, formula.outputs, formula, formula.has_derivative)
 
     def check(self, names: Iterable[str]) -> None:
         """Refuse any of these that has no meaning here. No function is called."""

@@ -5,6 +5,7 @@ Each takes an `Over`, a `Window` and the signal. At a jump, a signal has its new
 
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -18,7 +19,10 @@ _SNAP = 1e-9
 
 
 class Window(NamedTuple):
-    """A stretch of the run, with both its ends. An end that is `None` is the run's own."""
+    """A stretch of the run, with both its ends. An end that is `None` is the run's own.
+
+    One that follows from an event is an array, which is infinite until that has fired.
+    """
 
     start: Any = None
     end: Any = None
@@ -51,24 +55,33 @@ class Window(NamedTuple):
 
     def has_begun(self, over: Over) -> Any:
         """Whether the interval begins at the window's start or later."""
-        return self.start is None or over.begin >= self.start - over.slack
+        return self.start is None or over.begin >= self.ends(over)[0] - over.slack
 
     def has_beginning(self, over: Over) -> Any:
         """Whether the interval's first instant is inside, as it is at the window's very end."""
         return self.has_begun(over) & (self.end is None or over.begin <= self.end + over.slack)
 
     def ends(self, over: Over) -> tuple[Any, Any]:
-        """Its start and its end, as times."""
-        start, end = self
-        return over.start if start is None else start, over.end if end is None else end
+        """Its start and its end, as times. A terminal event may have ended the run before them."""
+        start, end = (
+            own if x is None else jnp.where(x < jnp.inf, jnp.clip(x, over.start, over.end), x)
+            for x, own in zip(self, (over.start, over.end), strict=True)
+        )
+        return start, end if self.end is None else jnp.minimum(end, over.end)
+
+    def unless_empty(self, over: Over, x: Array) -> Array:
+        """x, or NaN if the event that it starts from has not come before its end."""
+        if not any(isinstance(time, jax.Array) for time in self):
+            return x
+        return jnp.where(jnp.less_equal(*self.ends(over)), x, jnp.nan)
 
 
 def peak(over: Over, window: Window, x: Array) -> Array:
     """The largest value."""
     inside = over.largest(x, window.holds(over))
-    if window.end is None:
-        return inside
-    return jnp.maximum(inside, over.largest(x[:1], window.has_beginning(over)))
+    if window.end is not None:
+        inside = jnp.maximum(inside, over.largest(x[:1], window.has_beginning(over)))
+    return window.unless_empty(over, inside)
 
 
 def lowest(over: Over, window: Window, x: Array) -> Array:
@@ -78,12 +91,19 @@ def lowest(over: Over, window: Window, x: Array) -> Array:
 
 def initial(over: Over, window: Window, x: Array) -> Array:
     """The value at the start."""
-    return over.held(False, x[0]) if window.start is None else _at(over, window.start, x)
+    found = over.held(False, x[0]) if window.start is None else _at(over, window.start, x)
+    return window.unless_empty(over, found)
 
 
 def final(over: Over, window: Window, x: Array) -> Array:
     """The value at the end."""
     return x[0] if window.end is None else _at(over, window.end, x)
+
+
+def just_before(over: Over, window: Window, x: Array) -> Array:
+    """The value just before the event that the window ends at, or NaN if there is none."""
+    found = over.held(window.end == jnp.inf, nodes(x)[-1])
+    return jnp.where(window.end < jnp.inf, found, jnp.nan)
 
 
 def integral(over: Over, window: Window, x: Array) -> Array:
@@ -94,7 +114,7 @@ def integral(over: Over, window: Window, x: Array) -> Array:
 def mean(over: Over, window: Window, x: Array) -> Array:
     """The integral for each unit of time."""
     start, end = window.ends(over)
-    return integral(over, window, x) / (end - start)
+    return window.unless_empty(over, integral(over, window, x) / (end - start))
 
 
 def rms(over: Over, window: Window, x: Array) -> Array:

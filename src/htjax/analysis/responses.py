@@ -116,6 +116,16 @@ def settling_time(
     return steps.unless_left(is_outside, steps.largest(larger(last - steps.time, 0)))
 
 
+def recovery_time(over: Over, window: Window, x: Array, level: Array) -> Array:
+    """The time from the window's start until x stays below a level, or else infinity."""
+    x, level = (x, level[0]) if len(level) == 1 else (x - level, jnp.zeros_like(level[0]))
+    is_outside, last = _outside(over, [x], level, is_inside := window.holds(over))
+    last = jnp.where(jnp.isnan(x[0] - level), jnp.nan, last - window.ends(over)[0])
+    longest = jnp.maximum(over.highest(jnp.where(is_inside, last, 0)), 0)
+    is_unfinished = over.held(is_inside, is_inside & is_outside) > 0
+    return window.unless_empty(over, longest + jnp.where(is_unfinished, jnp.inf, 0))
+
+
 def error_settling_time(over: Over, error: Array, command: Array | None = None) -> Array:
     """The time until the error stays within 2% of its peak so far.
 

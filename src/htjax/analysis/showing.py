@@ -47,6 +47,8 @@ def of(metric: Metric, limit: Limit, vocabulary: Vocabulary, ts: np.ndarray) -> 
     if len(formula.reductions) != 1 or not (line := _line(formula.tree)):
         return Shown(signals, [])
     (name, window, _), *operands = formula.reductions[0]
+    if any(isinstance(x, tuple) for x in window):  # It differs by draw.
+        return Shown(signals, [])
     low, high = sorted((bound - line[0]) / line[1] for bound in limit)
     if name == "overshoot" and all(isinstance(x, Quantity) for x in operands) and len(signals) == 2:
         is_whole = window.start is None and window.end is None and math.isfinite(high)
@@ -80,7 +82,7 @@ def _line(tree: Any) -> tuple[float, float] | None:
         return np.nan if isinstance(part, Quantity) else arithmetic(part, value, np)
 
     with np.errstate(all="ignore"):
-        offset, at_one, *_ = found = value(tree)
+        offset, at_one, *_ = found = np.broadcast_to(value(tree), trials.shape)
         slope = at_one - offset
         is_straight = slope != 0 and np.allclose(found, offset + slope * trials, 1e-6, 0)
     return (float(offset), float(slope)) if is_straight else None

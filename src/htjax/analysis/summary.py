@@ -16,6 +16,7 @@ from htjax.analysis.tally import Tally
 from htjax.errors import InputError, unknown
 from htjax.ode.status import Ending, explain
 from htjax.shapes import Numbers
+from htjax.simulation.events import Occurrences
 from htjax.simulation.run import Run
 from htjax.storage import results
 from htjax.text import unused
@@ -145,6 +146,18 @@ class Summary:
         return self._of_kind("metric")
 
     @property
+    def events(self) -> dict[str, Statistics]:
+        """The statistics of each event's first time. That is infinite where it never fires."""
+        return self._of_kind("event")
+
+    @property
+    def running(self) -> np.ndarray:
+        """At each save time, how many draws no terminal event has ended."""
+        return self.draws - np.cumsum(
+            [self.tally.counts[f"ended/{i}"] for i in range(len(self.ts))]
+        )
+
+    @property
     def certificate(self) -> Certificate | None:
         """The checks against the proof, or `None` if the study was run without `certify`."""
         if not self.settings["certify"]:
@@ -189,7 +202,9 @@ class Summary:
         import xarray
 
         variables: dict[str, Any] = {"failed": self.failed}
-        taken = {"failed", "time", "quantile", "tuner"}
+        if self.events:
+            variables["running"] = "time", self.running
+        taken = {*variables, "time", "quantile", "tuner"}
 
         def new(name: str) -> str:  # A user's output can have any name.
             taken.add(name := unused(name, taken))
@@ -249,7 +264,7 @@ def to_tree(kind: str, summaries: Sequence[Summary], examples: Mapping[str, Run]
     """What a file keeps of one study's summaries and example runs."""
 
     def plain(run: Run) -> list[Any]:
-        return [run.ts, run.outputs, run.status]
+        return [run.ts, run.outputs, run.status, {k: [*x] for k, x in run.events.items()}]
 
     def replays(x: Replays) -> list[Any]:
         return [[[i, plain(run)] for i, run in x.runs.items()], [*x.numbers.items()], x.notes]
@@ -269,6 +284,11 @@ def from_tree(tree: dict[str, PyTree]) -> dict[str, Summary]:
     found = {}
     for name, tally in tree["tallies"].items():
         runs, numbers, notes = tree.get("replays", {}).get(name, ([], [], []))
-        replays = Replays({i: Run(*parts) for i, parts in runs}, dict(numbers), tuple(notes))
+        replays = Replays({i: stored_run(*parts) for i, parts in runs}, dict(numbers), tuple(notes))
         found[name] = Summary(name, tree["ts"], tree["settings"], Tally.from_tree(tally), replays)
     return found
+
+
+def stored_run(ts: Any, outputs: Any, status: Any, events: Mapping[str, Any] = {}) -> Run:
+    """The run that a file has these parts of. Formats 1 to 3 have no events."""
+    return Run(ts, outputs, status, events={k: Occurrences(*x) for k, x in events.items()})

@@ -11,7 +11,8 @@ from htjax.errors import InputError, unknown
 from htjax.models.base import AbstractModel
 from htjax.simulation import naming
 from htjax.simulation.closed_loop import NUMBER
-from htjax.simulation.inspection import output_shapes
+from htjax.simulation.events import COUNT, TIME_OF
+from htjax.simulation.inspection import event_kinds, output_shapes, take_apart
 from htjax.tuners.base import AbstractTuner
 
 _LETTERS = {"x": "state", "y": "measurement", "u": "control", "r": "command", "e": "error"}
@@ -27,7 +28,7 @@ class Quantity(NamedTuple):
     @property
     def is_fixed(self) -> bool:
         """Whether it is the same at every time."""
-        return self.output.startswith(NUMBER)
+        return self.output.startswith((NUMBER, TIME_OF, COUNT))
 
     def entries(self) -> list["Quantity"]:
         """The single numbers in it."""
@@ -41,10 +42,11 @@ class Quantity(NamedTuple):
 
 
 class Vocabulary:
-    """The outputs, their entries such as `x1`, the user's names for them, and the numbers."""
+    """The outputs, their entries such as `x1`, the user's names for them, numbers and events."""
 
     def __init__(self, model: AbstractModel, tuner: AbstractTuner) -> None:
         self.shapes, self._own = output_shapes(model, tuner), model._entries()
+        self.events = event_kinds(take_apart(model, tuner)[0])
         numbers = naming.numbers({"model": model, "tuner": tuner}).items()
         self.numbers = {
             k: np.shape(x) for k, x in numbers if x is not None and not naming.is_key(x)

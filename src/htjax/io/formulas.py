@@ -19,7 +19,7 @@ ESTIMATE = "estimate"
 
 
 class Rates(Part):
-    """The `rate` of a `Plant`."""
+    """The `rate` of a `Plant`, or the `condition` or the `action` of one of its events."""
 
     formulas: tuple[Expression, ...]
     states: tuple[str, ...] = eqx.field(static=True)

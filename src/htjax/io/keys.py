@@ -132,6 +132,12 @@ def _argument(name: str, value: Any, key: str, states: int | Sequence[str]) -> A
             return [_signal(*entry) for entry in entries(value, key)]
         case "effects":
             return call(Effects, value, key)
+        case "faults":
+            return {
+                k: typed(x, f"{key}.{k}", vocabulary.FAULTS) for k, x in table(value, key).items()
+            }
+        case "on":
+            return value
         case "factor":
             return typed(value, key, vocabulary.PRIORS)
         case "gamma":

@@ -11,6 +11,7 @@ from htjax import checks
 from htjax.errors import InputError
 from htjax.expressions import Expression
 from htjax.io import formulas, keys, vocabulary
+from htjax.models.events import Event
 from htjax.models.linear import LinearPlant, from_ratio
 from htjax.models.loop import Loop
 from htjax.models.plant import AbstractPlant, Plant
@@ -18,7 +19,8 @@ from htjax.priors import AbstractPrior, median
 from htjax.shapes import Numbers
 
 MOST_NAMES = 200
-_PLANT = "states", "inputs", "parameters", "rates", "measure"
+_PLANT = "states", "inputs", "parameters", "rates", "measure", "events"
+_EVENT = "condition", "action", "direction", "terminal"
 _RATIO = "numerator", "denominator"
 _CONTROLLER = (
     *("states", "commands", "parameters", "rates"),
@@ -73,9 +75,34 @@ def _plant(
         known = *states, *parameters
         found = (_formula(x, f"{key}.measure.{name}", known) for name, x in given.items())
         measure = formulas.Measure(tuple(found), states, seen)
+    rate, listed = (
+        formulas.Rates(rates, states, inputs),
+        keys.table(table.get("events", {}), f"{key}.events"),
+    )
+    names = _names(list(listed), f"{key}.events", ()) if listed else ()
+    events = {x: _event(listed[x], f"{key}.events.{x}", rate, tuple(parameters)) for x in names}
     with keys.at(key):
-        rate = formulas.Rates(rates, states, inputs)
-        return Plant(rate, [*start.values()], measure=measure, parameters=parameters), states, seen
+        x0 = [*start.values()]
+        return Plant(rate, x0, measure=measure, parameters=parameters, events=events), states, seen
+
+
+def _event(value: Any, key: str, rate: formulas.Rates, parameters: Sequence[str]) -> Event:
+    """Its action names the states that it changes. All its formulas read the state before."""
+    table, known = (
+        keys.table(value, key, _EVENT, ["condition"]),
+        (*rate.states, *rate.inputs, *parameters),
+    )
+    condition = _formula(table.pop("condition"), f"{key}.condition", known)
+    changes = keys.table(table.pop("action", {}), f"{key}.action", rate.states)
+    action = tuple(_formula(changes.get(x, x), f"{key}.action.{x}", known) for x in rate.states)
+    with keys.at(key):
+        if condition.is_true_or_false:
+            raise InputError(
+                "its condition is true or false. Give a number that crosses zero: for a > b, "
+                "a - b with direction = 1."
+            )
+        functions = (formulas.Rates(x, rate.states, rate.inputs) for x in ((condition,), action))
+        return Event(next(functions), next(functions) if changes else None, **table)
 
 
 def _controller(value: Any, measurements: Sequence[str], priors: dict[str, Any]) -> Any:

@@ -8,7 +8,7 @@ can slide at once if their effects on the rates add up. Each then has its own α
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

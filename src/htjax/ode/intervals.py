@@ -107,7 +107,12 @@ class Over:
     def shared(self, function: Callable[..., _T], *arguments: Any) -> _T:
         """`function(self, *arguments)`, which is called once for all the reductions that ask."""
         # While an array lives, its id is its own.
-        key = function, *(id(x) if isinstance(x, jax.Array | np.ndarray) else x for x in arguments)
+        leaves, tree = jax.tree.flatten(arguments)
+        key = (
+            function,
+            tree,
+            *(id(x) if isinstance(x, jax.Array | np.ndarray) else x for x in leaves),
+        )
         if key not in self._shared:
             self._shared[key] = arguments, function(self, *arguments)
         return self._shared[key][1]
@@ -171,6 +176,13 @@ class Over:
         """Have the intervals follow this signal, and so close in on each of its jumps."""
         if len(x) > 1:
             self._is_rough |= when & (Quartic.through(x).error(self._rtol) > self._allowed(x)).any()
+
+    def close_in_on_zeros(self, x: Array) -> None:
+        """Have the intervals close in on each time at which this signal changes its sign."""
+        if len(x) > 1:
+            self.resolve(x)
+            seen = jnp.append(nodes(x), Quartic.through(x).extremum()[1])
+            self._is_rough |= (seen.min() < 0) & (seen.max() > 0)
 
     def to_scale(self, x: Array, size: Array) -> Array:
         """The same signal, which need only be followed to `rtol` times this size."""
@@ -259,7 +271,8 @@ class Over:
 
         def in_part(state: tuple[Stretch, Array]) -> tuple[Stretch, Array]:
             starts, ends = curve.not_negative()
-            times = (self.begin + half * (u + 1) for u in (starts.min(), ends.max()))
+            places = starts.min(), ends.max()
+            times = (jnp.where(jnp.isinf(u), u, self.begin + half * (u + 1)) for u in places)
             duration = half * larger(ends - starts, 0).sum()
             return Stretch(duration, *times), state[1] | self._is_poor(x)
 

@@ -70,7 +70,7 @@ def with_switches_held(system: System, slots: int) -> System:
         states=system.states + added,
         weights=system.weights + [0.0] * len(added),
         roles=system.roles + [Role.MODE] * len(added),
-        events=(*system.events, *guards, *limits),
+        events=(*system.events, *limits, *guards),
         unheld=system,
         slots=slots,
     )
@@ -99,9 +99,11 @@ def _equations(
         jnp.where(high > low, motion.argument - cell.upper - offset, 0),
         guard(cell.lower, 1, motion.from_below),
         guard(cell.upper, -1, -motion.from_above),
-        *[jnp.where(motion.fits, 1, -jnp.ones_like(t))] * (len(low) > 1),
     ]
-    places = len(system.events) + np.arange(3 * len(low), dtype=t.dtype).reshape(3, -1)
+    limits = [jnp.where(motion.fits, 1, -jnp.ones_like(t))] * (len(low) > 1)
+    places = (
+        len(system.events) + len(limits) + np.arange(3 * len(low), dtype=t.dtype).reshape(3, -1)
+    )
     after = _flipped(
         point, modes, slots, motion, places == firing.which, firing.which == firing.cause
     )
@@ -110,7 +112,7 @@ def _equations(
     return found._replace(
         initial=[*found.initial, *map(jnp.zeros_like, kept), *Modes(zeros, zeros - 1, zeros)],
         rates=[*found.rates, *map(jnp.zeros_like, added)],
-        conditions=[*found.conditions, *conditions],
+        conditions=[*found.conditions, *limits, *conditions],
         resets=[*(found.resets or own), *kept, *map(jax.lax.stop_gradient, after)],
     )
 

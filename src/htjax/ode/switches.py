@@ -113,6 +113,17 @@ def switches_of(system: System) -> tuple[Graph, list[Switch]]:
     graph: Graph = GraphWithRules(system.equations, system.time, system.states, system.operands)
     nested = {x.outputs for x in _among(system, graph, _may_be_switch) if not _is_switch(graph, x)}
     graph = unrolled(graph, lambda node: node.outputs in nested)
+    # A search is given its arguments with no derivative, but its switch needs their rates.
+    stopped = {
+        x.outputs[0]: x.inputs[0] for x in graph.nodes if x.primitive.name == "stop_gradient"
+    }
+    searches = {x.outputs for x in _among(system, graph, _is_switch) if is_search(x)}
+    graph.nodes = [
+        x._replace(inputs=tuple(stopped.get(i, i) for i in x.inputs))
+        if x.outputs in searches
+        else x
+        for x in graph.nodes
+    ]
     groups: dict[Any, list[Node]] = {}
     for node in _among(system, graph, _is_switch):
         compares = node.primitive.name in (*_ORDERINGS, "sign")

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from htjax.analysis.limits import Limit
 from htjax.analysis.showing import Guide, Shown
 from htjax.analysis.summary import Summary
-from htjax.plots import style
+from htjax.plots import events, style
 from htjax.simulation.run import Run
 from htjax.text import for_figure
 
@@ -77,6 +77,7 @@ def plot_signals(runs: Mapping[str, Run], name: str, settings: Mapping[str, Any]
     if shown.overshoot is not None:
         ax.plot(ts, _envelope(lines[0, 0], lines[1, 0], shown.overshoot), **_LOOK)
         keys.append(key(f"limit on {name}"))
+    events.of_runs(ax, list(runs.values()))
     reach = _FAR * np.nanmax(np.abs([0, *marks]))
     if reach and np.max(abs(lines), where=np.isfinite(lines), initial=0) > reach:
         ax.set_ylim(max(ax.get_ylim()[0], -reach / 10), min(ax.get_ylim()[1], reach / 10))

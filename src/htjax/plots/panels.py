@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from htjax.analysis.comparison import Comparison
 from htjax.analysis.summary import Summary
-from htjax.plots import limits, style
+from htjax.plots import events, limits, style
 from htjax.plots.trajectories import plot_bands
 from htjax.simulation.run import Run
 from htjax.studies.questions.worst_case import WorstCase
@@ -140,6 +140,7 @@ def of_runs(
 
     def timed(draw: Callable[[Axes], None], ax: Axes) -> None:
         draw(ax)
+        events.of_runs(ax, list(runs.values()))
         ends = (first.ts[0], first.ts[-1]) if len(first.ts) > 1 else None
         ax.set(xlabel=for_figure(labels["time"]), xlim=ends)
 

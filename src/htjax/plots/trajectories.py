@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 
 from htjax.analysis.limits import checked
 from htjax.analysis.summary import Summary
-from htjax.plots import limits, style
+from htjax.plots import events, limits, style
 from htjax.simulation.run import Run, whole
 from htjax.text import for_figure
 
@@ -26,6 +26,7 @@ def plot_run(run: Run, name: str, ax: Axes | None, time_label: str = "time (s)")
     for entry, dash in zip(values.T, dashes, strict=True):
         lines = style.drawable(entry, log=log)
         ax.plot(run.ts, lines, color=colour, linestyle=dash, alpha=1 if len(values) == 1 else 0.5)
+    events.of_runs(ax, [run])
     if 1 < len(dashes) <= len(style.DASHES):
         style.legend(ax, [style.key(f"{name}[{i}]", dash=dash) for i, dash in enumerate(dashes)])
     ax.set(
@@ -92,6 +93,7 @@ def plot_bands(
         floor = max(min(floors), min(peaks) / 10**_MOST_DECADES_BELOW_THE_LOWEST_PEAK)
         ax.set_ylim(min([floor, *levels]) / 2, 3 * max([*peaks, *levels]))
     kinds = [style.key("example run" if examples else "median")]
+    kinds += events.of_summaries(ax, summaries, with_medians=not examples)
     style.legend(
         ax, [*keys, *kinds, Patch(color="0.25", alpha=0.2, linewidth=0, label="95% of draws")]
     )

@@ -50,6 +50,10 @@ SCENARIOS = PAPER | {
     "helicopter": Scenario(
         plants.helicopter, "A digital pitch-rate loop with a delay, and its limits"
     ),
+    "actuator-fault": Scenario(
+        lambda: plants.from_file("actuator-fault"),
+        "An aileron loses most of its effect, at any time",
+    ),
     **TEXTBOOK,
 }
 

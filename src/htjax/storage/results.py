@@ -16,7 +16,7 @@ from htjax.text import for_file, unused
 if TYPE_CHECKING:
     import xarray
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 #: A directory can hold a Monte Carlo study and a sweep side by side.
 RESULT, SWEEP = "result.nc", "sweep.nc"
 

@@ -73,7 +73,7 @@ def name_of(job: Job, target: Target) -> str:
     saving = job.saving.count, job.saving.directions, job.saving.passes, _reductions(job)
     rest = job.batched, job.line, saving, job.engine, target
     code = versions.SOURCE, jax.__version__, diffrax.__version__
-    key = code, equations, lists, states, solver, rest
+    key = code, equations, lists, states, system.events, system.slots, solver, rest
     return hashlib.sha256(repr(key).encode()).hexdigest()[:32]
 
 

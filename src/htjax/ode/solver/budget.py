@@ -17,6 +17,7 @@ _STEPS_PER_SAMPLE = 20
 STEPS_PER_KNOT = 10
 #: So many jumps may come at once. Beyond them, `MOST_JUMPS` are allowed evenly over the run.
 _FIRST_JUMPS = 10**7
+_STEPS_TO_SHOW_PACE = 300
 _LEAST_STIFFNESS, _MOST_STIFFNESS, _CHECKS_TO_BE_STIFF = 1.5, 6, 24
 
 
@@ -53,6 +54,11 @@ class Counts(NamedTuple):
         """Whether it has taken more steps or jumps than this share of the run allows."""
         steps = options.steps + later_steps(options, span, jnp) * (elapsed / span)
         return (self.steps > steps) | (self.jumps > _FIRST_JUMPS + MOST_JUMPS * elapsed / span)
+
+    def will_run_out(self, options: Options, span: Array, elapsed: Array) -> Array:
+        """Whether the whole run would take more steps than it has, at the pace so far."""
+        most = options.steps + later_steps(options, span, jnp)
+        return (self.steps > _STEPS_TO_SHOW_PACE) & (self.steps * span > most * elapsed)
 
     def is_too_stiff(self, options: Options, span: Array, elapsed: Array, h: Array) -> Array:
         """Whether stability limits the steps to `h`, so that the rest would take too many."""

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from htjax.ir import larger, only_if, smaller
+from htjax.ir import choose, larger, only_if, smaller
 from htjax.ode.solver.field import State, Values, VectorField
-from htjax.ode.solver.locating import Course, first_crossing
+from htjax.ode.solver.locating import Course, Crossing, first_crossing
 from htjax.ode.solver.trial import Step, Trial, unlike
 from htjax.ode.status import Ending
 from htjax.ode.system import END, SAME, SCHEDULED, Trigger
@@ -27,7 +27,7 @@ _INSTANT = 32
 _ROUNDINGS = 8
 #: A condition that moves no further than so many times that between crossings has piled up.
 _LEAST_TRAVEL = 100
-#: The run ends after so many such crossings in a row, or actions at an instant, for each event.
+#: The run ends after so many such crossings, or actions at an instant, for each event.
 _MOST_PILED = 10
 
 
@@ -38,7 +38,7 @@ class Watch(NamedTuple):
         side: +1 or -1. It is 0 while one that may cross either way has not left zero.
         level: Its value at the end of the last step, before any scheduled time there.
         time: That of its last crossing.
-        piled: How many crossings in a row have come too soon after the one before.
+        piled: How many crossings have come too soon after the one before, since one was clear.
     """
 
     side: Array
@@ -55,6 +55,7 @@ class Outcome(NamedTuple):
         reached: The state there. `y` and `modes` are those after the actions.
         has_fired: Whether there was an event.
         is_over: Whether it ends the run.
+        longest: A bound on the next step.
     """
 
     share: Array
@@ -65,12 +66,23 @@ class Outcome(NamedTuple):
     has_fired: Array
     is_over: Array
     ending: Array
+    longest: Array
 
     @classmethod
     def of_none(cls, step: Step, modes: Values, watch: Watch | None) -> Self:
         """That of a step with no crossing in it."""
         end, no, ok = step.trial.y, jnp.asarray(False), jnp.zeros((), int)
-        return cls(jnp.ones_like(step.h), end, end, modes, watch, no, no, ok)
+        return cls(
+            jnp.ones_like(step.h),
+            end,
+            end,
+            modes,
+            watch,
+            no,
+            no,
+            ok,
+            jnp.full_like(step.h, jnp.inf),
+        )
 
 
 class _Cascade(NamedTuple):
@@ -108,6 +120,7 @@ class Events:
         self._acts = np.array([x.has_action for x in events])
         self._endings = np.array([x.ending or 0 for x in events])
         self._is_terminal = np.array([x.ending is not None for x in events])
+        self._most_piled = _MOST_PILED * (1 + len(events))
         self._places = np.arange(len(events), dtype=t0.dtype)
 
     def first(self, y: State, known: Values) -> Watch:
@@ -131,16 +144,23 @@ class Events:
         low, high = (functools.reduce(pick, values[::-1]) for pick in (smaller, larger))
         is_far = smaller(watch.side * low, watch.side * high) > high - low
         is_far &= trial.damping is None  # An implicit step has too few stages to tell.
-        return jnp.where(self._is_jump, values[0] != watch.level, ~is_far).any()
+        return (~is_far & ~self._is_jump).any()
 
     def after(self, watch: Watch, modes: Values, step: Step, is_accepted: Array) -> Outcome:
-        """The outcome of a trial step."""
+        """The outcome of a trial step. One that is not accepted may yet have a `share` of 0."""
         level = jnp.where(is_accepted, step.trial.slopes[-1].conditions, watch.level)
         nothing = Outcome.of_none(step, modes, watch._replace(level=level))
         is_near = is_accepted & self.may_cross(watch, step.trial)
-        return only_if(is_near, functools.partial(self._examined, watch, step), nothing)
+        is_near |= self._has_jumped(
+            watch, step.trial.slopes[0].conditions, jnp.zeros_like(level)
+        ).any()
+        return only_if(
+            is_near, functools.partial(self._examined, watch, step, is_accepted), nothing
+        )
 
-    def _examined(self, watch: Watch, step: Step, nothing: Outcome) -> Outcome:
+    def _examined(self, watch: Watch, step: Step, is_accepted: Array, nothing: Outcome) -> Outcome:
+        """The outcome of a step in which some condition comes near zero."""
+
         def along(shares: Array) -> Array:
             points = zip(shares, step.trial.states(shares), strict=True)
             rows = (self._field.conditions(step.time(x), y, step.known) for x, y in points)
@@ -150,55 +170,90 @@ class Events:
         tolerance = self._tolerance(step.time(0.0), step.y, step.known, start, step)
         noise = self._noise(tolerance) + _ROUNDINGS * self._eps * _finite(abs(end - start))
         floor = smaller(self._signed(watch, watch.level), 0.0) - noise
-        has_jumped = self._signed(watch, start) < floor
-        has_jumped |= self._is_jump & (abs(start - watch.level) > 4 * noise)
-        slack = self.slack(step.clock.t, step.h) / step.h
-        course = Course(along, floor, noise, tolerance, slack)
-        found = first_crossing(course)
-        is_scheduled = has_jumped.any()
-        share = jnp.where(is_scheduled, 0, found.share)
-        crossed = jnp.where(is_scheduled, has_jumped, found.crossed)
+        slack, has_kinks = (
+            self.slack(step.clock.t, step.h) / step.h,
+            self._field.has_kinked_conditions,
+        )
+        found = first_crossing(Course(along, floor, noise, tolerance, slack, has_kinks))
+
+        # One that has jumped across zero at a scheduled time fires before any of the step is taken.
+        is_scheduled = (has_jumped := self._has_jumped(watch, start, noise)).any()
+        at_once = jax.tree.map(jnp.zeros_like, found)._replace(crossed=has_jumped)
+        found = choose(is_scheduled | ~is_accepted, at_once, found)
         far = jnp.where(watch.side == 0, jnp.sign(jnp.where(is_scheduled, start, end)), -watch.side)
         far = jnp.where(self._crosses, far, 1)
+        fires = self._fires(watch.side, far)
+        cause = jnp.where(is_scheduled, SCHEDULED, self._first(found.crossed & fires))
+        taken = functools.partial(self._taken, watch, step, found, far, cause, noise)
+        outcome = only_if(found.crossed.any(), taken, nothing)
 
-        def at_the_crossing(outcome: Outcome) -> Outcome:
-            inside = jnp.where(share == 0, step.y, step.trial.states(share[None])[0])
-            t, y = step.time(share), jnp.where(share == 1, step.trial.y, inside)
-            speed = jnp.where(is_scheduled, 0, abs(found.slope))
-            near, pending = 4 * noise + speed * slack, crossed & self._fires(watch.side, far)
-            near = jnp.where(is_scheduled | found.is_jump, 4 * noise, near)
-            level = self._field.conditions(t, y, step.known)
-            cause = jnp.where(is_scheduled, SCHEDULED, self._first(pending))
-            side, is_on = jnp.where(crossed, far, watch.side), crossed & (abs(level) <= near)
-            state = y, outcome.modes, side, level, pending, is_on, jnp.zeros_like(crossed), cause
-            first = _Cascade(*state, jnp.asarray(False), jnp.zeros((), int))
-            last = self._cascade(first, t, step, near)
-            delay = jnp.where(is_on, self._eps**-0.4 * noise / speed, jnp.inf).min()
-            side = self._departed(
-                last, watch, t, smaller(0.125 * step.h, delay * step.h), step, noise
-            )
-
-            interval = (t - watch.time) / step.h
-            is_soon = (interval <= 4 * slack) | (
-                is_on & (speed * interval <= _LEAST_TRAVEL * noise)
-            )
-            piled = jnp.where((crossed & is_soon).any(), watch.piled + 1, 0)
-            after = Watch(side, last.level, jnp.where(crossed, t, watch.time), piled)
-            is_piled = jnp.maximum(piled, last.turns) >= _MOST_PILED * (1 + len(self._places))
-            ending = jnp.where(last.has_acted, self._endings, 0).max()
-            ending = jnp.where(is_piled, Ending.PILED_UP.value, ending)
-            return Outcome(share, y, last.y, last.modes, after, pending.any(), last.is_over, ending)
-
-        outcome = only_if(crossed.any(), at_the_crossing, nothing)
-        causes = {Ending.NAN_CONDITION: found.is_nan & ~is_scheduled}
+        causes = {Ending.NAN_CONDITION: found.is_nan}
         if self._field.system.original:
             matters = self._acts | self._is_terminal | (watch.time == -jnp.inf)
-            grazes = found.grazes & self._crosses & matters & self._fires(watch.side, far)
-            causes[Ending.GRAZING] = grazes.any() & ~is_scheduled
-            causes[Ending.NO_DERIVATIVE] = found.is_jump & outcome.has_fired & ~is_scheduled
+            causes[Ending.GRAZING] = (found.grazes & self._crosses & matters & fires).any()
+            causes[Ending.NO_DERIVATIVE] = found.is_jump & outcome.has_fired
         ending = jnp.select([*causes.values()], [x.value for x in causes], Ending.OK.value)
         return outcome._replace(
             ending=jnp.where(outcome.ending == Ending.OK, ending, outcome.ending)
+        )
+
+    def _taken(
+        self,
+        watch: Watch,
+        step: Step,
+        found: Crossing,
+        far: Array,
+        cause: Array,
+        noise: Array,
+        nothing: Outcome,
+    ) -> Outcome:
+        """The outcome of a step that ends at a crossing to these `far` sides."""
+        share, crossed, speed = found.share, found.crossed, abs(found.slope) / step.h
+        inside = jnp.where(share == 0, step.y, step.trial.states(share[None])[0])
+        t, y = step.time(share), jnp.where(share == 1, step.trial.y, inside)
+        level, slack = self._field.conditions(t, y, step.known), self.slack(t, step.h)
+        is_on = crossed & ~found.is_jump & (cause != SCHEDULED)
+        near = 4 * noise + jnp.where(is_on, abs(level) + speed * slack, 0)
+        first = _Cascade(
+            y=y,
+            modes=nothing.modes,
+            side=jnp.where(crossed, far, watch.side),
+            level=level,
+            pending=crossed & self._fires(watch.side, far),
+            is_on=is_on,
+            has_acted=jnp.zeros_like(crossed),
+            cause=cause,
+            is_over=jnp.asarray(False),
+            turns=jnp.zeros((), int),
+        )
+        last, interval = self._cascade(first, t, step, near), t - watch.time
+        is_soon = (interval <= 4 * slack) | (
+            first.is_on & (speed * interval <= _LEAST_TRAVEL * noise)
+        )
+        is_stopped = last.has_acted & self._acts & ~self._field.is_timed
+        side = jnp.where(is_stopped, watch.side, last.side)
+        if (self._acts & self._crosses).any():
+            heading = self._heading(last, t, step, speed)
+            side = jnp.where((heading != 0) & ~(is_stopped & is_soon), heading, side)
+        side = jnp.where(last.is_on & self._crosses, side, last.side)
+
+        is_clear = ~first.is_on | (speed * interval > _LEAST_TRAVEL**2 * noise)
+        piled = jnp.where((crossed & is_clear).any(), 0, watch.piled)
+        piled = jnp.where((crossed & is_soon).any(), watch.piled + 1, piled)
+        is_piled = jnp.maximum(piled, last.turns) >= self._most_piled
+        ending = jnp.where(last.has_acted, self._endings, 0).max()
+        # A step that is far longer than the time between crossings would locate them poorly.
+        longest = 4 * jnp.where(crossed & self._crosses, interval, jnp.inf).min()
+        return Outcome(
+            share=share,
+            reached=y,
+            y=last.y,
+            modes=last.modes,
+            watch=Watch(side, last.level, jnp.where(crossed, t, watch.time), piled),
+            has_fired=first.pending.any(),
+            is_over=last.is_over,
+            ending=jnp.where(is_piled, Ending.PILED_UP.value, ending),
+            longest=larger(longest, step.h / 10),
         )
 
     def _cascade(self, first: _Cascade, t: Array, step: Step, near: Array) -> _Cascade:
@@ -206,7 +261,7 @@ class Events:
 
         def goes_on(now: _Cascade) -> Array:
             must_end = (now.has_acted & self._is_terminal).any() & ~now.is_over
-            is_endless = now.turns >= _MOST_PILED * (1 + len(self._places))
+            is_endless = now.turns >= self._most_piled
             return (now.pending.any() | must_end) & ~is_endless
 
         def act(now: _Cascade) -> _Cascade:
@@ -221,7 +276,8 @@ class Events:
             is_set_off = (side != now.side) & ~now.is_on & self._fires(now.side, side)
             is_set_off |= self._is_jump & (abs(level - now.level) > noise)
             pending = (now.pending | is_set_off) & ~is_own
-            is_due = (level < -noise) | (pending & ~is_off)
+            is_spent = self._is_terminal & (now.has_acted | is_own)
+            is_due = ((level < -noise) & ~is_spent) | (pending & ~is_off)
             pending = jnp.where(self._is_guard, is_due, pending) & (which != END)
             state = y, modes, side, level, pending, now.is_on & ~is_off, now.has_acted | is_own
             same = jnp.full_like(now.cause, SAME)
@@ -229,27 +285,31 @@ class Events:
 
         return jax.lax.while_loop(goes_on, act, first)
 
-    def _departed(
-        self, last: _Cascade, before: Watch, t: Array, delay: Array, step: Step, noise: Array
-    ) -> Array:
-        """The sides, with each condition that is still at zero on the one that it moves to.
+    def _heading(self, last: _Cascade, t: Array, step: Step, speed: Array) -> Array:
+        """The side that each condition moves to after the actions, or 0 if that cannot be told.
 
-        If it does not move at once, an action has stopped it short of crossing.
+        It is given the time in which it would have moved well beyond its noise, at its old speed.
         """
-        if not self._crosses.any():
-            return last.side
         known = self._known(step, last.modes)
+        noise = self._noise(self._tolerance(t, last.y, known, last.level, step))
+        delays = jnp.where(last.is_on & (speed > 0), self._eps**-0.25 * noise / speed, jnp.inf)
+        delay = smaller(step.h / 8, larger(delays.min(), self.slack(t, step.h)))
         y = last.y + delay * self._field.slope(t, last.y, known).rate
-        change = self._field.conditions(smaller(t + delay, step.segment.latest), y, known)
-        change -= last.level
-        is_stopped = last.has_acted & self._acts & ~self._field.is_timed
-        side = jnp.where(is_stopped, before.side, last.side)
-        side = jnp.where(abs(change) > noise, jnp.sign(change), side)
-        return jnp.where(last.is_on & self._crosses, side, last.side)
+        change = self._field.conditions(t + delay, y, known) - last.level
+        return jnp.where(
+            (abs(change) > noise) & (last.has_acted & self._acts).any(), jnp.sign(change), 0
+        )
 
     def _known(self, step: Step, modes: Values) -> Values:
         """What the step knew, with these modes, and without the held values that they change."""
         return {k: x for k, x in step.known.items() if k not in self._field.of_modes} | modes
+
+    def _has_jumped(self, watch: Watch, start: Array, noise: Array) -> Array:
+        """Which conditions fire by their change from the last step's end to this one's `start`."""
+        is_across = (
+            self._signed(watch, start) < smaller(self._signed(watch, watch.level), 0.0) - noise
+        )
+        return is_across | (self._is_jump & (abs(start - watch.level) > 4 * noise))
 
     def _signed(self, watch: Watch, values: Array) -> Array:
         """The conditions, with the sign that they had. A `JUMP` has no crossing."""

@@ -72,6 +72,7 @@ class VectorField:
         states: Those that flow. `registers` change at samples, and some of them are `delayed`.
         modes: The states that only events change. `of_modes` has all the values that follow them.
         is_timed: For each event, whether its condition is linear in time and reads no state.
+        has_kinked_conditions: Whether some event's condition may have a kink or a jump.
         past_size: How many entries come back through a delay at every time, with their tangents.
         weights: How much each entry of the state counts in the error norm.
         is_read: Whether some rate reads that entry. The others are mere integrals.
@@ -135,6 +136,9 @@ class VectorField:
             graph, self._rates, sources, self._held, self._conditions
         )
         self.sees_every_pulse, self.knots = self._switching.is_complete, self._switching.knots
+        self.has_kinked_conditions = SwitchingFunctions(
+            graph, self._conditions, sources, self._held
+        ).has_kinks
         self.discontinuities = Discontinuities(system) if system.original else None
 
         self.weights = self._by_entry(dict(zip(every, system.weights, strict=True)))

@@ -125,7 +125,7 @@ class FixedSteps:
 
         trial = self.stepper.step(slope, h, y, slope(None, y), tolerance, self.backend)
         ratios = self.control.ratios(now.scales, y, trial.y, trial.error)
-        norm = step_size.with_kinks(now.step_size, self.control.norms(ratios)[0], trial)
+        norm = step_size.with_kinks(now.step_size, h, self.control.norms(ratios)[0], trial)
         may_hide = trial.crossings(self.stepper.middle).may_hide_pulse
         is_accepted = (norm <= 1) & ~(may_hide & now.step_size.locates_kinks)
         if self.events and now.watch:

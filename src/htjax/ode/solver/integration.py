@@ -175,6 +175,8 @@ class Integration:
         if self._events:
             step = step.up_to(events.share, events.reached)
             has_landed &= events.share == 1
+            size = size._replace(h=smaller(size.h, events.longest))
+            is_accepted |= (events.share == 0) & ~has_failed
         later = choose(has_landed, now.clock.at(proposal.stop), now.clock.after(step.h))
         has_jumped = is_accepted & self.schedule.has_jumped(now.discrete, later)
         last_jump = jnp.where(has_jumped, now.discrete.segment.jump, later.last_jump)
@@ -204,7 +206,8 @@ class Integration:
         # Later on, the scales seldom change at a jump, and a rejected step shows if they have.
         is_steady = is_accepted & ~(is_break & (now.trials < _EARLY_STEPS))
         is_steady &= size.h < 2 * now.step_size.h
-        estimate = jnp.where(is_accepted, now.scales.estimate, 0)
+        is_taken = is_accepted & (events.share > 0)
+        estimate = jnp.where(is_taken, now.scales.estimate, 0)
         if (sizes := now.sizes) and self._growth:
             known = self.schedule.known(discrete)
             sizes = self._growth.passed(sizes, clock.t, now.scales.peak, y, known)
@@ -212,7 +215,7 @@ class Integration:
             step = step._replace(
                 shifts=jnp.where(events.has_fired, self._field.shifts(events.modes), 0)
             )
-        measured = self._measurer.after(now.measured, step, is_accepted & (events.share > 0))
+        measured = self._measurer.after(now.measured, step, is_taken)
         after = SolverState(
             clock=clock,
             y=y,

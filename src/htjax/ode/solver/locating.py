@@ -32,6 +32,7 @@ class Course(NamedTuple):
         floor: A condition has crossed when it is below this, which allows for rounding.
         noise: The rounding error of each, and `tolerance` its error from the solver's tolerance.
         slack: The share of the step within which two times count as one.
+        has_kinks: Whether some condition may have a kink or a jump.
     """
 
     at: Callable[[Array], Float[Array, "shares events"]]
@@ -39,6 +40,7 @@ class Course(NamedTuple):
     noise: Array
     tolerance: Array
     slack: Array
+    has_kinks: bool
 
 
 class Crossing(NamedTuple):
@@ -47,7 +49,7 @@ class Crossing(NamedTuple):
     Attributes:
         share: Where it is in the step, or 1 if there is none.
         crossed: Which conditions cross there.
-        slope: That of each condition there, for each whole step.
+        slope: That of each condition there, for each whole step, or 0 if rounding hides it.
         is_jump: Whether one of them jumps across zero.
         grazes: Which come so near to touching zero that their crossing cannot be told.
         is_nan: Whether some condition is NaN from there on.
@@ -81,10 +83,10 @@ def first_crossing(course: Course) -> Crossing:
     share, values = _root(course, last)
     is_found, is_nan = last.crosses.any(), jnp.isnan(curve.last).any()
     u = 2 * (share - last.begin) / length - 1
-    slope = 2 * curve.slope(u) / length
-    slope = jnp.where(jnp.isfinite(slope), slope, 0)
+    is_told = (abs(curve.slope(u)) > 4 * course.noise) & jnp.isfinite(curve.reach)
+    slope = jnp.where(is_told, 2 * curve.slope(u) / length, 0)
     near = course.noise + abs(slope) * course.slack
-    is_jump = (last.crosses & (values < -4 * course.noise) & (share > last.begin)).any()
+    beyond = 4 * (course.noise + abs(slope) * _eps(share))
     # One that is about to cross, at a time that counts as this one, crosses with it.
     is_about_to = (slope < 0) & (values <= near) & (curve.first > near)
     crossed = (last.crosses & (values <= near)) | is_about_to
@@ -94,7 +96,7 @@ def first_crossing(course: Course) -> Crossing:
         share=jnp.where(is_found & (share < 1 - course.slack), share, 1),
         crossed=crossed,
         slope=slope,
-        is_jump=is_jump & (values < -4 * course.noise - abs(slope) * 4 * _eps(share)).any(),
+        is_jump=(last.crosses & (values < -beyond)).any() & (share > last.begin),
         grazes=last.grazes | (crossed & is_shallow & (share > 0)),
         is_nan=is_nan & ~is_found,
     )
@@ -112,7 +114,10 @@ def _search(course: Course) -> _Interval:
         lowest, crosses = smaller(values.min(0), top), curve.last < floor
         is_unclear = (lowest < 2 * curve.wiggle) & (curve.wiggle > 4 * noise)
         dips = curve.turns & ~crosses & (top < floor + larger(curve.error(0 * end) - noise, 0.0))
-        returns = crosses & (curve.first <= noise) & (top > curve.first + noise)
+        if course.has_kinks:  # A narrow V beside one end leaves the quartic monotone.
+            bend = 8 * (abs(curve.c3) + abs(curve.c4))
+            is_unclear |= (lowest < bend) & (bend > course.tolerance + 8 * noise)
+        returns = crosses & (curve.first <= noise)  # It may first move away from zero.
         is_hidden = is_unclear | (dips & (curve.c2 > 0)) | returns | jnp.isnan(values).any(0)
         is_halved = is_hidden.any() & (end - begin > last.shortest)
         is_over = ~is_halved & (crosses.any() | jnp.isnan(curve.last).any() | (end == 1))

@@ -27,6 +27,8 @@ _SAFETY, _SAFETY_IN_CHATTER = 0.75, 0.9
 _MOST_STRETCH = 0.15
 #: Across a kink, a step's true error is about this many times its estimate.
 _KINK_FACTOR = 30
+#: One that has to be under this share of the usual length is at a jump, where it can be far more.
+_JUMP_SHARE, _JUMP_FACTOR = 1e-4, 1000
 #: A run whose `kink_count` passes the first chatters, and ignores its kinks for so many steps.
 _CHATTER, _STEPS_OF_CHATTER = 100, 5000
 
@@ -80,9 +82,13 @@ def propose(size: StepSize, clock: Clock, stop: Array) -> Proposal:
     return Proposal(smaller(h, size.most), stop, (count == 1) & (h <= size.most))
 
 
-def with_kinks(size: StepSize, error: Array, trial: Trial) -> Array:
+def with_kinks(size: StepSize, h: Array, error: Array, trial: Trial) -> Array:
     """A step's error norm, raised by what the estimate misses if the step crosses a kink."""
-    return jnp.where(_meets_kink(size, trial), _KINK_FACTOR**2 * error, error)
+    factor = jnp.where(h < _JUMP_SHARE * size.h, _JUMP_FACTOR**2, _KINK_FACTOR**2)
+    is_met = _meets_kink(size, trial)
+    if trial.slopes[0].conditions.size:  # An event may have left the state on the very kink.
+        is_met |= ((trial.ends[0].kinks == 0) & (trial.ends[1].kinks != 0)).any()
+    return jnp.where(is_met, factor * error, error)
 
 
 def _meets_kink(size: StepSize, trial: Trial) -> Array:

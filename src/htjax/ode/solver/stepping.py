@@ -136,7 +136,7 @@ class Stepping:
         ratios = self._control.ratios(now.scales, now.y, trial.y, trial.error)
         norm, of_solution = self._control.norms(ratios)
         norm = norm if of_history is None else larger(norm, of_history)
-        norm = step_size.with_kinks(now.step_size, norm, trial)
+        norm = step_size.with_kinks(now.step_size, h, norm, trial)
         norm = jnp.where(now.ending == Ending.OK, smaller(jnp.inf, norm), -1)  # NaN becomes ∞.
         spacing, shortest = 4 * resolution(now.elapsed(self._t0)), 2 * self._shortest
 

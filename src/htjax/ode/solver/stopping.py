@@ -5,6 +5,7 @@ from jaxtyping import Array
 
 from htjax.ir import only_if
 from htjax.ode.solver.clock import resolution
+from htjax.ode.solver.crossings import crosses_kink
 from htjax.ode.solver.error_control import ErrorControl
 from htjax.ode.solver.explicit import Explicit
 from htjax.ode.solver.field import State, field_of
@@ -40,20 +41,26 @@ class Stopping:
     ) -> Array:
         """The `Ending` after a step. Most causes are checked only now and then."""
 
+        is_at_kink = crosses_kink(*(x.switching for x in step.trial.slopes))
+        is_at_kink |= (now.slope.switching.kinks == 0).any()
+
         def check(ending: Array) -> Array:
             run = self._options, self._span, now.elapsed(self._t0)
             ending = jnp.where(now.counts.is_over_budget(*run), Ending.OUT_OF_STEPS.value, ending)
             if self._is_explicit:
                 is_stiff = now.counts.is_too_stiff(*run, now.step_size.h)
                 ending = jnp.where(is_stiff, Ending.STIFF.value, ending)
-            if self._may_slide:
-                stops = (self._options.stops_to_slide > 0) & ~now.step_size.locates_kinks
-                ending = jnp.where(stops, Ending.SLIDING.value, ending)
             has_diverged = error.is_hopeless | (is_accepted & self._control.overflows(step.trial.y))
             # Behind a saturation, a register can diverge while the flow does not.
             for x in self._field.without_tangents(self._schedule.known(now.discrete)):
                 has_diverged |= ~(jnp.abs(x) < self._control.largest).all()
             ending = jnp.where(has_diverged, Ending.DIVERGED.value, ending)
+            if self._may_slide:
+                is_stuck = error.is_hopeless & jnp.isfinite(step.trial.y).all()
+                is_stuck |= ~is_accepted & now.counts.will_run_out(*run)
+                chatters = (is_stuck & is_at_kink) | (~now.step_size.locates_kinks & ~has_diverged)
+                stops = (self._options.stops_to_slide > 0) & chatters
+                ending = jnp.where(stops, Ending.SLIDING.value, ending)
             return jnp.where(now.ending == Ending.OK, ending, now.ending)
 
         ending = only_if(now.is_every_16th | error.is_tiny | is_last, check, now.ending)

@@ -103,6 +103,11 @@ class SwitchingFunctions:
             if node.primitive.name in ("sin", "cos") and node.inputs[0] in self._degrees:
                 self._add("waves", node.inputs[0])
 
+    @property
+    def has_kinks(self) -> bool:
+        """Whether any of them may be that of a kink."""
+        return bool(self._functions["kinks"] or self._functions["cells"] or self._nested)
+
     def __call__(self, values: _Values, dtype: np.dtype) -> Switching:
         """Their values, from those in `reads`."""
         nested = [function(values, dtype) for function in self._nested]

@@ -14,6 +14,7 @@ from htjax.analysis.metric_set import MetricLike, WeightedSum
 from htjax.errors import InputError
 from htjax.ode import status
 from htjax.ode.status import Ending
+from htjax.simulation.events import TIME_OF
 from htjax.studies.execution import feasibility
 from htjax.studies.execution.driver import Execution
 from htjax.studies.problem import numbers
@@ -135,7 +136,7 @@ def sensitivity(
     objectives.check_derivative(measure := objectives.objective(problem, name, metric, save))
     followed = [x for x in measure.outputs if x in ("regret", "parameter_error")]
     followed += ["error_norm"] * ("error_norm" in metric_set(problem, name).vocabulary.shapes)
-    output = [*followed, *measure.outputs][0]
+    output = [*followed, *(x for x in measure.outputs if not x.startswith(TIME_OF)), "state"][0]
     measure = WeightedSum.of(measure.name, (1.0, measure))
     measure = dataclasses.replace(measure, outputs=checks.names([*measure.outputs, output]))
     card = Scorecard.of_objective(measure)

@@ -18,7 +18,7 @@ from htjax.analysis.tally import Tally
 from htjax.config import working_dtype
 from htjax.ode import Reduction, System, status
 from htjax.ode.status import Ending, Status
-from htjax.simulation.inspection import describe
+from htjax.simulation.inspection import describe, event_kinds, take_apart
 from htjax.simulation.run import Run
 from htjax.simulation.simulate import outputs_for
 from htjax.storage import per_draw
@@ -201,6 +201,11 @@ class Tallying(Work[Tallies]):
         values = {f"output/{key}": outputs[key] for key in self.wanted.save}
         values |= {f"metric/{key}": x for key, x in scores.values.items()}
         values["growth"] = scores.growth
+        events = jax.device_get(run.events)
+        values |= {
+            f"event/{key}": np.where(codes == Status.OK, x.time, np.inf)
+            for key, x in events.items()
+        }
         flags = {"diverged": codes == Status.DIVERGED, "out_of_steps": codes == Status.OUT_OF_STEPS}
         flags |= {f"nan/{key}": np.isnan(x) for key, x in scores.values.items()}
         flags |= {"runaway": scores.ran_away, "broken": scores.breaks_any(self.cards[name].limits)}
@@ -218,6 +223,16 @@ class Tallying(Work[Tallies]):
         counts |= {
             f"cause/{x.name.lower()}": n for x, n in causes.items() if x > Status.OUT_OF_STEPS
         }
+        design = self.problem.design(name)
+        if terminal := [
+            k for k, x in event_kinds(take_apart(design.model, design.tuner)[0]).items() if x
+        ]:
+            ends = np.searchsorted(
+                np.asarray(run.ts), np.min([events[k].time for k in terminal], 0)
+            )
+            counts |= {
+                f"ended/{i}": n for i, n in Counter(ends[ends < len(run.ts)].tolist()).items()
+            }
         return _Batch(values, +Counter(counts), scores, flags)
 
     def _samples(self, indices: range) -> Iterator[tuple[str, Draws]]:
