@@ -11,6 +11,7 @@ import htjax as ht
 from benchmarks import (
     contenders,
     engines,
+    events,
     figures,
     hardware,
     logs,
@@ -197,6 +198,7 @@ SECTIONS = {
         curves,
         studies.studies,
         studies.stiff,
+        events.events,
         studies.make_run,
         studies.memory,
         loops.loops,

@@ -144,6 +144,10 @@ class Events:
         low, high = (functools.reduce(pick, values[::-1]) for pick in (smaller, larger))
         is_far = smaller(watch.side * low, watch.side * high) > high - low
         is_far &= trial.damping is None  # An implicit step has too few stages to tell.
+        # One that is linear in time crosses only if it does between the ends.
+        first, last = watch.side * values[0], watch.side * values[-1]
+        is_clear = smaller(first, last) > self._eps**0.25 * abs(last - first)
+        is_far = jnp.where(self._field.is_timed, is_clear, is_far)
         return (~is_far & ~self._is_jump).any()
 
     def after(self, watch: Watch, modes: Values, step: Step, is_accepted: Array) -> Outcome:

@@ -71,7 +71,6 @@ class VectorField:
             the solution of a Lyapunov equation.
         states: Those that flow. `registers` change at samples, and some of them are `delayed`.
         modes: The states that only events change. `of_modes` has all the values that follow them.
-        is_timed: For each event, whether its condition is linear in time and reads no state.
         has_kinked_conditions: Whether some event's condition may have a kink or a jump.
         past_size: How many entries come back through a delay at every time, with their tangents.
         weights: How much each entry of the state counts in the error norm.
@@ -202,7 +201,8 @@ class VectorField:
 
     @functools.cached_property
     def is_timed(self) -> np.ndarray:
-        degrees = {self._t: 1.0} | dict.fromkeys(self.graph.inputs.states, math.inf)
+        """For each event, whether its condition is linear in time within a step."""
+        degrees = {self._t: 1.0} | dict.fromkeys(self.states + self._past, math.inf)
         for node in self.graph.needed(self._conditions):
             if any(inputs := [degrees.get(x, 0) for x in node.inputs]):
                 degrees |= dict.fromkeys(node.outputs, degree_of(node, inputs))
