@@ -35,6 +35,7 @@ nav:
   - Guide:
       - simulating.md
       - plants.md
+      - events.md
       - controllers.md
       - gallery.md
       - study-files.md

@@ -92,7 +92,7 @@ def _pairs(period):
     return {
         "One that never fires": (call({}, {"falls": falls}), call({})),
         "A fault, against a signal's jump": (
-            call({"push.time": times}, faults={"push": ht.faults.Bias(1, 0.5)}),
+            call({"push.time": times}, faults={"push": ht.Bias(1, 0.5)}),
             call({"disturbance.times": times[:, None]}, disturbance=ht.signals.Steps([1], [0.5])),
         ),
     }

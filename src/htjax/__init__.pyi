@@ -1,5 +1,4 @@
 from . import discrete as discrete
-from . import faults as faults
 from . import signals as signals
 from .analysis.certificates import certify as certify
 from .analysis.comparison import Comparison as Comparison
@@ -26,6 +25,9 @@ from .models.controller import Ideal as Ideal
 from .models.design import state_feedback as state_feedback
 from .models.effects import Effects as Effects
 from .models.events import Event as Event
+from .models.faults import Bias as Bias
+from .models.faults import Jam as Jam
+from .models.faults import LossOfEffectiveness as LossOfEffectiveness
 from .models.features import Polynomial as Polynomial
 from .models.features import RadialBasis as RadialBasis
 from .models.identification import Identification as Identification

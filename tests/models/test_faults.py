@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import htjax as ht
-from htjax.faults import Bias, Jam, LossOfEffectiveness
+from htjax import Bias, Jam, LossOfEffectiveness
 from tests.hybrid import loop_of, states
 from tests.loops import Fixed
 

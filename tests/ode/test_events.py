@@ -127,7 +127,7 @@ def test_a_ball_whose_bounces_die_out_never_falls_through(direction, engine):
     e, floor = np.array([0, 0.3, 0.8, 0.8, 0.97, 1]), np.array([0, 0, 0, 5, 5, 0.0])
     ts = np.linspace(0, 100, 2001)
     run = states(ball(direction=direction), ts, vary={"e": e, "floor": floor})
-    assert_array_equal(run.ok, e == 1)
+    assert_array_equal(run.status, np.where(e == 1, ht.Status.OK, ht.Status.PILED_UP))
     assert "5 stopped where their events pile up" in run.message
     assert np.nanmin(run.state[..., 0] - floor[:, None]) > -1e-10
     ends = [bounces(10 - f, x, count=2000)[0][-1] for x, f in zip(e[:5], floor, strict=False)]
@@ -191,7 +191,7 @@ def test_a_condition_that_is_nan_stops_its_own_draw_alone(engine):
     event = ht.Event(lambda t, x, u, p: jnp.sqrt(p["top"] - x[0]) - p["level"], terminal=True)
     loop = loop_of(ramp, [0.0], events={"it": event}, top=4.0, level=0.0)
     run = states(loop, TS, vary={"top": [4, 4, -1, 20], "level": [0.01, -1, 0, 0]})
-    assert_array_equal(run.ok, [True, False, False, True])
+    assert_array_equal(run.status, ht.Status.NAN_CONDITION * np.array([0, 1, 1, 0]))
     assert "2 stopped where the condition of an event is NaN" in run.message
     assert run.events["it"].time[0] == pytest.approx(4 - 1e-4, rel=1e-12)
 

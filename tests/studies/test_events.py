@@ -113,7 +113,7 @@ def test_a_formula_that_misreads_an_event_is_refused(formula, message):
 @pytest.fixture(scope="module")
 def faulty():
     """x = t until the fault, and then it gains only the share that is left."""
-    effects = ht.Effects(faults={"loss": ht.faults.LossOfEffectiveness(1, 0.5)})
+    effects = ht.Effects(faults={"loss": ht.LossOfEffectiveness(1, 0.5)})
     loop = loop_of(lambda t, x, u, p: u, 0.0, command=1.0, effects=effects)
     vary = {"loss.time": ht.Uniform(1, 3), "loss.size": ht.Uniform(0.49, 0.51)}
     metrics = {"end": "final(x)"}

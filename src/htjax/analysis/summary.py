@@ -78,7 +78,7 @@ class Summary:
 
     @property
     def failed(self) -> int:
-        """How many draws diverged or ran out of steps."""
+        """How many draws diverged, ran out of steps, or failed at an event."""
         return self.tally.counts["diverged"] + self.tally.counts["out_of_steps"]
 
     @property

@@ -67,6 +67,7 @@ def write_comparison(result: Comparison, directory: Path) -> None:
             for name, x in summary.outputs.items()
             for key, values in describe(x).items()
         }
+        | ({("running", ""): summary.running} if summary.events else {})
         for tuner, summary in result.items()
     }
     _write_over_time(directory / "trajectories.csv", next(iter(result.values())).ts, bands)

@@ -9,14 +9,14 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from htjax import checks, faults, priors, signals
+from htjax import checks, priors, signals
 from htjax.controllers.direct import DirectMRAC
 from htjax.controllers.indirect import IndirectMRAC
 from htjax.controllers.linear import LinearController
 from htjax.controllers.neural import NeuralMRAC
 from htjax.controllers.output_feedback import OutputFeedbackMRAC
 from htjax.errors import InputError
-from htjax.models import realisation
+from htjax.models import faults, realisation
 from htjax.models.features import Polynomial, RadialBasis
 from htjax.models.identification import Identification
 from htjax.models.loop import Loop

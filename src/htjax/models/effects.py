@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from htjax import checks
 from htjax.errors import InputError
-from htjax.faults import AbstractFault, Jam
 from htjax.models.events import named
+from htjax.models.faults import AbstractFault, Jam
 from htjax.models.functions import evaluate
 from htjax.parts import Part
 from htjax.shapes import Matrix, Numbers, Parameters, Scalar, Vector
@@ -52,7 +52,7 @@ class Effects(Part):
         delay: The time that u takes to reach the actuator. Before it has, the input is zero.
         pade_order: For a continuous controller, puts the Padé approximant of this order in the
             place of the delay.
-        faults: Each of `htjax.faults` by a name. They act in this order, and a jam last.
+        faults: Each `LossOfEffectiveness`, `Bias` or `Jam` by a name. They act in turn, a jam last.
     """
 
     noise: AbstractSignal | None
@@ -95,7 +95,7 @@ class Effects(Part):
         self.sample_period = _in_range("sample_period", sample_period, 0)
         self.delay = _in_range("delay", delay, 0)
         self.pade_order = checks.optional(checks.count, "pade_order", pade_order)
-        self.faults = named("faults", faults, AbstractFault, '{"rudder": faults.Jam(time=5)}')
+        self.faults = named("faults", faults, AbstractFault, '{"rudder": Jam(time=5)}')
         if self.pade_order and (delay is None or sample_period is not None):
             raise InputError("pade_order is for a delay with no sample_period. Leave it out.")
         if (self.pade_order or 0) > _MOST_PADE_ORDER:

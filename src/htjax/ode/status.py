@@ -12,17 +12,19 @@ from jaxtyping import Array
 class Status(enum.IntEnum):
     """The values of `run.status`.
 
-    From the time that a draw fails, its outputs are infinite if it diverged, and NaN if it ran
-    out of steps.
+    From the time that a draw fails, its outputs are infinite if it diverged, and otherwise NaN.
     """
 
     OK = 0
     DIVERGED = 1
     OUT_OF_STEPS = 2
+    PILED_UP = 10
+    NAN_CONDITION = 11
+    GRAZING = 12
 
 
 class Ending(enum.IntEnum):
-    """A status with its cause. All from `OUT_OF_STEPS` on have that status."""
+    """A status with its cause. A failure that is no `Status` itself has `OUT_OF_STEPS`."""
 
     #: It turned out stiff, and the solver `FOR_STIFFNESS` finished it.
     IMPLICIT = -1
@@ -45,6 +47,8 @@ class Ending(enum.IntEnum):
     SEVERAL_SURFACES = 14
 
 
+_STATUSES = np.full(max(Ending) + 1, Status.OUT_OF_STEPS, np.int32)
+_STATUSES[list(Status)] = list(Status)
 #: A draw that ends in one of these ways gets another run.
 RUN_AGAIN = (
     *(Ending.OUT_OF_STEPS, Ending.STIFF, Ending.FULL),
@@ -52,10 +56,9 @@ RUN_AGAIN = (
 )
 FOR_STIFFNESS = "Kvaerno5"
 NO_DERIVATIVE = (
-    "the run has no derivative that the variational equations can give. Either a rate jumps with "
-    "the state, as with sign or where, or the state rests on a kink, or a slope is infinite. For a "
-    "second derivative, crossing a kink such as a saturation, abs, a dead zone or a projection is "
-    "enough. Smooth it, as tanh(x / width) does, or take finite differences"
+    "the run has no derivative that the variational equations can give. Either the state rests on "
+    "a kink, or a slope is infinite, or a jump comes back through a delay or cannot be located. "
+    "Smooth it, as tanh(x / width) does for sign(x), or take finite differences"
 )
 _ADVICE = {
     Ending.DIVERGED: "diverged (the state overflowed or became NaN)",
@@ -102,10 +105,10 @@ _ADVICE = {
 def status_of(endings: Array) -> Any:
     """Each draw's `Status`."""
     if isinstance(endings, jax.core.Tracer):
-        return jax.numpy.clip(endings, 0, Status.OUT_OF_STEPS.value)
+        return jax.numpy.asarray(_STATUSES)[jax.numpy.maximum(endings, 0)]
     if not (known := np.asarray(endings)).any():
         return endings
-    return jax.device_put(np.clip(known, 0, Status.OUT_OF_STEPS.value))
+    return jax.device_put(_STATUSES.take(known, mode="clip"))
 
 
 def count(endings: Any) -> dict[Ending, int]:

@@ -106,7 +106,7 @@ class ClosedLoop(NamedTuple):
         state: PyTree = self.model.initial_state(), tuner.initial_state(self.theta0), {}
         state = self._with_remainders(jax.tree.map(_floats, LoopState(*state)))
         if events.of(self.model):
-            state = state._replace(records=events.first_records(Instant(self, self.t0, state)))
+            state = state._replace(records=Instant(self, self.t0, state).events.first_records())
         return Instant(self, self.t0, state)
 
     def initial_state(self, save: Sequence[str]) -> LoopState:
@@ -150,6 +150,12 @@ class Instant:
         """For a model with wires, the tuner's state, the controller's, and their remainder."""
         remainders = self.state.remainders
         return self.state.tuner, self.state.model[1], None if remainders is None else remainders[0]
+
+    @property
+    def events(self) -> events.Happening:
+        """For a loop that has events or faults, those."""
+        x, records = self.state.model[0], self.state.records or ()
+        return events.Happening(self.loop.model, self.t, x, self.response.outputs, records)
 
     @functools.cached_property
     def proof(self) -> Proof | None:
@@ -242,7 +248,7 @@ class Instant:
             if str(name).startswith(NUMBER):
                 return naming.numbers(self.loop)[name.removeprefix(NUMBER)]
             if str(name).startswith((events.TIME_OF, events.COUNT)):
-                return events.output(self, name)
+                return self.events.output(name)
             if name == MEMORY:
                 return ravel_pytree(self.memory)[0]
             if outputs.get(base := str(name).removesuffix("_rate")) is not None:

@@ -1,19 +1,18 @@
 """A closed loop's events and faults, as the solver takes them: conditions, and a reset."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from htjax import faults, ode
+from htjax import ode
+from htjax.models import faults
 from htjax.models.base import AbstractModel
 from htjax.models.events import Event, Record
 from htjax.models.wired import AbstractLoop
 from htjax.ode.status import Ending
-
-if TYPE_CHECKING:
-    from htjax.simulation.closed_loop import Instant
+from htjax.shapes import Scalar
 
 #: Before an event's name, these ask for its first time and for its count so far, as outputs.
 TIME_OF, COUNT = "time_of:", "count:"
@@ -43,56 +42,57 @@ def described(model: AbstractModel) -> tuple[ode.Event, ...]:
     )
 
 
-def first_records(start: "Instant") -> tuple[Record, ...]:
-    """Those at the start, from the loop then without its faults."""
+class Happening(NamedTuple):
+    """A loop's events at one instant, given its plant's state, its outputs and their records."""
 
-    def first(event: Event | faults.AbstractFault) -> Record:
-        is_there = isinstance(event, faults.AbstractFault) and event.time <= start.t
-        return Record(
-            jnp.asarray(is_there, float), jnp.where(is_there, start.t, 0), _kept(event, start)
-        )
+    model: Any
+    t: Scalar
+    x: Array
+    outputs: Mapping[str, Array]
+    records: Sequence[Record]
 
-    return tuple(map(first, of(start.loop.model).values()))
+    def first_records(self) -> tuple[Record, ...]:
+        """Those of a run that starts now. The outputs are those without the faults."""
 
+        def first(event: Event | faults.AbstractFault) -> Record:
+            is_there = isinstance(event, faults.AbstractFault) and event.time <= self.t
+            count = jnp.asarray(is_there, float)
+            return Record(count, jnp.where(is_there, self.t, 0), self._kept(event))
 
-def conditions(now: "Instant") -> list[Array]:
-    """That of each."""
-    pairs = zip(of(now.loop.model).items(), now.state.records or (), strict=True)
-    return [
-        x._condition(name, *_arguments(now))
-        if isinstance(x, Event)
-        else jnp.where(record.count > 0, 1, now.t - x.time)
-        for (name, x), record in pairs
-    ]
+        return tuple(map(first, of(self.model).values()))
 
+    def conditions(self) -> list[Array]:
+        """That of each."""
+        return [
+            event._condition(name, *self._arguments())
+            if isinstance(event, Event)
+            else jnp.where(record.count > 0, 1, self.t - event.time)
+            for (name, event), record in zip(of(self.model).items(), self.records, strict=True)
+        ]
 
-def reset(now: "Instant", which: Array) -> tuple[Array, tuple[Record, ...]]:
-    """The plant's state and the records after the action of the one at this place, if any is."""
-    x, records = now.state.model[0], []
-    pairs = zip(of(now.loop.model).items(), now.state.records or (), strict=True)
-    for i, ((name, event), (count, time, kept)) in enumerate(pairs):
-        if isinstance(event, Event) and event.action:
-            x = jnp.where(which == i, event._action(name, *_arguments(now)), x)
-        is_first = (which == i) & (count == 0)
-        kept = None if kept is None else jnp.where(is_first, _kept(event, now), kept)
-        records.append(Record(count + (which == i), jnp.where(is_first, now.t, time), kept))
-    return x, tuple(records)
+    def reset(self, which: Array) -> tuple[Array, tuple[Record, ...]]:
+        """The plant's state and the records after the action of the one at this place, if any."""
+        x, records = self.x, []
+        for i, (name, event) in enumerate(of(self.model).items()):
+            if isinstance(event, Event):
+                x = jnp.where(which == i, event._action(name, *self._arguments()), x)
+            count, time, kept = self.records[i]
+            is_first = (which == i) & (count == 0)
+            kept = None if kept is None else jnp.where(is_first, self._kept(event), kept)
+            records.append(Record(count + (which == i), jnp.where(is_first, self.t, time), kept))
+        return x, tuple(records)
 
+    def output(self, name: str) -> Array:
+        """One whose name begins with `TIME_OF` or `COUNT`."""
+        count, time, _ = self.records[list(of(self.model)).index(name.partition(":")[2])]
+        return count if name.startswith(COUNT) else jnp.where(count > 0, time, jnp.inf)
 
-def output(now: "Instant", name: str) -> Array:
-    """One whose name begins with `TIME_OF` or `COUNT`."""
-    records = dict(zip(of(now.loop.model), now.state.records or (), strict=True))
-    count, time, _ = records[name.partition(":")[2]]
-    return count if name.startswith(COUNT) else jnp.where(count > 0, time, jnp.inf)
+    def _kept(self, event: Event | faults.AbstractFault) -> Any:
+        if isinstance(event, faults.Jam) and event.size is None:
+            return self.outputs[faults.PLACES[event.on]]
+        return None
 
-
-def _kept(event: Event | faults.AbstractFault, now: "Instant") -> Any:
-    is_jam = isinstance(event, faults.Jam) and event.size is None
-    return now.response.outputs[faults.PLACES[event.on]] if is_jam else None  # type: ignore[union-attr]
-
-
-def _arguments(now: "Instant") -> tuple[Array, Array, Array, Any]:
-    """The t, x, u and p of the plant's rate."""
-    model: Any = now.loop.model
-    x, applied = now.state.model[0], now.response.outputs["applied"]
-    return now.t, x, model.effects.input(now.t, x, applied), model.plant._parameters()
+    def _arguments(self) -> tuple[Array, Array, Array, Any]:
+        """The t, x, u and p of the plant's rate."""
+        u = self.model.effects.input(self.t, self.x, self.outputs["applied"])
+        return self.t, self.x, u, self.model.plant._parameters()

@@ -110,7 +110,7 @@ def _rate_limits(loop: ClosedLoop) -> int:
 
 def _with_events(found: Equations, now: Instant, state: Any, firing: Firing) -> Equations:
     """The equations with those of the events, and with the `Firing` before the other modes."""
-    x, records = events.reset(now, firing.which)
+    x, records = now.events.reset(firing.which)
     if isinstance(state, digital.DigitalState):
         state = state._replace(flowing=(x, state.flowing[1]))
     else:
@@ -119,7 +119,7 @@ def _with_events(found: Equations, now: Instant, state: Any, firing: Firing) -> 
     return found._replace(
         initial=[*zeros, *found.initial],
         rates=[*zeros, *found.rates],
-        conditions=events.conditions(now),
+        conditions=now.events.conditions(),
         resets=jax.tree.leaves((firing._replace(time=now.t), state._replace(records=records))),
     )
 

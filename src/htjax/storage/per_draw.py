@@ -23,8 +23,8 @@ def rows(
     scores: Mapping[str, np.ndarray],
 ) -> str:
     """One line for each draw."""
-    quoted, names = _quoted(tuner), [*(member.name.lower() for member in Status), "runaway"]
-    words = np.array(names)[np.where(ran_away, -1, status)].tolist()
+    quoted, names = _quoted(tuner), {x.value: x.name.lower() for x in Status} | {-1: "runaway"}
+    words = map(names.__getitem__, np.where(ran_away, -1, status).tolist())
     columns = (map(repr, x.tolist()) for x in scores.values())
     cells = zip(map(str, indices), itertools.repeat(quoted), words, *columns, strict=False)
     return "".join(",".join(row) + "\n" for row in cells)

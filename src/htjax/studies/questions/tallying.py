@@ -206,7 +206,7 @@ class Tallying(Work[Tallies]):
             f"event/{key}": np.where(codes == Status.OK, x.time, np.inf)
             for key, x in events.items()
         }
-        flags = {"diverged": codes == Status.DIVERGED, "out_of_steps": codes == Status.OUT_OF_STEPS}
+        flags = {"diverged": codes == Status.DIVERGED, "out_of_steps": codes >= Status.OUT_OF_STEPS}
         flags |= {f"nan/{key}": np.isnan(x) for key, x in scores.values.items()}
         flags |= {"runaway": scores.ran_away, "broken": scores.breaks_any(self.cards[name].limits)}
         if "regret" not in scores.values:  # Its worst draws would be those that failed.

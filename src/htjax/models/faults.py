@@ -18,8 +18,6 @@ from htjax.models.events import Record
 from htjax.parts import Part
 from htjax.shapes import Numbers, Scalar
 
-__all__ = ["Bias", "Jam", "LossOfEffectiveness"]
-
 #: For each place of a fault, the output that it changes.
 PLACES = {"actuator": "applied", "sensor": "measurement"}
 
