@@ -112,7 +112,7 @@ def test_a_name_that_a_code_page_breaks_asks_for_utf_8(read):
         (
             '{ type = "square", amplitude = 1, period = 20 }',
             '"step(t - 5)"',
-            'model.command: .*type = "steps"',
+            "model.command: .*Use a comparison",
         ),
         ("horizon = 50", "horizon = 50\ntime_points = 1e9", "run: time_points .* limit is 100,000"),
         ("draws = 4096", "draws = 0.5", "draws must be a whole number"),
@@ -134,12 +134,16 @@ def test_a_mistake_names_the_file_the_key_and_the_remedy(read, old, new, message
         ("abs(x1)*x2", 6),
         ("2*x1^3 + 1", -15),
         ("-x2^2", -9),
+        ("(t > 0.5) + 2*(t >= 0.5) - (x1 < x2) + sign(x1)", 0),
+        ("where(-3 < x1 <= 0 and not x2 == 4, 5, 6) + where(t > 1 or 1 > 2, 10, 20)", 25),
+        ("where(x1 + 2, 1, 2) + (2 > 1) + (1 > 2 or 3 != 3)", 3),
         ("2^x2^0.5", 2 ** (3**0.5)),
         (" 1/2*cos(2*pi*t)\n + min(x1, 1e-3)", -2.5),
     ],
 )
 def test_an_expression_has_its_mathematical_value(text, wanted):
-    assert float(Expression(text, states=2)(0.5, np.array([-2.0, 3]))) == pytest.approx(wanted)
+    for x in text, str(Expression(text, states=2)):
+        assert float(Expression(x, states=2)(0.5, np.array([-2.0, 3]))) == pytest.approx(wanted)
 
 
 @pytest.mark.parametrize(
@@ -153,9 +157,10 @@ def test_an_expression_has_its_mathematical_value(text, wanted):
         ("sin(t, 2)", "takes 1 argument"),
         ("3t", "not a formula"),
         ("t # + 1", "not a formula"),
-        ("(t > 5)*2", "jumps"),
-        ("sign(sin(t))", "jumps"),
-        ("t % 2", "jumps"),
+        ("2 if t > 5 else 0", "formulas lack"),
+        ("t is 5", "not allowed"),
+        ("where(t > 5, 2)", "takes 3 arguments"),
+        ("t % 2", "formulas lack"),
         ("9^9^9^9", "not a finite number"),
         ("t + 1/0", "not a finite number"),
         ("-" * 900 + "t", "deep|nesting"),

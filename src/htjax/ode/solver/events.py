@@ -6,7 +6,6 @@ moves to. So no crossing fires twice, and none is lost.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -166,9 +165,11 @@ class Events:
         """The outcome of a step in which some condition comes near zero."""
 
         def along(shares: Array) -> Array:
-            points = zip(shares, step.trial.states(shares), strict=True)
-            rows = (self._field.conditions(step.time(x), y, step.known) for x, y in points)
-            return jnp.stack([self._signed(watch, x) for x in rows])
+            def at(point: tuple[Array, State]) -> Array:
+                found = self._field.conditions(step.time(point[0]), point[1], step.known)
+                return self._signed(watch, found)
+
+            return jax.lax.map(at, (shares, step.trial.states(shares)))
 
         start, end = (step.trial.slopes[i].conditions for i in (0, -1))
         tolerance = self._tolerance(step.time(0.0), step.y, step.known, start, step)
@@ -330,9 +331,10 @@ class Events:
     def _tolerance(self, t: Array, y: State, known: Values, level: Array, step: Step) -> Array:
         """How far each condition moves from this level when the time and the state err."""
         state = y + unlike(y) * (step.atol + self._rtol * abs(y))
-        moved: Callable[..., Array] = functools.partial(self._field.conditions, known=known)
         later = t + self._rtol * larger(abs(t), t - self._t0)
-        return _finite(abs(moved(t, state) - level) + abs(moved(later, y) - level))
+        points = jnp.stack([t, later]), jnp.stack([state, y])
+        moves = jax.lax.map(lambda x: abs(self._field.conditions(*x, known) - level), points)
+        return _finite(moves.sum(0))
 
     def _noise(self, tolerance: Array) -> Array:
         return tolerance * (_ROUNDINGS * self._eps / self._rtol)
