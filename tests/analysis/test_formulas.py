@@ -27,7 +27,7 @@ SCALAR = wire(ht.signals.Square(1, 4), actuator_limit=2)
         ("peak(x1[0])", "single number"),
         ("peak(norm(2 * x))", "norm of one name"),
         ("max(x1)", "use peak"),
-        ("peak(x1 > 1)", "time_above"),
+        ("peak(floor(x1))", "formulas lack"),
         ("peak()", "not of the form"),
         ("peak(x1, 1, 2, 3)", "not of the form"),
         ("peak(x1, 1, start=2)", "not of the form"),

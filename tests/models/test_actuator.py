@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 import htjax as ht
@@ -70,9 +71,41 @@ def test_a_continuous_rate_limit_ramps_after_a_jump():
     assert_allclose(found, np.interp(TS, [0, 0.515, 2, 3.015], [0, 1.03, 1.03, -1]), 0, 1e-8)
 
 
-def test_a_run_too_short_for_that_limit_warns():
-    with pytest.warns(UserWarning, match="Give it an actuator_lag"):
-        applied(wire(1, actuator_rate_limit=1e3), [0, 0.01])
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e4])
+def test_that_limit_is_the_same_in_any_unit_of_time(unit, engine):
+    """x' = u - x under u = 2 - 2x. The actuator ramps at 5 until it meets u, and then follows."""
+    plant = ht.Plant(lambda t, x, u, p: (u - x) / p["unit"], 0, parameters={"unit": unit})
+    effects = ht.Effects(actuator_rate_limit=5 / unit)
+    loop = ht.Loop(plant, Fixed(jnp.asarray(2.0)), command=2.0, effects=effects)
+
+    def ramped(t):
+        return 5 * (t - 1 + np.exp(-t))
+
+    meets = scipy.optimize.brentq(lambda t: 2 - 2 * ramped(t) - 5 * t, 0, 1)
+    exact = np.where(
+        meets > TS, ramped(TS), 2 / 3 + (ramped(meets) - 2 / 3) * np.exp(3 * (meets - TS))
+    )
+    assert_allclose(ht.simulate(loop, None, None, unit * TS, save="state").state, exact, 0, 1e-6)
+
+
+def test_each_input_leaves_its_control_when_that_outruns_the_limit():
+    command = ht.signals.Sinusoid(1, [2, 0.5])
+    plant, effects = ht.Plant(lambda t, x, u, p: u, [0, 0]), ht.Effects(actuator_rate_limit=1.5)
+    loop = ht.Loop(plant, Fixed(jnp.zeros((2, 2))), command=command, effects=effects)
+    fine, position = np.linspace(0, 4, 400_001), [0.0]
+    for demand in np.sin(2 * fine[1:]).tolist():
+        position.append(min(max(demand, position[-1] - 1.5e-5), position[-1] + 1.5e-5))
+    found = ht.simulate(loop, None, None, TS, vary={"x0": np.zeros((2, 2))}, save="applied").applied
+    assert_allclose(found[0].T, [position[::5000], np.sin(TS / 2)], 0, 1e-6)
+
+
+def test_the_limit_has_a_derivative():
+    def area(limit):
+        loop = wire(1, actuator_rate_limit=limit)
+        return ht.simulate(loop, None, None, [0, 4], save="state").state[-1]
+
+    # The ramp loses 1 / (2 limit).
+    assert jax.grad(area)(2.0) == pytest.approx(1 / 8)
 
 
 @pytest.mark.parametrize("period", [None, 0.5])

@@ -9,10 +9,20 @@ import scipy.integrate
 from numpy.testing import assert_allclose, assert_array_equal
 
 import htjax as ht
+from htjax import config
 from tests.hybrid import ball, ball_height, bounces, falling, height, loop_of, rebound, states
 from tests.loops import Fixed
 
 TS = np.linspace(0, 8, 81)
+RANGES = {"pace": (0.5, 3), "spring": (1, 4), "wall": (0.3, 0.8), "e": (0.6, 1)}
+
+
+@pytest.fixture(params=["kernel", "threads", "xla"])
+def back_end(request, monkeypatch):
+    """Each in turn: a CPU's lanes, a GPU's threads and XLA."""
+    monkeypatch.setitem(config._chosen, "engine", request.param.replace("threads", "kernel"))
+    if request.param == "threads":
+        request.getfixturevalue("as_on_a_gpu")
 
 
 def ramp(t, x, u, p):
@@ -24,20 +34,12 @@ def at(time):
     return lambda t, x, u, p: x[0] - time
 
 
-def check_balls():
+def test_a_ball_bounces_as_its_closed_form_says(back_end):
     e = np.linspace(0.75, 0.95, 9)
     run = states(ball(), TS, vary={"e": e})
     assert_allclose(run.state[..., 0], [ball_height(TS, 10, x) for x in e], atol=1e-10)
     assert_array_equal(run.events["bounce"].count, [(bounces(10, x)[0] < 8).sum() for x in e])
     assert_allclose(run.events["bounce"].time, (20 / 9.81) ** 0.5, rtol=1e-13)
-
-
-def test_a_ball_bounces_as_its_closed_form_says(engine):
-    check_balls()
-
-
-def test_a_gpus_threads_take_events_too(as_on_a_gpu):
-    check_balls()
 
 
 @pytest.mark.parametrize("solver", ["Kvaerno5", "Dopri8", diffrax.Heun()], ids=str)
@@ -100,13 +102,13 @@ def test_a_thermostat_has_its_period(engine):
         (lambda t, x, u, p: jnp.where(x[0] > 33, 1.0, -1.0), 33, 1),
     ],
 )
-def test_crossings_within_one_long_step_are_all_found(condition, first, count, engine):
+def test_crossings_within_one_long_step_are_all_found(condition, first, count, back_end):
     run = states(loop_of(ramp, [0.0], events={"it": ht.Event(condition)}), [0, 100])
     assert run.events["it"].count == count
     assert run.events["it"].time == pytest.approx(first, rel=1e-10)
 
 
-def test_a_direction_picks_the_crossings_and_a_start_on_the_surface_is_none(engine):
+def test_a_direction_picks_the_crossings_and_a_start_on_the_surface_is_none(back_end):
     events = {str(x): ht.Event(at(0), direction=x) for x in (-1, 0, 1)}
     loop = loop_of(lambda t, x, u, p: jnp.stack([x[1], -x[0]]), [0, -1], events=events)
     found = states(loop, [0, 10]).events
@@ -123,7 +125,7 @@ def test_a_ball_thrown_from_the_floor_bounces_once_each_time(direction, engine):
 
 
 @pytest.mark.parametrize("direction", [-1, 0])
-def test_a_ball_whose_bounces_die_out_never_falls_through(direction, engine):
+def test_a_ball_whose_bounces_die_out_never_falls_through(direction, back_end):
     e, floor = np.array([0, 0.3, 0.8, 0.8, 0.97, 1]), np.array([0, 0, 0, 5, 5, 0.0])
     ts = np.linspace(0, 100, 2001)
     run = states(ball(direction=direction), ts, vary={"e": e, "floor": floor})
@@ -134,7 +136,7 @@ def test_a_ball_whose_bounces_die_out_never_falls_through(direction, engine):
     assert_array_equal(np.isnan(run.state[:5, :, 0]), ts > np.array(ends)[:, None])
 
 
-def test_events_at_one_instant_and_those_that_they_set_off_fire_in_order(engine):
+def test_events_at_one_instant_and_those_that_they_set_off_fire_in_order(back_end):
     def append(digit):
         return lambda t, x, u, p: x.at[1].set(10 * x[1] + digit)
 
@@ -187,7 +189,7 @@ def test_an_event_set_for_a_time_fires_there_even_at_the_runs_ends(engine):
     assert_allclose(run.state[:, 1:], np.where(since > -1e-12, np.exp(-abs(since)), 0), atol=1e-7)
 
 
-def test_a_condition_that_is_nan_stops_its_own_draw_alone(engine):
+def test_a_condition_that_is_nan_stops_its_own_draw_alone(back_end):
     event = ht.Event(lambda t, x, u, p: jnp.sqrt(p["top"] - x[0]) - p["level"], terminal=True)
     loop = loop_of(ramp, [0.0], events={"it": event}, top=4.0, level=0.0)
     run = states(loop, TS, vary={"top": [4, 4, -1, 20], "level": [0.01, -1, 0, 0]})
@@ -267,3 +269,39 @@ def test_events_are_the_same_under_jit_in_other_units_and_in_float32():
 def test_a_malformed_event_is_refused_by_name(event, message):
     with pytest.raises(ht.InputError, match=message):
         states(loop_of(falling, [1, 0], events={"it": event()}, g=1.0), TS)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_impacts_agree_with_scipy_whatever_the_save_times(seed):
+    """A forced oscillator between a wall and a tripwire that only counts."""
+
+    def rate(t, x, u, p, xp=jnp):
+        return xp.stack([x[1], xp.sin(p["pace"] * t) - p["spring"] * x[0] - 0.1 * x[1]])
+
+    def wall(t, x, u, p, *_):
+        return x[0] - p["wall"]
+
+    def wire(t, x, u, p, *_):
+        return x[0] + 0.5 * x[1] ** 2 - 0.1
+
+    def by_scipy(p):
+        t, x, counts = 0, np.array([-1.0, 0]), np.zeros(2)
+        while t < 12:
+            options = {"args": (0, p, np), "rtol": 1e-11, "atol": 1e-12, "max_step": 0.02}
+            found = scipy.integrate.solve_ivp(
+                rate, (t, 12), x, "DOP853", events=[wall, wire], **options
+            )
+            counts += list(map(len, found.t_events))
+            t, x = found.t[-1], found.y[:, -1] * [1, -p["e"] if found.status else 1]
+        return *x, *counts
+
+    wall.terminal, wall.direction = True, 1
+    rng = np.random.default_rng(seed)
+    vary = {k: rng.uniform(*x, 4) for k, x in RANGES.items()}
+    events = {"wall": ht.Event(wall, rebound, direction=1), "wire": ht.Event(wire)}
+    loop = loop_of(rate, [-1, 0], events=events, **dict.fromkeys(RANGES, 1.0))
+    exact = [by_scipy({k: x[i] for k, x in vary.items()}) for i in range(4)]
+    for times in 2, 1001:
+        run = states(loop, np.linspace(0, 12, times), vary=vary)
+        found = np.column_stack([run.state[:, -1], *(run.events[x].count for x in events)])
+        assert_allclose(found, exact, atol=2e-5)

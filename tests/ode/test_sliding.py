@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import htjax as ht
 from tests.hybrid import block_position, loop_of, on_a_spring, states
@@ -151,3 +151,33 @@ def test_backlash_drags_the_load_only_while_the_gear_is_engaged(engine):
     for drive in np.sin(ts[1:]):
         load.append(np.clip(load[-1], drive - 0.25, drive + 0.25))
     assert_allclose(states(loop, ts).state[:, 0], load, atol=1e-6)
+
+
+def test_an_event_on_the_surface_counts_each_turn_and_none_while_it_sticks(engine):
+    turns = ht.Event(lambda t, x, u, p: x[1], direction=1)
+    loop = loop_of(on_a_spring, [2, 0], events={"turns": turns}, friction=0.3)
+    loop = ht.Loop(loop.plant, loop.controller, command=ht.signals.Sinusoid(1e-4, 3))
+    run = states(loop, TS, vary={"friction": [0.13, 0.3]})
+    # Each swing to the left ends in one.
+    assert_array_equal(run.events["turns"].count, [4, 2])
+
+
+def test_events_that_pile_up_beside_friction_are_named(engine):
+    def rate(t, x, u, p):
+        return jnp.stack([x[1], -9.81 + 0 * t, -jnp.sign(x[2])])
+
+    bounce = ht.Event(lambda t, x, u, p: x[0], lambda t, x, u, p: x.at[1].multiply(-0.8))
+    assert states(loop_of(rate, [10, 0, 1], events={"it": bounce}), TS).status == ht.Status.PILED_UP
+
+
+def test_a_digital_controller_finds_a_body_that_sticks_at_rest():
+    class Reading(ht.AbstractController):
+        def act(self, t, state, theta, y, r):
+            return ht.Action(jnp.sign(y[1]))
+
+    def rate(t, x, u, p):
+        return jnp.stack([u, 0.4 - jnp.sign(x[1])])
+
+    loop = loop_of(rate, [0, 0.3], controller=Reading(), effects=ht.Effects(sample_period=1))
+    run = states(loop, np.arange(6.0))
+    assert_allclose(run.state[:, 0], [0, 1, 1, 1, 1, 1], atol=1e-12)

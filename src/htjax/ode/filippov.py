@@ -79,28 +79,31 @@ class Point:
         below, sides = self._defined(base.equations, plain), list(map(raised, chosen))
         flow = self._flow(below)
         effects = [list(map(jnp.subtract, self._flow(x), flow)) for x in sides]
-        free, forced = speed(1, flow), [speed(0, x) for x in effects]
-        rows = [[jnp.where(x, y, 0).sum() for y in (*forced, -free)] for x in chosen]
-        alphas = [jnp.where(x.any(), y, 0) for x, y in zip(chosen, _solved(rows), strict=True)]
+        # With α counted from ½, a rate that is far smaller than its two sides keeps its digits.
+        middle = [x + sum(each) / 2 for x, *each in zip(flow, *effects, strict=True)]
+        free, forced = speed(1, middle), [speed(0, x) for x in effects]
+        shares = _solved([[jnp.where(x, y, 0).sum() for y in (*forced, -free)] for x in chosen])
 
         def blended(number: int, first: Array, *others: Array) -> Array:
             if number not in self._switched:
                 return first
-            pairs = zip(alphas, others, strict=True)
-            return first + sum(
-                jnp.where(x.any(), a * (y - first), 0)
-                for x, (a, y) in zip(chosen, pairs, strict=True)
-            )
+            pairs = zip(chosen, others, strict=True)
+            changes = [jnp.where(x.any(), y - first, 0) for x, y in pairs]
+            return _sum(first + sum(changes) / 2, sum(map(jnp.multiply, shares, changes)))
 
-        total = free + sum(map(jnp.multiply, alphas, forced))
-        own = sum(map(jnp.where, chosen, forced, [0] * slots))
-        from_below = total - own * sum(map(jnp.where, chosen, alphas, [0] * slots))
+        total = free + sum(map(jnp.multiply, shares, forced))
+        own, share = (sum(map(jnp.where, chosen, x, [0] * slots)) for x in (forced, shares))
         fits = rank[-1] <= slots
         if slots > 1:
             fits &= _add_up(flow, effects, self._flow(raised(is_sliding)))
-        equations = jax.tree.map(blended, self._graph.outputs, below, *sides)
+        found = jax.tree.map(blended, self._graph.outputs, below, *sides)
         return Motion(
-            equations, self._arguments(base.reads), total, from_below, from_below + own, fits
+            equations=self._with_samples(found, low, high),
+            argument=self._arguments(base.reads),
+            speed=total,
+            from_below=total - own * (0.5 + share),
+            from_above=total + own * (0.5 - share),
+            fits=fits,
         )
 
     def positions(self, low: Array, high: Array) -> Array:
@@ -146,6 +149,15 @@ class Point:
             ),
         )
 
+    def _with_samples(self, found: Equations, low: Array, high: Array) -> Equations:
+        """A sample takes no mean. It finds a switch that slides on its very edge, as sign(0) is."""
+        is_sampled = [role in (Role.SAMPLED, Role.DELAYED) for role in self._system.roles]
+        if not any(is_sampled):
+            return found
+        on_edge = self._evaluated(jnp.where(high - low == 2, 0, high), high <= low).equations
+        triples = zip(is_sampled, on_edge.rates, found.rates, strict=True)
+        return found._replace(rates=[x if flag else y for flag, x, y in triples])
+
     def _defined(self, held: Equations, plain: Equations) -> Equations:
         """A step's stages go beyond an edge, where a root of a held branch may have no value."""
 
@@ -173,14 +185,19 @@ def _joined(parts: Sequence[Array]) -> Array:
     return jnp.concatenate(list(map(jnp.ravel, parts)))
 
 
+def _sum(a: Array, b: Array) -> Array:
+    """a + b, which is zero if it is all rounding. So a body that sticks does not creep."""
+    total, least = unwatched(a + b), 4 * jnp.finfo(a.dtype).eps * abs(unwatched(a))
+    return a + b - jnp.where(abs(total) < least, total, 0)
+
+
 def _solved(rows: list[list[Array]]) -> list[Array]:
-    """The α of [A | b], by Gaussian elimination. One that has no effect on its own ġ is ½."""
+    """The x of A x = b from the rows [A | b], by Gaussian elimination. A zero pivot gives 0."""
     if not rows:
         return []
     (pivot, *first), *others = rows
     is_idle = unwatched(pivot) == 0
     first = [jnp.where(is_idle, 0, x / jnp.where(is_idle, 1, pivot)) for x in first]
-    first[-1] += jnp.where(is_idle, 0.5, 0)
     rest = _solved(
         [[x - lead * y for x, y in zip(row, first, strict=True)] for lead, *row in others]
     )

@@ -51,41 +51,27 @@ class Recovery:
 
     def finish_sliding(self) -> None:
         """Run the draws that chatter, or whose tangents meet a switch, with the switches held."""
-        endings, system = self.endings, self.job.system
-        causes = (
-            [Ending.SEVERAL_SURFACES] if system.slots else [Ending.SLIDING, Ending.NO_DERIVATIVE]
+        system, endings = self.job.system, self.endings.copy()
+        free = [Ending.SLIDING, Ending.NO_DERIVATIVE]
+        index = np.flatnonzero(
+            np.isin(endings, [Ending.SEVERAL_SURFACES] if system.slots else free)
         )
-        index = np.flatnonzero(np.isin(endings, causes))
-        if not index.size:
-            return
-        if wider := sliding.with_more_slots(system):
+        if index.size and (wider := sliding.with_more_slots(system)):
             found = self._again(dataclasses.replace(self.job, system=wider), self.options, index)
-            # Switches can also pile up, on the way to a sliding mode of a higher order.
-            is_done = ~np.isin(found[-1], [Ending.PILED_UP, Ending.SEVERAL_SURFACES])
+            is_done = ~np.isin(found[-1], [Ending.CHATTERING, Ending.SEVERAL_SURFACES])
             self._patch(index[is_done], [x[is_done] for x in found])
-            index, endings = index[~is_done], found[-1][~is_done]
-        else:
-            endings = endings[index]
-        chatters = self.endings[index] == Ending.SLIDING
-        if chatters.any():
-            found = self._again(self.job, tolerances.without_sliding(self.options), index[chatters])
-            is_several = endings[chatters] == Ending.SEVERAL_SURFACES
-            found[-1] = np.where(
-                is_several & (found[-1] == Ending.CHATTERING), endings[chatters], found[-1]
-            )
-            self._patch(index[chatters], found)
+            endings[index] = found[-1]
+        # Those that cannot slide may yet get through by chattering.
+        if (index := np.flatnonzero(self.endings == Ending.SLIDING)).size:
+            *found, last = self._again(self.job, tolerances.without_sliding(self.options), index)
+            is_several = (endings[index] == Ending.SEVERAL_SURFACES) & (last == Ending.CHATTERING)
+            self._patch(index, [*found, np.where(is_several, endings[index], last)])
 
     def _again(self, job: Job, options: np.ndarray, index: np.ndarray) -> list[np.ndarray]:
         """The results of these draws, each with an axis for them, from another job to its end."""
         job, operands = self._as_it_can_run(job), job.take(self.operands, index)
-        again = Recovery(
-            self.run,
-            job,
-            self.ts,
-            options,
-            operands,
-            list(self.run(job, self.ts, options, operands)[0]),
-        )
+        results, _ = self.run(job, self.ts, options, operands)
+        again = Recovery(self.run, job, self.ts, options, operands, list(results))
         return [np.asarray(x if any(job.batched) else x[None]) for x in again.finished()]
 
     def finish_stiff(self, otherwise: Ending) -> None:

@@ -247,6 +247,8 @@ class Events:
         piled = jnp.where((crossed & is_soon).any(), watch.piled + 1, piled)
         is_piled = jnp.maximum(piled, last.turns) >= self._most_piled
         ending = jnp.where(last.has_acted, self._endings, 0).max()
+        is_by_switches = ~(crossed & self._crosses).any()
+        piled_up = jnp.where(is_by_switches, Ending.CHATTERING.value, Ending.PILED_UP.value)
         # A step that is far longer than the time between crossings would locate them poorly.
         longest = 4 * jnp.where(crossed & self._crosses, interval, jnp.inf).min()
         return Outcome(
@@ -257,7 +259,7 @@ class Events:
             watch=Watch(side, last.level, jnp.where(crossed, t, watch.time), piled),
             has_fired=first.pending.any(),
             is_over=last.is_over,
-            ending=jnp.where(is_piled, Ending.PILED_UP.value, ending),
+            ending=jnp.where(is_piled, piled_up, ending),
             longest=larger(longest, step.h / 10),
         )
 

@@ -184,7 +184,7 @@ class Integration:
         now = now._replace(counts=now.counts.after_step(is_free, has_jumped))
         is_last = (has_landed & (proposal.stop == self._end)) | events.is_over
         ending = self._stopping.after(now, step, error, is_accepted, is_last)
-        ending = jnp.where(ending == Ending.OK, events.ending, ending) if self._events else ending
+        ending = self._stopping.with_events(now, ending, events.ending) if self._events else ending
 
         moved = later._replace(last_jump=last_jump), events.y, trial.slopes[-1]
         clock, y, slope = choose(is_accepted, moved, (now.clock, now.y, now.slope))

@@ -70,6 +70,14 @@ class Stopping:
         is_lost |= is_accepted & self._loses_derivative(now, step.h, step.trial.y)
         return jnp.where(is_lost & (now.ending == Ending.OK), Ending.NO_DERIVATIVE.value, ending)
 
+    def with_events(self, now: SolverState, ending: Array, of_events: Array) -> Array:
+        """The ending, or else that of the events. Chatter at a switch can make those pile up."""
+        if self._may_slide:
+            is_chatter = (of_events == Ending.PILED_UP) & (now.step_size.kink_count > 0)
+            is_chatter &= self._options.stops_to_slide > 0
+            of_events = jnp.where(is_chatter, Ending.SLIDING.value, of_events)
+        return jnp.where(ending == Ending.OK, of_events, ending)
+
     def _only_tangents_overflow(self, now: SolverState, error: StepError) -> Array:
         """Whether the tangents stop the run while the solution is tame, and not about to escape."""
         excursion, norm = now.scales.excursion, error.of_solution

@@ -6,8 +6,10 @@ import numpy as np
 
 from htjax.errors import InputError
 from htjax.ir import is_float, operations
+from htjax.models.events import Event
 from htjax.ode.status import Ending
 from htjax.ode.tolerances import MOST_STEPS
+from htjax.simulation import events
 from htjax.simulation.inspection import describe
 from htjax.studies.problem.designs import Design
 from htjax.studies.problem.runs import Runs
@@ -28,11 +30,12 @@ def check_no_saturation(design: Design) -> None:
     graph = describe(design.model, design.tuner, ()).graph
     moving = {x for x in graph.reach(graph.inputs.states) if is_float(graph.types[x])}
     nodes = (x for x in graph.needed(graph.outputs.rates) if moving.intersection(x.inputs))
-    if any(x.primitive.name in _SATURATING for x in operations(nodes)):
+    has_events = any(isinstance(x, Event) for x in events.of(design.model).values())
+    if has_events or any(x.primitive.name in _SATURATING for x in operations(nodes)):
         raise InputError(
-            "This loop has a saturation or a switch, so its instability can end in a limit cycle, "
-            "which only a limit can tell from a sound run. Set one on the size of its late motion, "
-            "such as tail_error (--limits tail_error=0.1)."
+            "This loop has a saturation, a switch or an event, so its instability can end in a "
+            "limit cycle, which only a limit can tell from a sound run. Set one on the size of its "
+            "late motion, such as tail_error (--limits tail_error=0.1)."
         )
 
 
