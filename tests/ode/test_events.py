@@ -305,3 +305,17 @@ def test_random_impacts_agree_with_scipy_whatever_the_save_times(seed):
         run = states(loop, np.linspace(0, 12, times), vary=vary)
         found = np.column_stack([run.state[:, -1], *(run.events[x].count for x in events)])
         assert_allclose(found, exact, atol=2e-5)
+
+
+def test_a_condition_on_a_delayed_control_fires_once_at_each_crossing(engine):
+    events = {"it": ht.Event(lambda t, x, u, p: u - 0.3)}
+    command, effects = ht.signals.Sinusoid(1, 3), ht.Effects(delay=0.25)
+    loop = loop_of(lambda t, x, u, p: u, 0.0, command=command, effects=effects, events=events)
+    found = states(loop, [0, 100], vary={"delay": np.linspace(0.01, 0.3, 16)}).events["it"]
+    assert_array_equal(found.count, 96)
+    assert_allclose(found.time, np.linspace(0.01, 0.3, 16) + np.arcsin(0.3) / 3, atol=1e-6)
+
+
+def test_an_action_that_gives_nan_fails_its_draw_even_at_the_end():
+    event = ht.Event(at(1), lambda t, x, u, p: x * np.nan, terminal=True)
+    assert states(loop_of(ramp, [0.0], events={"it": event}), TS).status == ht.Status.DIVERGED

@@ -102,3 +102,19 @@ def test_a_draw_that_grazes_says_so_and_the_others_keep_their_derivative(engine)
     slopes, run = jax.jacfwd(thrown, has_aux=True)(speeds)
     assert_allclose(np.diag(slopes), [0.5, np.nan, np.nan])
     assert "2 have no derivative, because the condition of an event grazes" in run.message
+
+
+def test_events_that_happen_to_share_an_instant_each_move_on_their_own(engine):
+    def stop(i):
+        return ht.Event(lambda t, x, u, p: x[i] - 1, lambda t, x, u, p: x.at[2 + i].set(0))
+
+    def found(speeds):
+        events = {"a": stop(0), "b": stop(1), "seen": ht.Event(lambda t, x, u, p: x[1] - 1)}
+        x0 = jnp.concatenate([jnp.zeros(2), speeds])
+        run = states(
+            loop_of(lambda t, x, u, p: jnp.append(x[2:], jnp.zeros(2)), x0, events=events), TS
+        )
+        return jnp.stack([*(run.events[x].time for x in events), *run.state[-1, :2]])
+
+    exact = [[-0.25, 0], [0, -0.25], [0, -0.25], [0, 0], [0, 0]]
+    assert_allclose(jax.jacfwd(found)(jnp.array([2.0, 2.0])), exact, atol=1e-12)

@@ -42,3 +42,20 @@ def test_noise_gives_the_f16s_regret_an_interior_optimum_in_gamma():
     )
     assert best < 0.95 * min(low, high)
     assert not found.certificate.applies
+
+
+def test_the_time_to_recover_from_the_actuator_fault_is_scipys():
+    problem = ht.scenario("actuator-fault").replace(draws=1)
+    when, lost = (problem.sample(0).vary[f"loss.{x}"] for x in ("time", "size"))
+
+    def rate(t, y):
+        (x, x_m, *theta), r = y, 0.3 * np.sin(1.5 * t)
+        u = -np.dot(theta, [x, r]) * (1 - lost * (t > when))
+        return np.r_[16 * u - 0.8 * x, 2 * (r - x_m), -10 * 8 * (x_m - x) * np.array([x, r])]
+
+    ts = np.linspace(0, 30, 30_001)
+    x, x_m, *_ = by_scipy(rate, [0, 0, 0.075, -0.125], ts, [when]).T
+    found = ht.compare(problem.replace(tuners=problem.tuner("gradient")))["gradient"].mean(
+        "recovery"
+    )
+    assert_allclose(found, ts[abs(x_m - x) > 0.02].max() - when, atol=1e-3)

@@ -185,7 +185,7 @@ def _joined(parts: Sequence[Array]) -> Array:
     return jnp.concatenate(list(map(jnp.ravel, parts)))
 
 
-def _sum(a: Array, b: Array) -> Array:
+def _sum(a: Array, b: Array | float) -> Array:
     """a + b, which is zero if it is all rounding. So a body that sticks does not creep."""
     total, least = unwatched(a + b), 4 * jnp.finfo(a.dtype).eps * abs(unwatched(a))
     return a + b - jnp.where(abs(total) < least, total, 0)

@@ -58,7 +58,7 @@ class Firing(NamedTuple):
     Attributes:
         which: The place of the event that acts, or `END` once a terminal event has ended the run.
         cause: The place of the event whose crossing decides the time. It is `SCHEDULED` if the time
-            is fixed, and `SAME` for all but the first action at an instant.
+            is fixed, and `SAME` if it is that of the last action.
         time: That of the last action. Its tangent is how far that time moves.
     """
 

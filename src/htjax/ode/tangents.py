@@ -107,7 +107,9 @@ def _at_events(
         of_cause(zero + 1, flow(x), list(map(jnp.zeros_like, p))),
     )
     shift = -change / jnp.where((speed == 0) & (change == 0), 1, speed)
-    shift = jnp.where(firing.cause == SAME, last_shift, shift)
+    # An earlier action at this instant may have stopped the very crossing that this one shares.
+    is_shared = (speed == 0) & (firing.cause >= 0) & (firing.time == t)
+    shift = jnp.where((firing.cause == SAME) | is_shared, last_shift, shift)
     direction = shift, moved(dx, flow(x), shift), dp
     after, total = jax.jvp(lambda *at: equations(*at).resets, (t, x, p), direction)
     is_over = firing.which == END

@@ -268,6 +268,8 @@ def _cut_runaways(ax: Axes, series: dict[str, np.ndarray], true: list[np.ndarray
     kept = np.concatenate([*(x for tuner, x in series.items() if tuner not in gone), *true])
     low, high = np.nanmin(kept), np.nanmax(kept)
     low, high = low - (high - low) / 2 - 1e-12, high + (high - low) / 2
+    if not (gone := [x for x in gone if ((series[x] < low) | (series[x] > high)).any()]):
+        return ""
     ax.set_ylim(low, high)
     for tuner in gone:
         outside = (series[tuner] < low) | (series[tuner] > high)

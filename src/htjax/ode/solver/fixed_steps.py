@@ -16,8 +16,8 @@ from htjax.ir import choose
 from htjax.ode.solver import step_size
 from htjax.ode.solver.backend import Backend
 from htjax.ode.solver.clock import Clock
+from htjax.ode.solver.conditions import Conditions
 from htjax.ode.solver.error_control import ErrorControl
-from htjax.ode.solver.events import Events
 from htjax.ode.solver.explicit import Explicit
 from htjax.ode.solver.field import Slope, State, VectorField, field_of
 from htjax.ode.solver.job import Job
@@ -66,7 +66,7 @@ class FixedSteps:
     schedule: Schedule
     saver: Saver
     measurer: Measurer
-    events: Events | None
+    conditions: Conditions | None
 
     def advance(self, now: SolverState) -> SolverState:
         """The state after as many such steps as can follow now, which may be none."""
@@ -128,8 +128,8 @@ class FixedSteps:
         norm = step_size.with_kinks(now.step_size, h, self.control.norms(ratios)[0], trial)
         may_hide = trial.crossings(self.stepper.middle).may_hide_pulse
         is_accepted = (norm <= 1) & ~(may_hide & now.step_size.locates_kinks)
-        if self.events and now.watch:
-            is_accepted &= ~self.events.may_cross(now.watch, trial)
+        if self.conditions and now.watch:
+            is_accepted &= ~self.conditions.may_cross(now.watch, trial)
         later = clock.at(sampled.next_time)
         sampled = sampler.passed(sampled, later, trial.y, discrete.modes, is_accepted)
 

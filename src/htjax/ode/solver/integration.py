@@ -15,14 +15,17 @@ from jaxtyping import Array
 from htjax.ir import choose, larger, only_if, smaller
 from htjax.ode.reductions import Reduced
 from htjax.ode.solver import fixed_steps, step_size
+from htjax.ode.solver.actions import Outcome
 from htjax.ode.solver.backend import Backend
 from htjax.ode.solver.budget import STEPS_PER_KNOT, Counts
 from htjax.ode.solver.clock import Clock, Segment
+from htjax.ode.solver.conditions import Conditions
 from htjax.ode.solver.error_control import ErrorControl
-from htjax.ode.solver.events import Events, Outcome
+from htjax.ode.solver.events import Events
 from htjax.ode.solver.explicit import Explicit
 from htjax.ode.solver.field import Slope, State, Values, field_of
 from htjax.ode.solver.growth import Growth
+from htjax.ode.solver.history import Reading, Recording
 from htjax.ode.solver.job import Job
 from htjax.ode.solver.measuring import Measurer
 from htjax.ode.solver.saving import Saver
@@ -70,7 +73,8 @@ class Integration:
         self._stepping = Stepping(field, job.stepper, backend, self._control, self.schedule)
         budget = options._replace(steps=options.steps + STEPS_PER_KNOT * field.knots)
         self._stopping = Stopping(job, budget, self._control, self.schedule, self._t0, self._span)
-        self._events = Events(field, options.rtol, self._t0) if job.system.events else None
+        self._conditions = Conditions(field, options.rtol, self._t0) if job.system.events else None
+        self._events = Events(field, self._conditions) if self._conditions else None
         #: Whether the steps may pass over save times, and interpolate the outputs there.
         self._may_pass = isinstance(job.stepper, Explicit) and field.sees_every_pulse
         self._growth = None
@@ -80,7 +84,7 @@ class Integration:
         self._measurer = Measurer(field, job.saving, options.rtol, self._t0, self._end, period)
         self._passes, self._fixed_steps = job.saving.passes, None
         if backend.has_fixed_steps and fixed_steps.applies(job):
-            parts = self._control, self.schedule, self._saver, self._measurer, self._events
+            parts = self._control, self.schedule, self._saver, self._measurer, self._conditions
             self._fixed_steps = fixed_steps.FixedSteps(field, job.stepper, backend, *parts)
 
     def run(self) -> tuple[SolverState, list[Array]]:
@@ -149,7 +153,7 @@ class Integration:
             peak_errors=jnp.zeros_like(self._y0),
             sizes=self._growth.first() if self._growth else None,
             counts=Counts(zero, zero, zero),
-            watch=self._events.first(*point[1:]) if self._events else None,
+            watch=self._conditions.first(*point[1:]) if self._conditions else None,
             ending=zero,
             saved=self._saver.first(outputs, may_skip=is_smooth),
             measured=self._measurer.first(outputs),
@@ -191,17 +195,10 @@ class Integration:
         discrete = now.discrete._replace(modes=events.modes)
         discrete, is_sample = self.schedule.passed(discrete, clock, y, is_accepted)
         is_break = has_jumped | events.has_fired
-        if history and past and recording:
-            if self._events:
-                reading, recording = history.shortened(past, reading, recording, step, events.share)
-            past, returns = history.passed(past, reading, recording, clock, is_accepted, is_break)
-            discrete = discrete._replace(past=past)
-            point = clock.reading(discrete.segment), y, self.schedule.known_in_step(discrete)
-            y = history.across_break(*point, slope, returns)
-            ending = jnp.where(ending == Ending.OK, history.ending(past), ending)
-            if self._events and self._field.system.original:
-                is_lost = history.jumps_at_moving_time(step, y, events.modes) & events.has_fired
-                ending = jnp.where(is_lost, Ending.NO_DERIVATIVE.value, ending)
+        if recording:
+            reached = now._replace(clock=clock, y=y, discrete=discrete, slope=slope, ending=ending)
+            taken = step, reading, recording, events
+            discrete, y, ending = self._with_history(reached, *taken, is_accepted, is_break)
         outputs_at = self._dense_output(step, now.discrete, discrete, clock, events)
         # Later on, the scales seldom change at a jump, and a rejected step shows if they have.
         is_steady = is_accepted & ~(is_break & (now.trials < _EARLY_STEPS))
@@ -212,10 +209,10 @@ class Integration:
             known = self.schedule.known(discrete)
             sizes = self._growth.passed(sizes, clock.t, now.scales.peak, y, known)
         if self._events and self._field.system.original:
-            step = step._replace(
-                shifts=jnp.where(events.has_fired, self._field.shifts(events.modes), 0)
-            )
+            shifts = jnp.where(events.has_fired, self._field.shifts(events.modes), 0)
+            step = step._replace(shifts=shifts)
         measured = self._measurer.after(now.measured, step, is_taken)
+        is_over = has_failed | events.is_over
         after = SolverState(
             clock=clock,
             y=y,
@@ -231,9 +228,7 @@ class Integration:
             counts=now.counts.after_sample(is_sample) if discrete.sampled else now.counts,
             watch=events.watch,
             ending=ending,
-            saved=self._saver.up_to(
-                now.saved, clock, outputs_at, ending, has_failed | events.is_over
-            ),
+            saved=self._saver.up_to(now.saved, clock, outputs_at, ending, is_over),
             measured=measured,
         )
         return self._fixed_steps.advance(after) if self._fixed_steps else after
@@ -242,6 +237,32 @@ class Integration:
         if self._events and now.watch:
             return self._events.after(now.watch, now.discrete.modes, step, is_accepted)
         return Outcome.of_none(step, now.discrete.modes, None)
+
+    def _with_history(
+        self,
+        now: SolverState,
+        step: Step,
+        reading: Reading,
+        recording: Recording,
+        events: Outcome,
+        is_accepted: Array,
+        is_break: Array,
+    ) -> tuple[Discrete, State, Array]:
+        """The discrete state, the state and the ending, once the history has this step too."""
+        history, past, clock = self.schedule.history, now.discrete.past, now.clock
+        assert history
+        assert past
+        if self._events:
+            reading, recording = history.shortened(past, reading, recording, step, events.share)
+        past, returns = history.passed(past, reading, recording, clock, is_accepted, is_break)
+        discrete = now.discrete._replace(past=past)
+        point = clock.reading(discrete.segment), now.y, self.schedule.known_in_step(discrete)
+        y = history.across_break(*point, now.slope, returns)
+        ending = jnp.where(now.ending == Ending.OK, history.ending(past), now.ending)
+        if self._events and self._field.system.original:
+            is_lost = history.jumps_at_moving_time(step, y, events.modes) & events.has_fired
+            ending = jnp.where(is_lost, Ending.NO_DERIVATIVE.value, ending)
+        return discrete, y, ending
 
     def _renewed(self, now: SolverState) -> SolverState:
         """After a scheduled time, the state with the slope on the far side of it."""
@@ -266,10 +287,9 @@ class Integration:
     ) -> Callable[[Array], list[Array]]:
         """The outputs in the step that has ended at the clock's time."""
         inverse, slack = 1 / step.h, rounding(self._t0, self._end)
-        if self._events:
-            slack = larger(
-                slack, jnp.where(events.has_fired, self._events.slack(clock.t, step.h), 0)
-            )
+        if self._conditions:
+            of_event = self._conditions.slack(clock.t, step.h)
+            slack = jnp.where(events.has_fired, larger(slack, of_event), slack)
 
         def outputs_at(t: Array) -> list[Array]:
             known = self.schedule.known_at((ago := -clock.until(t)) <= slack, before, after)

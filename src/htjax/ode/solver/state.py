@@ -6,8 +6,8 @@ from jaxtyping import Array
 
 from htjax.ode.solver.budget import Counts
 from htjax.ode.solver.clock import Clock
+from htjax.ode.solver.conditions import Watch
 from htjax.ode.solver.error_control import Scales
-from htjax.ode.solver.events import Watch
 from htjax.ode.solver.field import Slope, State
 from htjax.ode.solver.growth import Sizes
 from htjax.ode.solver.measuring import Measured
