@@ -99,6 +99,24 @@ def test_each_input_leaves_its_control_when_that_outruns_the_limit():
     assert_allclose(found[0].T, [position[::5000], np.sin(TS / 2)], 0, 1e-6)
 
 
+def by_argmax(t):
+    return jnp.array([1.0, -1.0])[jnp.argmax(jnp.stack([2 - t, t - 2]))]
+
+
+@jax.custom_jvp
+def by_own_rule(t):
+    return jnp.sign(2 - t)
+
+
+by_own_rule.defjvps(lambda dt, value, t: 0 * dt)
+
+
+@pytest.mark.parametrize("command", [by_argmax, by_own_rule, lambda t: jnp.copysign(1.0, 2 - t)])
+def test_the_limit_ramps_after_a_jump_that_the_solver_cannot_look_into(command):
+    found = applied(wire(lambda t: command(t), actuator_rate_limit=2), ts := np.linspace(0, 4, 24))
+    assert_allclose(found, np.interp(ts, [0, 0.5, 2, 3], [0, 1, 1, -1]), 0, 1e-8)
+
+
 def test_the_limit_has_a_derivative():
     def area(limit):
         loop = wire(1, actuator_rate_limit=limit)

@@ -125,3 +125,13 @@ def test_the_questions_take_a_faults_time_like_any_number(faulty):
     assert ht.worst_case(faulty, "end").value == pytest.approx(3.51, abs=1e-3)
     slopes = ht.sensitivity(faulty, "end", gains="loss.time")
     assert slopes.gains["loss.time"].gradient == pytest.approx(0.5, abs=2e-3)
+
+
+def test_a_python_metric_reads_the_runs_events(faulty):
+    problem = faulty.replace(metrics={"late": lambda run: 2 * run.events["loss"].time}, draws=8)
+    assert ht.compare(problem)["fixed"].mean("late") == pytest.approx(
+        2 * problem.sample(range(8)).vary["loss.time"].mean()
+    )
+    assert ht.sensitivity(problem, "late", gains="loss.time").gains[
+        "loss.time"
+    ].gradient == pytest.approx(2)

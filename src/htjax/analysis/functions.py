@@ -6,7 +6,7 @@ import functools
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ from htjax.config import working_dtype
 from htjax.errors import InputError, unknown
 from htjax.ir import Graph, digest
 from htjax.partition import Partition
+from htjax.simulation.events import TIME_OF, Occurrences
 from htjax.simulation.run import Run, in_parts
 
 #: A larger output is one number for each draw, repeated, which takes no memory unless it is read.
@@ -34,6 +35,7 @@ class UserFunction:
     shapes: Mapping[str, tuple[int, ...]]
     parts: Partition
     ts: Any
+    events: Collection[str] = ()
 
     def __call__(self, run: Run) -> Any:
         """Each draw's value. The function gets the run as `simulate` would give it."""
@@ -50,6 +52,7 @@ class UserFunction:
     def reads(self) -> tuple[str, ...]:
         """The outputs without which it fails or changes. If it cannot be tried, that is all."""
         offered = [*self.shapes, *(f"{name}_rate" for name in self.shapes)]
+        offered += [TIME_OF + name for name in self.events]
         outputs = self._made_up(offered)
         try:
             wanted = self._tried(outputs)
@@ -126,7 +129,9 @@ class UserFunction:
 
     def _run(self, outputs: dict[str, Any]) -> Run:
         status = jax.device_put(np.zeros(self._draws, np.int32))
-        return Run(self.ts, outputs, status, status)
+        times = {x: outputs.get(TIME_OF + x) for x in self.events}
+        events = {k: Occurrences(x[:, -1], status + 1) for k, x in times.items() if x is not None}
+        return Run(self.ts, outputs, status, status, events=events)
 
     def _tried(self, outputs: dict[str, Any]) -> Any:
         with warnings.catch_warnings(action="ignore"):

@@ -150,7 +150,9 @@ class MetricSet:
     def function(self, name: str, function: Callable[[Run], Any]) -> UserFunction:
         """The user's function, for these runs."""
         parts = partition(take_apart(self.model, self.tuner)[0])
-        return UserFunction(name, function, self.vocabulary.shapes, parts, self.ts)
+        return UserFunction(
+            name, function, self.vocabulary.shapes, parts, self.ts, self.vocabulary.events
+        )
 
     def _built_in(self, name: str) -> Metric:
         metric, shapes = metrics.METRICS[name], self.vocabulary.shapes

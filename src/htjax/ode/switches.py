@@ -6,6 +6,7 @@ that is a whole number. It stays in a position while the argument is between two
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -33,8 +34,6 @@ _UPPER_EDGES: dict[str, Callable[[Array], Array]] = {
     "round": lambda n: n + 0.5,
     "convert_element_type": lambda n: jnp.where(n < 0, n, n + 1),
 }
-#: These change in steps too, but have no edges to give.
-_OTHER_STEPS = {"argmax", "argmin", "bitcast_convert_type"}
 #: A system with more switches than this, entry by entry, is left as it is.
 _MOST_ENTRIES = 1000
 
@@ -109,7 +108,7 @@ def can_hold(system: System) -> bool:
 
 @functools.lru_cache(maxsize=64)
 def switches_of(system: System) -> tuple[Graph, list[Switch]]:
-    """A graph of the system that can be differentiated, and its switches, if all can be held."""
+    """A graph of the system that can be differentiated, and its switches, unless too many."""
     graph: Graph = GraphWithRules(system.equations, system.time, system.states, system.operands)
     nested = {x.outputs for x in _among(system, graph, _may_be_switch) if not _is_switch(graph, x)}
     graph = unrolled(graph, lambda node: node.outputs in nested)
@@ -133,13 +132,8 @@ def switches_of(system: System) -> tuple[Graph, list[Switch]]:
         Switch(tuple(nodes), _not_zero(graph, nodes[0]), shape)
         for (_, shape), nodes in groups.items()
     ]
-    moving = graph.reach([graph.inputs[0], *graph.inputs[1]])
-    sources = graph.needed(x for switch in found for x in switch.reads)
-    hidden = (x for x in sources if x.primitive.name in _OTHER_STEPS)
-    entries = sum(graph.types[x.nodes[0].outputs[0]].size for x in found)
-    if entries > _MOST_ENTRIES or any(moving.intersection(x.inputs) for x in hidden):
-        return graph, []
-    return graph, found
+    entries = sum(math.prod(x.shape) for x in found)
+    return graph, found if entries <= _MOST_ENTRIES else []
 
 
 def _among(system: System, graph: Graph, is_wanted: Callable[[Graph, Node], bool]) -> list[Node]:
@@ -152,7 +146,8 @@ def _among(system: System, graph: Graph, is_wanted: Callable[[Graph, Node], bool
     chosen = []
     for node in graph.needed(wanted, declared):
         if moving.intersection(node.inputs) and not is_unwatched(node):
-            moving.update(x for x in node.outputs if x not in found.held)
+            if not _is_switch(graph, node):
+                moving.update(x for x in node.outputs if x not in found.held)
             chosen += [node] * is_wanted(graph, node)
     return chosen
 

@@ -85,7 +85,8 @@ class Conditions:
         first, last = watch.side * values[0], watch.side * values[-1]
         is_clear = smaller(first, last) > self._eps**0.25 * abs(last - first)
         is_far = jnp.where(self._field.is_timed, is_clear, is_far)
-        return (~is_far & ~self.is_jump).any()
+        is_still = not self._field.hides_jumps or values[0] == values[-1]
+        return ~jnp.where(self.is_jump, is_still, is_far).all()
 
     def has_jumped(self, watch: Watch, start: Array, noise: Array) -> Array:
         """Which conditions fire by their change from the last step's end to this one's `start`."""
@@ -108,14 +109,19 @@ class Conditions:
         return jnp.where(chosen, self.places, len(self.places)).min()
 
     def tolerance(self, t: Array, y: State, known: Values, level: Array, step: Step) -> Array:
-        """How far each condition moves from this level when the time and the state err."""
-        state = y + unlike(y) * (step.atol + self._rtol * abs(y))
-        later = t + self._rtol * larger(abs(t), t - self._t0)
-        points = jnp.stack([t, later]), jnp.stack([state, y])
+        """How far each condition moves from this level when the time and the state err.
+
+        They err both ways, and the lesser move counts, since a jump may lie on one side.
+        """
+        dy, dt = (
+            unlike(y) * (step.atol + self._rtol * abs(y)),
+            self._rtol * larger(abs(t), t - self._t0),
+        )
+        points = jnp.stack([t, t, t + dt, t - dt]), jnp.stack([y + dy, y - dy, y, y])
         moves = jax.lax.map(
             lambda x: abs(self._field.conditions(x[0], x[1], known) - level), points
         )
-        return _finite(moves.sum(0))
+        return _finite(jnp.fmin(moves[0], moves[1]) + jnp.fmin(moves[2], moves[3]))
 
     def noise(self, tolerance: Array, change: Array | float = 0.0) -> Array:
         """The rounding error of each, given its tolerance and its change over a step."""

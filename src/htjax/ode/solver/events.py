@@ -15,8 +15,8 @@ from htjax.ode.solver.trial import Step
 from htjax.ode.status import Ending
 from htjax.ode.system import SCHEDULED
 
-#: Each step fits a history anew, which can move a condition by so many times its tolerance.
-_REFIT = 100
+#: A step's error, or its new fit of a history, can move a condition by so many times its tolerance.
+_DRIFT = 100
 
 
 class Events:
@@ -43,7 +43,8 @@ class Events:
         def along(shares: Array) -> Array:
             def at(point: tuple[Array, State]) -> Array:
                 found = self._field.conditions(step.time(point[0]), point[1], step.known)
-                return conditions.signed(watch, found)
+                room = _DRIFT * tolerance - abs(found - start) if self._field.hides_jumps else 1
+                return jnp.where(conditions.is_jump, room, conditions.signed(watch, found))
 
             return jax.lax.map(at, (shares, step.trial.states(shares)))
 
@@ -56,7 +57,7 @@ class Events:
         found = first_crossing(course)
 
         # One that has jumped across zero at a scheduled time fires before any of the step is taken.
-        least = noise + _REFIT * tolerance if self._field.past_size else noise
+        least = noise + _DRIFT * tolerance if self._field.past_size else noise
         is_scheduled = (has_jumped := conditions.has_jumped(watch, start, least)).any()
         at_once = jax.tree.map(jnp.zeros_like, found)._replace(crossed=has_jumped)
         found = choose(is_scheduled | ~is_accepted, at_once, found)

@@ -16,9 +16,9 @@ from jaxtyping import Array, Float
 from htjax.ir import degree_of, evaluate, larger, only_if, rounding_errors, smaller
 from htjax.ode.quartic import Quartic
 from htjax.ode.solver.discontinuities import Discontinuities
-from htjax.ode.solver.rewriting import Rewriting
+from htjax.ode.solver.rewriting import Rewriting, can_jump
 from htjax.ode.solver.switching import Switching, SwitchingFunctions
-from htjax.ode.system import Firing, Role, System
+from htjax.ode.system import Firing, Role, System, Trigger
 from htjax.shapes import AnyArray
 
 #: All the states that flow, as one vector.
@@ -208,6 +208,18 @@ class VectorField:
                 degrees |= dict.fromkeys(node.outputs, degree_of(node, inputs))
         types = self.graph.types
         return np.concatenate([[degrees.get(x) == 1] * types[x].size for x in self._conditions])
+
+    @functools.cached_property
+    def hides_jumps(self) -> bool:
+        """Whether the condition of a `Trigger.JUMP` can jump within a step, as at an `argmax`."""
+        graph = self.graph
+        starts = np.cumsum([0, *(graph.types[x].size for x in self._conditions)])
+        pairs = zip(self._conditions, starts, strict=False)
+        watched = [x for x, i in pairs if self.system.events[i].trigger == Trigger.JUMP]
+        moving = graph.reach([self._t, *self.states, *self._past], watched=True)
+        declared = graph.outputs.held + graph.outputs.smooth
+        nodes = (x for x in graph.needed(watched, declared) if moving.intersection(x.inputs))
+        return any(can_jump(graph, x) for x in nodes)
 
     def conditions(self, t: Array, y: State, known: Values) -> Array:
         """Those of the events, as one vector."""

@@ -41,7 +41,7 @@ class Rewriting:
         self, graph: Graph, wanted: list[int], fixed: Collection[int], exact: list[int]
     ) -> None:
         nodes, self._fixed = graph.needed(wanted), fixed
-        jumping = [i for node in nodes if _jumps(graph, node) for i in node.inputs]
+        jumping = [i for node in nodes if can_jump(graph, node) for i in node.inputs]
         near_poles = graph.needed(i for node in nodes for i in _singular_inputs(node))
         # A power is seldom negative, so it takes a difference to bring one to a pole.
         differences = [
@@ -65,9 +65,10 @@ class Rewriting:
         return apply(node, inputs)
 
 
-def _jumps(graph: Graph, node: Node) -> bool:
+def can_jump(graph: Graph, node: Node) -> bool:
+    """Whether the least change of an operation's inputs may change its results by much."""
     is_discrete = not all(is_float(graph.types[i]) for i in node.outputs)
-    return is_discrete or node.primitive.name in _JUMPING
+    return is_discrete or node.primitive.name in _JUMPING or "callback" in node.primitive.name
 
 
 def _singular_inputs(node: Node) -> list[int]:
