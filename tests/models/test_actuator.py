@@ -60,6 +60,8 @@ def test_a_digital_rate_limit_ramps_exactly(engine, delay):
 def test_a_continuous_rate_limit_adds_no_lag_where_it_does_not_bind():
     found = applied(wire(lambda t: jnp.sin(3 * t), actuator_rate_limit=3.1))
     assert_allclose(found, np.sin(3 * TS), 0, 1e-9)
+    found = applied(wire(lambda t: jax.lax.stop_gradient(jnp.sin(3 * t)), actuator_rate_limit=3.1))
+    assert_allclose(found, np.sin(3 * TS), 0, 1e-9)
     loop, ts = helicopter(actuator_rate_limit=50), [0, 1, 5]
     assert_allclose(
         ht.simulate(loop, FAST, None, ts, save="state").state[1:], [0.045457509, 0.049997369], 1e-6

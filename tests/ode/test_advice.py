@@ -1,5 +1,6 @@
 """A run that is out of steps is told the cause, and a remedy that works."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -21,14 +22,26 @@ def coulomb(t, x):
     return jnp.sign(x[1])
 
 
-def test_sticking_friction_is_called_chattering_and_smoothing_mends_it(engine):
-    message = with_friction(coulomb).message
+ruled_sign = jax.custom_jvp(lambda v: jnp.sign(v))
+ruled_sign.defjvps(lambda dv, value, v: 0 * dv)
+
+
+def hidden_coulomb(t, x):
+    """The solver holds no switch that has a rule for its derivative."""
+    return ruled_sign(x[1])
+
+
+def test_friction_that_cannot_slide_is_called_chattering_and_smoothing_mends_it(engine):
+    message = with_friction(hidden_coulomb).message
     assert "chattering" in message
     assert "implicit" not in message
     # SciPy's Radau gives this, with the sign as tanh(v / 1e-7).
     smooth = with_friction(lambda t, x: jnp.tanh(x[1] / 1e-3))
     assert smooth.regret[-1] == pytest.approx(0.0199965, rel=1e-5)
-    assert with_friction(coulomb, max_steps=10**7).regret[-1] == pytest.approx(0.0199965, rel=1e-5)
+    assert with_friction(hidden_coulomb, max_steps=10**7).regret[-1] == pytest.approx(
+        0.0199965, rel=1e-5
+    )
+    assert with_friction(coulomb).regret[-1] == pytest.approx(0.0199965, rel=1e-5)
 
 
 def test_an_unstable_plant_behind_a_weak_actuator_is_called_diverging():

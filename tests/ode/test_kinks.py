@@ -1,5 +1,7 @@
 """A derivative is right or refused."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import htjax as ht
+from tests.hybrid import loop_of, states
 
 pytestmark = pytest.mark.usefixtures("engine")
 TS = np.linspace(0, 10, 51)
@@ -17,6 +20,10 @@ def regret(gamma, theta_star, **options):
     model = ht.MRAC([[0, 1], [-2, -2]], [0, 1], b_command=[0, 1], command=command, **options)
     run = ht.simulate(model, ht.Gradient(gamma), theta_star, TS, save="regret", rtol=1e-10)
     return run.regret[-1]
+
+
+def by_differences(f):
+    return float(f(1 + 1e-4) - f(1 - 1e-4)) / 2e-4
 
 
 def saturated(p):
@@ -32,12 +39,14 @@ def test_a_norm_at_rest_has_a_derivative():
     assert slope == pytest.approx(-0.03031, abs=1e-5)
 
 
-def test_a_saturation_has_a_gradient_and_its_hessian_is_refused():
+def test_a_saturation_has_a_gradient_and_a_hessian():
     p = np.array([1.0, 0.4])
     wanted = [(saturated(p + h) - saturated(p - h)) / 2e-4 for h in 1e-4 * np.eye(2)]
     assert_allclose(jax.grad(saturated)(p), wanted, rtol=1e-4)
-    with pytest.raises(ht.InputError, match="second derivative, crossing a kink"):
-        jax.hessian(saturated)(p)
+    slopes = [
+        (jax.grad(saturated)(p + h) - jax.grad(saturated)(p - h)) / 2e-4 for h in 1e-4 * np.eye(2)
+    ]
+    assert_allclose(jax.hessian(saturated)(p), slopes, rtol=1e-4)
 
 
 def test_a_saturation_that_is_never_reached_does_not_stop_a_hessian():
@@ -46,14 +55,24 @@ def test_a_saturation_that_is_never_reached_does_not_stop_a_hessian():
     assert jax.hessian(saturated)(p)[0, 0] == pytest.approx(float(wanted), rel=1e-3)
 
 
-def test_a_switch_on_the_state_is_refused_and_is_nan_under_jit():
+def test_a_switch_on_the_state_has_its_derivative_under_jit_too():
+    def f(gamma):
+        return regret(gamma, [0.5], features=relay)
+
     def relay(t, x):
         return jnp.where(x[0] > 0.3, 1.0, 0.2)
 
-    slope = jax.grad(lambda gamma: regret(gamma, [0.5], features=relay))
-    with pytest.raises(ht.InputError, match="a rate jumps with the state"):
-        slope(1.0)
-    assert np.isnan(jax.jit(slope)(1.0))
+    assert_allclose([jax.grad(f)(1.0), jax.jit(jax.grad(f))(1.0)], by_differences(f), rtol=1e-4)
+
+
+def test_a_rest_on_a_kink_is_refused_and_is_nan_under_jit():
+    def end(push):
+        loop = loop_of(lambda t, x, u, p: jnp.abs(x) + p["push"], 0.0, push=push)
+        return states(loop, TS).state[-1]
+
+    with pytest.raises(ht.InputError, match="rests on a kink"):
+        jax.grad(end)(0.0)
+    assert np.isnan(jax.jit(jax.grad(end))(0.0))
 
 
 def test_a_custom_vjp_is_followed_to_second_order():
@@ -77,7 +96,7 @@ class Waiting(ht.AbstractTuner):
         return jnp.where(jnp.abs(feedback.error) > 0.1, -feedback.gradient, 0)
 
 
-def test_leaving_a_dead_zone_from_rest_has_a_derivative_unless_the_law_jumps_there():
+def test_leaving_a_dead_zone_from_rest_has_a_derivative_even_if_the_law_jumps_there():
     # Nothing has a size yet, so the steps shrink until the error sits exactly on the zone's edge.
     def last(theta_star, tuner):
         model = ht.Regression(ht.signals.Sinusoid(1, 1))
@@ -85,12 +104,10 @@ def test_leaving_a_dead_zone_from_rest_has_a_derivative_unless_the_law_jumps_the
             -1, 0
         ]
 
-    soft = ht.Modified(ht.Gradient(1), ht.DeadZone(0.1))
-    for theta_star in np.linspace(0.5, 1, 12):
-        wanted = (last(theta_star + 1e-5, soft) - last(theta_star - 1e-5, soft)) / 2e-5
-        assert_allclose(jax.grad(last)(theta_star, soft), wanted, rtol=1e-5)
-        with pytest.raises(ht.InputError, match="a rate jumps with the state"):
-            jax.grad(last)(theta_star, Waiting())
+    for tuner in ht.Modified(ht.Gradient(1), ht.DeadZone(0.1)), Waiting():
+        for theta_star in np.linspace(0.5, 1, 12):
+            wanted = (last(theta_star + 1e-5, tuner) - last(theta_star - 1e-5, tuner)) / 2e-5
+            assert_allclose(jax.grad(last)(theta_star, tuner), wanted, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -111,9 +128,11 @@ def test_a_switch_inside_a_branch_or_a_loop_is_watched_like_any_other(hidden):
     def kink(x):
         return jnp.where(x > 0.3, 0.3, x)
 
-    assert slope(lambda x: hidden(kink, x)) == pytest.approx(float(slope(kink)), rel=1e-6)
-    with pytest.raises(ht.InputError, match="a rate jumps with the state"):
-        slope(lambda x: hidden(lambda y: jnp.where(y > 0.3, 1.0, 0.2), x))
+    def jump(x):
+        return jnp.where(x > 0.3, 1.0, 0.2)
+
+    for f in kink, jump:
+        assert slope(functools.partial(hidden, f)) == pytest.approx(float(slope(f)), rel=1e-6)
 
 
 def test_a_switch_inside_an_unbounded_loop_is_refused_unless_a_rule_covers_it():

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import htjax as ht
 from htjax.ode.backends import elimination
-from tests.ode.test_advice import coulomb, with_friction
+from tests.ode.test_advice import coulomb, hidden_coulomb, with_friction
 from tests.support import F16, F16_GAIN, F16_PRIOR, GRADIENT, HIGH_ORDER, TS, f16_error_by_scipy
 
 
@@ -199,5 +199,6 @@ def test_the_rounding_of_a_very_stiff_state_does_not_loosen_the_others():
 
 
 def test_chatter_is_not_taken_for_stiffness_and_an_implicit_solver_starts_on_a_switch():
-    assert not with_friction(coulomb, max_steps=10**7).stiff
-    assert "chattering" in with_friction(coulomb, solver="Kvaerno5", max_steps=3000).message
+    assert not with_friction(hidden_coulomb, max_steps=10**7).stiff
+    assert with_friction(coulomb, solver="Kvaerno5", max_steps=3000).ok
+    assert "chattering" in with_friction(hidden_coulomb, solver="Kvaerno5", max_steps=3000).message

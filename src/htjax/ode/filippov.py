@@ -124,10 +124,12 @@ class Point:
         before: list[list[Array]] | None = None,
         at: tuple[Array, list[Array]] | None = None,
     ) -> _Evaluated:
-        """A switch is also free if it no longer reads what it did `before`."""
+        """A switch is also free if it reads other values than it did `before`. `at` is for ġ."""
         graph, held, free = self._graph, self._split(positions), self._split(is_free)
 
         def apply(node: Node, inputs: list[Array]) -> list[Array]:
+            if at and node.primitive.name == "stop_gradient":  # It does not stop ġ.
+                return inputs
             if (i := self._places.get(node.outputs)) is None:
                 return node.bind(*inputs)
             switch, is_free = self._switches[i], free[i]

@@ -101,12 +101,9 @@ def _equations(
         guard(cell.upper, -1, -motion.from_above),
     ]
     limits = [jnp.where(motion.fits, 1, -jnp.ones_like(t))] * (len(low) > 1)
-    places = (
-        len(system.events) + len(limits) + np.arange(3 * len(low), dtype=t.dtype).reshape(3, -1)
-    )
-    after = _flipped(
-        point, modes, slots, motion, places == firing.which, firing.which == firing.cause
-    )
+    first = len(system.events) + len(limits)
+    fired = first + np.arange(3 * len(low), dtype=t.dtype).reshape(3, -1) == firing.which
+    after = _flipped(point, modes, slots, motion, fired, firing.which == firing.cause)
     kept, zeros = [] if system.events else [*firing._replace(time=t)], jnp.zeros_like(low)
     found = motion.equations
     return found._replace(

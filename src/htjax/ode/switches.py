@@ -112,17 +112,7 @@ def switches_of(system: System) -> tuple[Graph, list[Switch]]:
     graph: Graph = GraphWithRules(system.equations, system.time, system.states, system.operands)
     nested = {x.outputs for x in _among(system, graph, _may_be_switch) if not _is_switch(graph, x)}
     graph = unrolled(graph, lambda node: node.outputs in nested)
-    # A search is given its arguments with no derivative, but its switch needs their rates.
-    stopped = {
-        x.outputs[0]: x.inputs[0] for x in graph.nodes if x.primitive.name == "stop_gradient"
-    }
-    searches = {x.outputs for x in _among(system, graph, _is_switch) if is_search(x)}
-    graph.nodes = [
-        x._replace(inputs=tuple(stopped.get(i, i) for i in x.inputs))
-        if x.outputs in searches
-        else x
-        for x in graph.nodes
-    ]
+    graph.nodes = _with_rates_of_searches(graph, _among(system, graph, _is_switch))
     groups: dict[Any, list[Node]] = {}
     for node in _among(system, graph, _is_switch):
         compares = node.primitive.name in (*_ORDERINGS, "sign")
@@ -134,6 +124,19 @@ def switches_of(system: System) -> tuple[Graph, list[Switch]]:
     ]
     entries = sum(math.prod(x.shape) for x in found)
     return graph, found if entries <= _MOST_ENTRIES else []
+
+
+def _with_rates_of_searches(graph: Graph, switches: list[Node]) -> list[Node]:
+    """Its nodes. A search is given its arguments with no derivative, which its switch needs."""
+    stops = (x for x in graph.nodes if x.primitive.name == "stop_gradient")
+    sources = {x.outputs[0]: x.inputs[0] for x in stops}
+    searches = {x.outputs for x in switches if is_search(x)}
+    return [
+        x._replace(inputs=tuple(sources.get(i, i) for i in x.inputs))
+        if x.outputs in searches
+        else x
+        for x in graph.nodes
+    ]
 
 
 def _among(system: System, graph: Graph, is_wanted: Callable[[Graph, Node], bool]) -> list[Node]:
