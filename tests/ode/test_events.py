@@ -319,3 +319,18 @@ def test_a_condition_on_a_delayed_control_fires_once_at_each_crossing(engine):
 def test_an_action_that_gives_nan_fails_its_draw_even_at_the_end():
     event = ht.Event(at(1), lambda t, x, u, p: x * np.nan, terminal=True)
     assert states(loop_of(ramp, [0.0], events={"it": event}), TS).status == ht.Status.DIVERGED
+
+
+def test_a_condition_that_decays_to_nothing_does_not_pile_up(engine):
+    def rate(t, x, u, p):
+        return jnp.stack([x[1], -p["k"] * x[0] - 8 * x[1], 0 * t])
+
+    events = {
+        "seen": ht.Event(at(0)),
+        "counted": ht.Event(at(0), lambda t, x, u, p: x.at[2].add(1)),
+    }
+    run = states(
+        loop_of(rate, [1, 0, 0], events=events, k=1.0), [0, 1000], vary={"k": [7, 16, 100]}
+    )
+    assert run.ok.all()
+    assert run.events["seen"].time[2] == pytest.approx((np.pi - np.arctan(84**0.5 / 4)) / 84**0.5)

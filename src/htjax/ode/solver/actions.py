@@ -115,15 +115,17 @@ class Actions:
         )
         last, interval = self._cascade(first, t, step, near), t - watch.time
         travel = jnp.where(is_on, speed * interval, jnp.inf)
-        is_soon = (interval <= 4 * slack) | (travel <= _LEAST_TRAVEL * noise)
+        is_at_once, is_faint = interval <= 4 * slack, travel <= _LEAST_TRAVEL * noise
         is_stopped = last.has_acted & conditions.acts & ~self._field.is_timed
         side = jnp.where(is_stopped, watch.side, last.side)
         if (conditions.acts & conditions.crosses).any():
-            heading = self._heading(last, t, step, speed)
-            side = jnp.where((heading != 0) & ~(is_stopped & is_soon), heading, side)
+            heading = self._heading(last, t, step, speed, is_faint)
+            side = jnp.where((heading != 0) & ~(is_stopped & is_at_once), heading, side)
         side = jnp.where(last.is_on & conditions.crosses, side, last.side)
 
         piled = jnp.where((crossed & (travel > _LEAST_TRAVEL**2 * noise)).any(), 0, watch.piled)
+        # A signal that has decayed to noise crosses faintly too, but it passes through.
+        is_soon = is_at_once | (is_faint & (side == watch.side))
         piled = jnp.where((crossed & is_soon).any(), watch.piled + 1, piled)
         is_piled = jnp.maximum(piled, last.turns) >= self._most_piled
         ending = jnp.where(last.has_acted, conditions.endings, 0).max()
@@ -174,10 +176,13 @@ class Actions:
 
         return jax.lax.while_loop(goes_on, act, first)
 
-    def _heading(self, last: _Cascade, t: Array, step: Step, speed: Array) -> Array:
+    def _heading(
+        self, last: _Cascade, t: Array, step: Step, speed: Array, is_faint: Array
+    ) -> Array:
         """The side that each condition moves to after the actions, or 0 if that cannot be told.
 
         It is given the time in which it would have moved well beyond its noise, at its old speed.
+        One that `is_faint` has never got that far, so any change counts.
         """
         conditions = self._conditions
         known = self._known(step, last.modes)
@@ -187,7 +192,9 @@ class Actions:
         delay = smaller(step.h / 8, larger(delays.min(), conditions.slack(t, step.h)))
         y = last.y + delay * self._field.slope(t, last.y, known).rate
         change = self._field.conditions(t + delay, y, known) - last.level
-        is_told = (abs(change) > noise) & (last.has_acted & conditions.acts).any()
+        is_told = (abs(change) > jnp.where(is_faint, 0, noise)) & (
+            last.has_acted & conditions.acts
+        ).any()
         return jnp.where(is_told, jnp.sign(change), 0)
 
     def _known(self, step: Step, modes: Values) -> Values:

@@ -111,17 +111,14 @@ class Conditions:
     def tolerance(self, t: Array, y: State, known: Values, level: Array, step: Step) -> Array:
         """How far each condition moves from this level when the time and the state err.
 
-        They err both ways, and the lesser move counts, since a jump may lie on one side.
+        They err once and twice, and the lesser move counts, since one may pass a jump.
         """
-        dy, dt = (
-            unlike(y) * (step.atol + self._rtol * abs(y)),
-            self._rtol * larger(abs(t), t - self._t0),
-        )
-        points = jnp.stack([t, t, t + dt, t - dt]), jnp.stack([y + dy, y - dy, y, y])
-        moves = jax.lax.map(
-            lambda x: abs(self._field.conditions(x[0], x[1], known) - level), points
-        )
-        return _finite(jnp.fmin(moves[0], moves[1]) + jnp.fmin(moves[2], moves[3]))
+        dy = unlike(y) * (step.atol + self._rtol * abs(y))
+        dt = self._rtol * larger(abs(t), t - self._t0)
+        points = jnp.stack([t, t, t + dt, t + 2 * dt]), jnp.stack([y + dy, y + 2 * dy, y, y])
+        found = jax.lax.map(lambda x: self._field.conditions(x[0], x[1], known), points)
+        moves = (jnp.fmin(abs(found[i] - level), abs(found[i + 1] - found[i])) for i in (0, 2))
+        return _finite(functools.reduce(jnp.add, moves))
 
     def noise(self, tolerance: Array, change: Array | float = 0.0) -> Array:
         """The rounding error of each, given its tolerance and its change over a step."""
