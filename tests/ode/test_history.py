@@ -178,7 +178,7 @@ def test_a_relay_behind_a_delay_has_its_limit_cycle_and_no_derivative():
 
     corners = [0.4, 1.8, 2.6, 3.4, 4.2, 5, 5.8, 6.6], [0, 1.4, 0.6, 1.4, 0.6, 1.4, 0.6, 1.4]
     assert_allclose(run(1.0), np.interp(TS, *corners), 0, 1e-5)
-    with pytest.raises(ht.InputError, match="a rate jumps with the state"):
+    with pytest.raises(ht.InputError, match="a jump comes back through a delay"):
         jax.grad(lambda x: run(x)[-1])(1.0)
 
 
