@@ -127,7 +127,7 @@ def test_a_relay_loop_has_its_period(engine):
 
     up = ht.Event(lambda t, x, u, p: x[0], direction=1)
     run = states(loop_of(rate, [2, 0], events={"up": up}), [0, 80])
-    assert (run.events["up"].time, run.events["up"].count) == (pytest.approx(6, rel=2e-5), 10)
+    assert (run.events["up"].time, run.events["up"].count) == (pytest.approx(6, rel=1e-6), 10)
     assert_allclose(run.state[-1], [2, 0], atol=1e-4)
 
 

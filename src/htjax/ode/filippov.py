@@ -1,8 +1,8 @@
 """A system's equations at one point, with its switches held in position or sliding.
 
 While a switch slides, the equations are f⁻ + α (f⁺ - f⁻), with the α that keeps its argument g
-still (Filippov, *Differential Equations with Discontinuous Righthand Sides*, section 4). Several
-can slide at once if their effects on the rates add up. Each then has its own α.
+still. That is Filippov's rule. Several can slide at once if their effects on the rates add up. Each
+then has its own α.
 """
 
 import functools

@@ -84,8 +84,7 @@ def _at_events(
 
     An event at g(t, x, p) = 0 with the action x⁺ = a(t, x, p) moves by δτ = -δg / ġ. So the tangent
     jumps to δx⁺ = δa + ȧ δτ - f⁺ δτ, where the dots follow the flow before it and f⁺ is the flow
-    after it. This is the saltation of Hiskens and Pai, *Trajectory sensitivity analysis of hybrid
-    systems*, 2000.
+    after it. This is the saltation term.
     """
     (x, p), (dx, dp), firing = point, tangent, system.firing(point[0])
     zero, last_shift = jnp.zeros_like(t), system.firing(dx).time

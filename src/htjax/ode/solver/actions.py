@@ -76,7 +76,7 @@ class _Cascade(NamedTuple):
 
 
 class Actions:
-    """Those of one draw."""
+    """Fires the events at a crossing, and works out which side each condition is then on."""
 
     def __init__(self, field: VectorField, conditions: Conditions) -> None:
         self._field, self._conditions = field, conditions
@@ -156,10 +156,13 @@ class Actions:
 
         def act(now: _Cascade) -> _Cascade:
             which = jnp.where(now.pending.any(), conditions.earliest(now.pending), END)
-            known, is_own = self._known(step, now.modes), conditions.places == which
+            known, is_own = (
+                self._field.with_modes(step.known, now.modes),
+                conditions.places == which,
+            )
             cause = jnp.where((is_own & now.is_on).any(), which, now.cause)
             y, modes = self._field.reset(t, now.y, known, which, cause)
-            level = self._field.conditions(t, y, known := self._known(step, modes))
+            level = self._field.conditions(t, y, known := self._field.with_modes(step.known, modes))
             noise = near + conditions.noise(conditions.tolerance(t, y, known, level, step))
             is_off = abs(level) > noise
             side = jnp.where(conditions.crosses & is_off, jnp.sign(level), now.side)
@@ -185,7 +188,7 @@ class Actions:
         One that `is_faint` has never got that far, so any change counts.
         """
         conditions = self._conditions
-        known = self._known(step, last.modes)
+        known = self._field.with_modes(step.known, last.modes)
         noise = conditions.noise(conditions.tolerance(t, last.y, known, last.level, step))
         distance = jnp.finfo(t.dtype).eps ** -0.25 * noise
         delays = jnp.where(last.is_on & (speed > 0), distance / speed, jnp.inf)
@@ -196,7 +199,3 @@ class Actions:
             last.has_acted & conditions.acts
         ).any()
         return jnp.where(is_told, jnp.sign(change), 0)
-
-    def _known(self, step: Step, modes: Values) -> Values:
-        """What the step knew, with these modes, and without the held values that they change."""
-        return {k: x for k, x in step.known.items() if k not in self._field.of_modes} | modes

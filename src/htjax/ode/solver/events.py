@@ -20,7 +20,7 @@ _DRIFT = 100
 
 
 class Events:
-    """The events of one draw."""
+    """Looks for a crossing in each of one draw's steps, and hands the first to `Actions`."""
 
     def __init__(self, field: VectorField, conditions: Conditions) -> None:
         self._field, self._conditions = field, conditions

@@ -70,7 +70,7 @@ class VectorField:
         constants: The values that the loop reads but that depend on neither time nor state, such as
             the solution of a Lyapunov equation.
         states: Those that flow. `registers` change at samples, and some of them are `delayed`.
-        modes: The states that only events change. `of_modes` has all the values that follow them.
+        modes: The states that only events change.
         has_kinked_conditions: Whether some event's condition may have a kink or a jump.
         past_size: How many entries come back through a delay at every time, with their tangents.
         weights: How much each entry of the state counts in the error norm.
@@ -92,7 +92,7 @@ class VectorField:
         self._past, self._sent = system.with_role(Role.PAST, every), found.history[1::2]
         self.past_size = sum(graph.types[x].size for x in self._sent)
         self.modes, self._conditions = system.with_role(Role.MODE, every), found.conditions
-        self.of_modes = graph.reach(self.modes)
+        self._of_modes = graph.reach(self.modes)
         self.registers = [x for x in every if x not in self.states + self._past + self.modes]
         self.delayed = system.with_role(Role.DELAYED, every)
         self._firsts, self._updates = (
@@ -233,6 +233,10 @@ class VectorField:
         found = evaluate(self.graph, self._point(t, y, known), self.graph.outputs.resets)
         flowing, modes = (self.system.with_role(x, found) for x in (Role.FLOWING, Role.MODE))
         return self._pack(flowing), dict(zip(self.modes, map(jnp.asarray, modes), strict=True))
+
+    def with_modes(self, known: Values, modes: Values) -> Values:
+        """What is known after an action: these modes, and no held value that followed the old."""
+        return {k: x for k, x in known.items() if k not in self._of_modes} | modes
 
     def shifts(self, modes: Values) -> Array:
         """For a system with tangents, how far the time of the last action moves with each."""

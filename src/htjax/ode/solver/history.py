@@ -196,7 +196,7 @@ class History:
     def jumps_at_moving_time(self, step: Step, y: State, modes: Values) -> Array:
         """Whether an event that moves has made the signal jump. The tangents would miss that."""
         t, shifts = step.time(1.0), self._field.shifts(modes)
-        known = {k: x for k, x in step.known.items() if k not in self._field.of_modes} | modes
+        known = self._field.with_modes(step.known, modes)
         before, after = self._field.sent(t, step.trial.y, step.known), self._field.sent(t, y, known)
         is_changed = abs(after - before) > self._rtol * abs(before) + self._field.rounding_of_sent(
             t, y, known

@@ -2,8 +2,8 @@
 
 The step is gone through in intervals. In each, a condition is taken as the quartic through five of
 its values. An interval is halved until every condition is clear of zero in it, or crosses once. So
-two crossings within one step are both found. The Illinois method (Dowell and Jarratt, *A modified
-regula falsi method*, 1971) then closes in on the first, to rounding.
+two crossings within one step are both found. The Illinois method, a regula falsi, then closes in
+on the first, to rounding.
 """
 
 from collections.abc import Callable
